@@ -1,0 +1,241 @@
+// The only file that knows Python. The package checks the user's input; the checks here keep a
+// mistake in the package from reaching memory.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <Eigen/Core>
+#include <nanoflann.hpp>
+
+#if defined(_MSC_VER) && defined(_M_X64)
+#include <intrin.h>
+#endif
+
+#include "diagonalize.hpp"
+#include "pair_sums.hpp"
+
+namespace py = pybind11;
+using namespace spbss;
+
+namespace {
+
+template <class T> using ArrayOf = py::array_t<T, py::array::c_style | py::array::forcecast>;
+using Array = ArrayOf<double>;
+using Integers = ArrayOf<std::int64_t>;
+
+void require(bool condition, const char* what) {
+    if (!condition)
+        throw std::invalid_argument(std::string("spbss_ext core: ") + what);
+}
+
+// An array as a matrix, with all its leading axes merged into the rows.
+template <class T> View<const T> input(const ArrayOf<T>& array) {
+    require(array.ndim() >= 2 && array.size() > 0, "expected a matrix");
+    const Size columns = array.shape(array.ndim() - 1);
+    return {array.data(), array.size() / columns, columns, columns};
+}
+
+Output output(Array& array) {
+    const Input view = input(array);
+    return {array.mutable_data(), view.rows, view.columns, view.stride};
+}
+
+void require_range(const Integers& values, Size low, Size end, const char* what) {
+    require(std::all_of(values.data(), values.data() + values.size(),
+                        [&](std::int64_t v) { return low <= v && v < end; }),
+            what);
+}
+
+AffineMap affine_map(Size columns, const Array& centre, const std::optional<Array>& matrix) {
+    require(centre.size() == columns, "centre does not match the data");
+    if (!matrix)
+        return {centre.data(), columns, nullptr};
+    const Input view = input(*matrix);
+    require(view.rows == columns, "matrix does not match the data");
+    return {centre.data(), columns, &view};
+}
+
+// Runs `body` without the GIL, and takes it back now and then for signals and progress.
+void run(int threads, const py::object& progress, const std::function<void(Job&)>& body) {
+    Job job(threads, [&](double share) {
+        const py::gil_scoped_acquire gil;
+        if (PyErr_CheckSignals() != 0)
+            throw py::error_already_set();
+        if (!progress.is_none())
+            progress(share);
+    });
+    const py::gil_scoped_release released;
+    job.run([&] { body(job); });
+}
+
+// Starting threads takes longer than a small job does.
+int threads_for(Size work, int threads) { return work < 50'000 ? 1 : threads; }
+
+bool cpu_has_avx2() {
+#if defined(__GNUC__) && defined(__x86_64__)
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#elif defined(_MSC_VER) && defined(_M_X64)
+    int basic[4], extended[4];
+    __cpuid(basic, 1);
+    __cpuidex(extended, 7, 0);
+    constexpr int fma_xsave_avx = 1 << 12 | 1 << 27 | 1 << 28;
+    return (basic[2] & fma_xsave_avx) == fma_xsave_avx && (_xgetbv(0) & 6) == 6 &&
+           (extended[1] & 1 << 5) != 0;
+#else
+    return false;
+#endif
+}
+
+py::dict build_info() {
+    py::dict info;
+#ifdef _OPENMP
+    info["openmp"] = true;
+#else
+    info["openmp"] = false;
+#endif
+#ifdef __AVX2__
+    info["simd"] = "avx2";
+#else
+    info["simd"] = "baseline";
+#endif
+    const py::str version("{}.{}.{}");
+    info["compiler"] = SPBSS_COMPILER;
+    info["eigen"] = version.format(EIGEN_WORLD_VERSION, EIGEN_MAJOR_VERSION, EIGEN_MINOR_VERSION);
+    info["nanoflann"] =
+        version.format(NANOFLANN_VERSION >> 8, NANOFLANN_VERSION >> 4 & 15, NANOFLANN_VERSION & 15);
+    return info;
+}
+
+void bind_dense(py::module_& m) {
+    m.def("moments",
+          [](const Array& x, const Array& centre, const std::optional<Array>& matrix, int threads) {
+              const Input data = input(x);
+              const AffineMap map = affine_map(data.columns, centre, matrix);
+              Array sum(map.outputs()), products({map.outputs(), map.outputs()});
+              double* const total = sum.mutable_data();
+              const Output out = output(products);
+              run(threads_for(x.size(), threads), py::none(),
+                  [&](Job& job) { moments(data, map, total, out, job); });
+              return py::make_tuple(sum, products);
+          });
+
+    m.def("project", [](const Array& x, const Array& centre, const Array& matrix, int threads) {
+        const Input data = input(x);
+        const AffineMap map = affine_map(data.columns, centre, matrix);
+        Array result({data.rows, map.outputs()});
+        const Output out = output(result);
+        run(threads_for(x.size(), threads), py::none(),
+            [&](Job& job) { project(data, map, out, job); });
+        return result;
+    });
+
+    m.def("joint_diagonalize", [](const Array& matrices, double tolerance, Size max_sweeps,
+                                  int threads, const py::object& progress) {
+        const Input stack = input(matrices);
+        require(stack.rows % stack.columns == 0, "matrices must be square");
+        Array rotation({stack.columns, stack.columns});
+        const Output out = output(rotation);
+        Sweeps sweeps{};
+        run(stack.columns <= direct_limit ? 1 : threads, progress,
+            [&](Job& job) { sweeps = joint_diagonalize(stack, tolerance, max_sweeps, out, job); });
+        return py::make_tuple(rotation, sweeps.count, sweeps.converged);
+    });
+}
+
+using WeightedSpec =
+    std::tuple<double, double, double, std::optional<std::array<double, 5>>, py::object>;
+
+// The kernel refers to the function in `spec`, which must outlive it.
+WeightedKernel weighted_kernel(const WeightedSpec& spec) {
+    const auto& [low, high, decay, wedge, function] = spec;
+    WeightedKernel kernel{{low, high}, decay, {}, {}};
+    if (wedge)
+        kernel.wedge = Wedge{(*wedge)[0], (*wedge)[1], (*wedge)[2], (*wedge)[3], (*wedge)[4]};
+    if (!function.is_none())
+        kernel.function = [f = &function](const double* lags, Size count, Size d, double* weights) {
+            const py::gil_scoped_acquire gil;
+            const auto values = (*f)(Array({count, d}, lags)).cast<Array>();
+            require(values.size() == count, "one weight for each lag");
+            std::copy_n(values.data(), count, weights);
+        };
+    return kernel;
+}
+
+py::tuple sum_pairs(const SiteIndex& index, const Array& x, const Array& centre,
+                    const std::optional<Array>& matrix,
+                    const std::vector<std::pair<double, double>>& shells,
+                    const std::vector<WeightedSpec>& weighted, double sphere_radius,
+                    const Integers& links, bool differences, Size n_sets, int threads,
+                    const py::object& progress) {
+    const Input data = input(x);
+    const AffineMap map = affine_map(data.columns, centre, matrix);
+    PairRequest request{{{}, {}, sphere_radius}, input(links), differences, n_sets};
+    for (const auto& [low, high] : shells)
+        request.kernels.shells.push_back({low, high});
+    for (const WeightedSpec& spec : weighted)
+        request.kernels.weighted.push_back(weighted_kernel(spec));
+    const Size k = request.kernels.size();
+    require(data.rows == index.points().count, "one row for each site");
+    require(k > 0 && n_sets > 0 && map.outputs() % n_sets == 0, "no kernels or uneven sets");
+    require(n_sets == 1 || map.outputs() / n_sets % 4 == 0, "sets must fill whole vectors");
+    require(request.links.rows == index.n_segments(), "one row of links for each segment");
+    require(sphere_radius == 0 || index.points().dimensions == 3, "a sphere has three axes");
+    require_range(links, -1, index.n_segments(), "link out of range");
+
+    const Size width = map.outputs() / n_sets;
+    Array matrices({k, n_sets, width, width}), totals({k, Size{2}});
+    const Output out = output(matrices), out_totals = output(totals);
+    run(threads_for(8 * x.size(), threads), progress,
+        [&](Job& job) { pair_sums(index, data, map, request, out, out_totals, job); });
+    return py::make_tuple(matrices, totals);
+}
+
+void bind_sites(py::module_& m) {
+    py::class_<SiteIndex>(m, "SiteIndex", py::module_local())
+        .def(py::init([](const Array& coords, const std::optional<Integers>& segment,
+                         Size n_segments, int threads) {
+            const Input sites = input(coords);
+            require(sites.rows < Size{1} << 31, "too many sites");
+            require(segment ? segment->size() == sites.rows : n_segments == 1, "bad segments");
+            if (segment)
+                require_range(*segment, 0, n_segments, "segment out of range");
+            const std::int64_t* labels = segment ? segment->data() : nullptr;
+            std::unique_ptr<SiteIndex> index;
+            run(threads_for(sites.rows, threads), py::none(), [&](Job& job) {
+                index = std::make_unique<SiteIndex>(sites, labels, n_segments, job);
+            });
+            return index;
+        }))
+        .def("bounds",
+             [](const SiteIndex& index) {
+                 Array result({Size{2}, index.points().dimensions});
+                 index.bounds(result.mutable_data(0), result.mutable_data(1));
+                 return result;
+             })
+        .def("mean_neighbors",
+             [](const SiteIndex& index, double reach, int threads) {
+                 double mean = 0;
+                 run(threads_for(index.points().count, threads), py::none(),
+                     [&](Job& job) { mean = index.mean_neighbors(reach, job); });
+                 return mean;
+             })
+        .def("sample_distances",
+             [](const SiteIndex& index, Size n_samples, Size count, double slack, int threads) {
+                 Array distances({std::min(n_samples, index.points().count), count});
+                 const Output out = output(distances);
+                 run(threads_for(2 * distances.size(), threads), py::none(),
+                     [&](Job& job) { index.sample_distances(slack, out, job); });
+                 return distances;
+             })
+        .def("pair_sums", &sum_pairs);
+}
+
+} // namespace
+
+PYBIND11_MODULE(SPBSS_MODULE, m) {
+    m.def("build_info", &build_info);
+    m.def("cpu_has_avx2", &cpu_has_avx2);
+    m.def("max_threads", &max_threads);
+    bind_dense(m);
+    bind_sites(m);
+}
