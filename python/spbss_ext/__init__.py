@@ -1,0 +1,47 @@
+"""Spatial blind source separation in linear time and memory."""
+
+import importlib
+from types import ModuleType
+
+from ._diagonalize import JointDiagonalization, joint_diagonalize
+from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
+from ._mdi import mdi
+from ._result import SBSSResult
+from ._runtime import build_config
+from ._sbss import jd_sbss, local_covariances
+from ._warnings import ConvergenceWarning, KernelWarning, RankWarning, SBSSWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "ConvergenceWarning",
+    "Custom",
+    "Gauss",
+    "JointDiagonalization",
+    "Kernel",
+    "KernelWarning",
+    "RankWarning",
+    "Ring",
+    "SBSSResult",
+    "SBSSWarning",
+    "Weights",
+    "build_config",
+    "jd_sbss",
+    "joint_diagonalize",
+    "local_covariances",
+    "mdi",
+    "rings",
+]
+
+_SUBMODULES = ("reference",)
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES, "__version__"])

@@ -1,0 +1,71 @@
+"""Checks of single options, and the limits on problem size."""
+
+import math
+import numbers
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+MAX_VARIABLES = 4096
+MAX_KERNELS = 1000
+MAX_MATRIX_ENTRIES = 2**27
+MAX_PAIRS = 1e11
+
+
+def number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
+    """Return a finite float that is not negative, unless `signed`."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not math.isfinite(result) or (result < 0 and not signed) or (result == 0 and positive):
+        bound = " above 0" if positive else "" if signed else ", 0 or more"
+        raise ValueError(f"{name} must be a finite number{bound}, not {value!r}")
+    return result
+
+
+def whole_number(name: str, value: Any, low: int, high: int = 2**62) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if not low <= int(value) <= high:
+        span = f"at least {low}" if high == 2**62 else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {span}, not {value}")
+    return int(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not 0 < number(name, value, signed=True) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}")
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Join items for a message, and count those that do not fit."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def check_size(n_variables: int, n_kernels: int = 1) -> None:
+    if n_variables > MAX_VARIABLES:
+        raise ValueError(
+            f"{n_variables} variables exceed the limit of {MAX_VARIABLES}; reduce them first, "
+            "for example to leading principal components"
+        )
+    if n_kernels > MAX_KERNELS:
+        raise ValueError(f"{n_kernels} kernels exceed the limit of {MAX_KERNELS}; use wider rings")
+    if n_kernels * n_variables**2 > MAX_MATRIX_ENTRIES:
+        raise ValueError(
+            f"{n_kernels} matrices of {n_variables} x {n_variables} exceed the limit of "
+            f"{MAX_MATRIX_ENTRIES} entries; use fewer kernels or variables"
+        )
+
+
+def pair_limit() -> float:
+    return float(os.environ.get("SPBSS_MAX_PAIRS") or MAX_PAIRS)

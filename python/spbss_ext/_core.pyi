@@ -1,0 +1,42 @@
+from collections.abc import Callable, Sequence
+
+from ._types import Array, Integers
+
+_Progress = Callable[[float], None] | None
+_Weighted = tuple[float, float, float, Sequence[float] | None, Callable[[Array], Array] | None]
+
+def build_info() -> dict[str, str | bool]: ...
+def cpu_has_avx2() -> bool: ...
+def max_threads() -> int: ...
+def moments(
+    x: Array, centre: Array, matrix: Array | None, threads: int, /
+) -> tuple[Array, Array]: ...
+def project(x: Array, centre: Array, matrix: Array, threads: int, /) -> Array: ...
+def joint_diagonalize(
+    matrices: Array, tolerance: float, max_sweeps: int, threads: int, progress: _Progress, /
+) -> tuple[Array, int, bool]: ...
+
+class SiteIndex:
+    def __init__(
+        self, coords: Array, segment: Integers | None, n_segments: int, threads: int, /
+    ) -> None: ...
+    def bounds(self) -> Array: ...
+    def mean_neighbors(self, reach: float, threads: int, /) -> float: ...
+    def sample_distances(
+        self, n_samples: int, count: int, slack: float, threads: int, /
+    ) -> Array: ...
+    def pair_sums(
+        self,
+        x: Array,
+        centre: Array,
+        matrix: Array | None,
+        shells: Sequence[tuple[float, float]],
+        weighted: Sequence[_Weighted],
+        sphere_radius: float,
+        links: Integers,
+        differences: bool,
+        n_sets: int,
+        threads: int,
+        progress: _Progress,
+        /,
+    ) -> tuple[Array, Array]: ...

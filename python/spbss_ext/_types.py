@@ -1,0 +1,20 @@
+"""Type aliases."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+Scatter = Literal["covariance", "normalized", "difference"]
+Metric = Literal["euclidean", "haversine"]
+NanPolicy = Literal["raise", "omit"]
+RandomState = int | np.random.Generator | None
+
+Data = Any
+"""An array, a nested list or a data frame."""
+
+EPS = float(np.finfo(np.float64).eps)

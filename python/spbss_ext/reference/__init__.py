@@ -1,0 +1,8 @@
+"""The methods as the papers write them, in NumPy with n x n matrices.
+
+They are for checking and for reading, on small data that is complete and of full rank.
+"""
+
+from ._sbss import jd_sbss, joint_diagonalize, local_covariances
+
+__all__ = ["jd_sbss", "joint_diagonalize", "local_covariances"]

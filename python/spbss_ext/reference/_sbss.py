@@ -1,0 +1,176 @@
+"""Equations (2) and (5) of the paper."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of
+from .._diagonalize import JointDiagonalization
+from .._geometry import embed, lag_vectors, rounding_slack
+from .._kernel_specs import Kernels, is_auto, parse_kernels
+from .._kernels import Kernel, Weights, time_lag, weigh
+from .._result import SBSSResult
+from .._scatter import SCATTERS
+from .._survey import Survey
+from .._tables import as_table
+from .._types import EPS, Array, Data
+
+
+def kernel_matrices(
+    coords: Data,
+    kernels: Sequence[Kernel],
+    metric: str = "euclidean",
+    time: Data = None,
+    groups: Data = None,
+) -> list[Array]:
+    """Return f(s_i - s_j) for each kernel."""
+    points = embed(as_table("coords", coords).values, metric)
+    lags = lag_vectors(points, points, metric)
+    slack = rounding_slack(points, metric)
+    matrices = []
+    for kernel in kernels:
+        F = kernel.matrix.toarray() if isinstance(kernel, Weights) else weigh(kernel, lags, slack)
+        if (lag := time_lag(kernel)) is not None:
+            t = np.asarray(time)
+            gaps = np.abs(t[:, None] - t[None])
+            if t.dtype.kind == "f":
+                F = F * (np.abs(gaps - lag) <= 4 * EPS * np.abs(t).max())
+            else:
+                F = F * (gaps == (lag or 0))
+        if groups is not None:
+            F = F * (np.asarray(groups)[:, None] == np.asarray(groups)[None])
+        matrices.append(F)
+    return matrices
+
+
+def scatter_matrix(F: Array, X: Array, scatter: str) -> Array:
+    one_of("scatter", scatter, SCATTERS)
+    n = len(X)
+    if scatter == "difference":
+        i, j = np.nonzero(F)
+        M = (F[i, j, None] * (X[i] - X[j])).T @ (X[i] - X[j]) / n
+    else:
+        M = X.T @ F @ X / n
+    if scatter == "normalized" and F.any():
+        M = M * np.sqrt(n / np.sum(F**2))
+    return (M + M.T) / 2
+
+
+def kernel_objects(coords: Data, X: Data, kernels: Kernels, **where: Any) -> tuple[Kernel, ...]:
+    if is_auto(kernels):
+        return tuple(Survey.of(coords, X, **where).layout.auto_kernels())
+    return parse_kernels(kernels)
+
+
+def local_covariances(
+    coords: Data,
+    X: Data,
+    kernels: Kernels,
+    *,
+    scatter: str = "covariance",
+    center: bool = True,
+    **where: Any,
+) -> Array:
+    """As `spbss_ext.local_covariances`; `where` is `metric`, `time` and `groups`."""
+    x = as_table("X", X).values
+    x = x - x.mean(axis=0) if center else x
+    matrices = kernel_matrices(coords, kernel_objects(coords, X, kernels, **where), **where)
+    return np.array([scatter_matrix(F, x, scatter) for F in matrices])
+
+
+def joint_diagonalize(
+    matrices: Data, *, weights: Data = None, tol: float = 1e-10, max_sweeps: int = 10_000
+) -> JointDiagonalization:
+    """As `spbss_ext.joint_diagonalize`, by plain cyclic sweeps."""
+    given = np.array(matrices, dtype=np.float64, ndmin=3)
+    k, p, _ = given.shape
+    M = given * np.sqrt(np.ones(k) if weights is None else np.asarray(weights))[:, None, None]
+    U, n_sweeps, converged = np.eye(p), 0, k == 1
+    if k == 1:
+        U = np.linalg.eigh(given[0])[1].T[::-1]
+    negligible = (16 * EPS) ** 2 * np.sum(M**2)
+    while not converged and n_sweeps < max_sweeps:
+        n_sweeps, converged = n_sweeps + 1, True
+        for i, j in itertools.combinations(range(p), 2):
+            gap, off = M[:, i, i] - M[:, j, j], 2 * M[:, i, j]
+            angle = np.arctan2(2 * gap @ off, gap @ gap - off @ off) / 4
+            if abs(angle) <= tol or off @ off <= negligible:
+                continue
+            converged = False
+            G = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            M[:, [i, j], :] = G @ M[:, [i, j], :]
+            M[:, :, [i, j]] = M[:, :, [i, j]] @ G.T
+            U[[i, j]] = G @ U[[i, j]]
+    if k > 1:
+        U = U[np.argsort(-np.sum(np.einsum("lii->li", M) ** 2, axis=0))]
+    U = U * np.sign(U[np.arange(p), np.abs(U).argmax(axis=1)])[:, None]
+    return JointDiagonalization(U, U @ given @ U.T, n_sweeps, converged)
+
+
+def inverse_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors @ np.diag(values**-0.5) @ vectors.T
+
+
+def separate(
+    x: Array,
+    mean: Array,
+    W: Array,
+    whitened: Array,
+    kernels: Sequence[Kernel],
+    F: Sequence[Array],
+    scatter: str,
+    tol: float = 1e-10,
+    max_sweeps: int = 10_000,
+    **labels: Any,
+) -> SBSSResult:
+    """Diagonalise the matrices of the rows W (x - mean), from the same start as the core."""
+    start = np.linalg.eigh(np.sum(whitened @ whitened, axis=0))[1].T[::-1]
+    found = joint_diagonalize(start @ whitened @ start.T, tol=tol, max_sweeps=max_sweeps)
+    U = (found.rotation @ start)[:: -1 if scatter == "difference" else 1]
+    mixing = np.linalg.inv(U @ W)
+    signs = np.sign(mixing[np.abs(mixing).argmax(axis=0), np.arange(len(U))])
+    U = U * signs[:, None]
+    return SBSSResult(
+        unmixing=U @ W,
+        mixing=mixing * signs,
+        sources=(x - mean) @ (U @ W).T,
+        mean=mean,
+        diagonalized=U @ whitened @ U.T,
+        kernels=tuple(kernels),
+        pair_counts=np.array([np.triu((f != 0) | (f.T != 0), 1).sum() for f in F], np.int64),
+        n_sweeps=found.n_sweeps,
+        converged=found.converged,
+        n_samples=len(x),
+        scatter=scatter,
+        **labels,
+    )
+
+
+def jd_sbss(
+    coords: Data,
+    X: Data,
+    kernels: Kernels = "auto",
+    *,
+    scatter: str = "covariance",
+    whitening: Kernels | None = None,
+    center: bool = True,
+    tol: float = 1e-10,
+    max_sweeps: int = 10_000,
+    **where: Any,
+) -> SBSSResult:
+    """As `spbss_ext.jd_sbss`; `where` is `metric`, `time` and `groups`."""
+    x = as_table("X", X).values
+    mean = x.mean(axis=0) if center else np.zeros(x.shape[1])
+    M0, first = (x - mean).T @ (x - mean) / len(x), None
+    if whitening is not None:
+        (first,) = parse_kernels(whitening)
+        M0 = local_covariances(coords, x, first, scatter=scatter, center=center, **where)[0]
+    W = inverse_root(M0)
+    chosen = kernel_objects(coords, X, kernels, **where)
+    F = kernel_matrices(coords, chosen, **where)
+    whitened = np.array([scatter_matrix(f, (x - mean) @ W.T, scatter) for f in F])
+    labels = {"whitening": first, "center": center, "metric": where.get("metric", "euclidean")}
+    return separate(x, mean, W, whitened, chosen, F, scatter, tol, max_sweeps, **labels)
