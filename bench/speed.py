@@ -1,0 +1,82 @@
+"""The main job against its peers, with the answers checked: python bench/speed.py [SECTION ...]"""
+
+import sys
+
+import numpy as np
+
+import spbss_ext as sb
+from scipy_sparse import ring_covariances
+from spbss_ext import reference
+from timing import (
+    THREADS,
+    check,
+    header,
+    moss,
+    peak_bytes,
+    row,
+    run_sections,
+    timed,
+    uniform_survey,
+)
+
+
+def four_rings(radius: float) -> list[sb.Ring]:
+    return sb.rings(np.linspace(0, radius, 5))
+
+
+def memory() -> None:
+    header("points", "radius", "inputs, MB", "peak above them, MB", "ratio")
+    coords, X = uniform_survey(1_000_000)
+    inputs = coords.nbytes + X.nbytes
+    for radius in (6, 24, 96):
+        peak = peak_bytes(lambda r=radius: sb.jd_sbss(coords, X, four_rings(r), n_threads=THREADS))
+        row(f"{len(X):,}", radius, inputs / 1e6, peak / 1e6, peak / inputs)
+
+
+def baseline() -> None:
+    header("points", "radius", "SciPy, s", "1 thread, s", "2 threads, s", "vs SciPy", "vs 1 thread")
+    for n, radius in ((100_000, 6), (1_000_000, 6), (100_000, 24)):
+        coords, X = uniform_survey(n)
+        theirs, matrices = timed(ring_covariances, coords, X, np.linspace(0, radius, 5), repeat=2)
+        one, _ = timed(sb.jd_sbss, coords, X, four_rings(radius), n_threads=1, repeat=9)
+        two, fit = timed(sb.jd_sbss, coords, X, four_rings(radius), n_threads=THREADS, repeat=9)
+        check(fit.mixing @ fit.diagonalized @ fit.mixing.T, matrices)
+        row(f"{n:,}", radius, theirs, one, two, f"{theirs / two:.0f}x", f"{one / two:.2f}x")
+
+
+def references() -> None:
+    header("points", "NumPy reference, s", "jd_sbss, s", "ratio")
+    coords, X = uniform_survey(4000)
+    theirs, expected = timed(reference.jd_sbss, coords, X, four_rings(6), repeat=2)
+    ours, fit = timed(sb.jd_sbss, coords, X, four_rings(6), n_threads=THREADS)
+    check(fit.unmixing, expected.unmixing, 1e-6)
+    row("4,000", theirs, ours, f"{theirs / ours:.0f}x")
+
+
+def whitened(coords: np.ndarray, X: np.ndarray, kernels: list[sb.Ring]) -> np.ndarray:
+    values, vectors = np.linalg.eigh(np.cov(X.T, bias=True))
+    return sb.local_covariances(coords, X @ (vectors / values**0.5) @ vectors.T, kernels)
+
+
+def diagonalizer() -> None:
+    from pyriemann.geometry.ajd import rjd
+
+    def criterion(matrices: np.ndarray) -> float:
+        return float(np.sum(np.einsum("lii->li", matrices) ** 2))
+
+    M = whitened(*moss(), sb.rings(range(0, 81, 10)))
+    ours, found = timed(sb.joint_diagonalize, M, tol=1e-8, repeat=20)
+    plain, expected = timed(reference.joint_diagonalize, M, tol=1e-8, repeat=1)
+    theirs, (_, D) = timed(rjd, M, eps=1e-8, n_iter_max=10_000, repeat=2)
+    assert criterion(found.diagonalized) >= criterion(D) * (1 - 1e-12)
+    header("moss, 8 rings", "seconds", "relative", "criterion")
+    for name, seconds, result in (
+        (f"joint_diagonalize, {found.n_sweeps} sweeps", ours, found.diagonalized),
+        (f"NumPy reference, {expected.n_sweeps} sweeps", plain, expected.diagonalized),
+        ("pyRiemann rjd", theirs, D),
+    ):
+        row(name, seconds, f"{seconds / ours:.0f}x", f"{criterion(result):.8f}")
+
+
+if __name__ == "__main__":
+    run_sections([memory, baseline, references, diagonalizer], sys.argv[1:])

@@ -1,0 +1,98 @@
+"""What the benchmarks share: test data, timing, memory and table output."""
+
+import multiprocessing
+import os
+import re
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert
+
+THREADS = 2
+
+
+def uniform_survey(n: int, p: int = 10, d: int = 2) -> tuple[np.ndarray, np.ndarray]:
+    """Return sites of unit density, with mixed noisy waves of different lengths."""
+    rng = np.random.default_rng(0)
+    coords = rng.uniform(0, n ** (1 / d), (n, d))
+    return coords, waves_at(coords, p, rng)
+
+
+def waves_at(coords: np.ndarray, p: int, rng: np.random.Generator) -> np.ndarray:
+    directions = np.random.default_rng(1).normal(size=(coords.shape[1], p))
+    directions *= np.geomspace(0.1, 1.5, p) / np.linalg.norm(directions, axis=0)
+    fields = np.sin(coords @ directions) + 0.5 * rng.normal(size=(len(coords), p))
+    return fields @ np.random.default_rng(2).normal(size=(p, p))
+
+
+def data_file(name: str) -> Path:
+    if "SPBSS_DATA" not in os.environ:
+        raise SystemExit(f"set SPBSS_DATA to the folder that holds {name}")
+    return Path(os.environ["SPBSS_DATA"]) / name
+
+
+def moss() -> tuple[np.ndarray, np.ndarray]:
+    """Return the moss survey's coordinates in km, and its log-ratios."""
+    table = np.genfromtxt(data_file("kola_moss.csv"), delimiter=",", skip_header=1)
+    return table[:, 1:3] / 1000, np.log(table[:, 4:]) @ helmert(31).T
+
+
+def timed(
+    call: Callable[..., Any], *args: Any, repeat: int = 5, **options: Any
+) -> tuple[float, Any]:
+    """Return the shortest of several runs, in seconds, and the answer."""
+    times = []
+    for _ in range(repeat):
+        answer = None  # free the last one first
+        start = time.perf_counter()
+        answer = call(*args, **options)
+        times.append(time.perf_counter() - start)
+    return min(times), answer
+
+
+def _status(key: str) -> int:
+    return int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    """Return how far a call raises resident memory, in a forked process (Linux only)."""
+    context = multiprocessing.get_context("fork")
+    queue = context.SimpleQueue()
+
+    def measure() -> None:
+        before = _status("VmRSS")
+        call()
+        queue.put(_status("VmHWM") - before)
+
+    child = context.Process(target=measure)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+    return queue.get()
+
+
+def check(actual: np.ndarray, expected: np.ndarray, tol: float = 1e-9) -> None:
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * np.abs(expected).max())
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: Any) -> None:
+    words = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(words), "|", flush=True)
+
+
+def run_sections(sections: Iterable[Callable[[], None]], wanted: list[str]) -> None:
+    """Run the sections named on the command line, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(wanted) - set(by_name):
+        raise SystemExit(f"unknown section {min(unknown)}; choose from {', '.join(by_name)}")
+    for name in wanted or by_name:
+        by_name[name]()

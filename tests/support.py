@@ -1,0 +1,89 @@
+"""Data and comparisons that several test modules use."""
+
+import json
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.linalg import helmert
+
+import spbss_ext as sb
+
+ROOT = Path(__file__).parent.parent
+ORACLE = ROOT / "tests" / "oracle"
+SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")
+
+
+def real_data(name):
+    if not os.environ.get("SPBSS_DATA"):
+        pytest.skip(f"set SPBSS_DATA to the folder that holds {name}")
+    return Path(os.environ["SPBSS_DATA"]).resolve() / name
+
+
+def moss():
+    """Return the moss survey's coordinates in km, and its log-ratios."""
+    table = np.genfromtxt(real_data("kola_moss.csv"), delimiter=",", skip_header=1)
+    return table[:, 1:3] / 1000, np.log(table[:, 4:]) @ helmert(31).T
+
+
+def oracle_cases(*methods):
+    cases = json.loads((ORACLE / "cases.json").read_text())
+    return [case for case in cases if case["method"] in methods]
+
+
+def oracle_input(name):
+    """Return coords, X and the times, if any."""
+    table = np.genfromtxt(ORACLE / f"{name}.csv", delimiter=",", names=True)
+    names = table.dtype.names
+    coords = np.column_stack([table[n] for n in names if n in "xyz"])
+    X = np.column_stack([table[n] for n in names if n.startswith("v")])
+    return coords, X, table["t"] if "t" in names else None
+
+
+def oracle_kernel(spec):
+    options = dict(spec)
+    return {"ball": sb.Ball, "ring": sb.Ring, "gauss": sb.Gauss}[options.pop("kind")](**options)
+
+
+def waves(n=400, p=3, d=2, seed=0):
+    """Return sites of unit density, and mixed noisy waves of different lengths."""
+    rng = np.random.default_rng(seed)
+    coords = rng.uniform(0, n ** (1 / d), (n, d))
+    directions = rng.normal(size=(d, p))
+    directions *= np.geomspace(0.3, 1.6, p) / np.linalg.norm(directions, axis=0)
+    fields = np.sin(coords @ directions + rng.uniform(0, 6, p)) + 0.3 * rng.normal(size=(n, p))
+    return coords, fields @ rng.normal(size=(p, p)) + rng.normal(size=p)
+
+
+def lattice(*shape):
+    return np.indices(shape).reshape(len(shape), -1).T.astype(float)
+
+
+def assert_close(actual, expected, tol=1e-10):
+    """Compare arrays relative to the largest expected entry."""
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * np.nanmax(np.abs(expected)))
+
+
+def assert_same_sources(a, b, tol=1e-7):
+    """Compare components in order, up to sign."""
+    assert_close(a * np.sign(np.nansum(a * b, axis=0)), b, tol)
+
+
+def run_python(code, timeout=120, **env):
+    """Run code in a new interpreter that can import this module, and return what it prints."""
+    env = {**os.environ, **env}
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT / "tests"), env.get("PYTHONPATH")]))
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env=env,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

@@ -1,0 +1,58 @@
+"""Agreement with the recorded answers of the R packages."""
+
+import json
+import runpy
+
+import numpy as np
+import pytest
+
+import spbss_ext as sb
+from spbss_ext import reference
+from support import (
+    ORACLE,
+    ROOT,
+    assert_close,
+    moss,
+    oracle_cases,
+    oracle_input,
+    oracle_kernel,
+    real_data,
+)
+
+both = pytest.mark.parametrize("library", [sb, reference], ids=["core", "reference"])
+
+
+@both
+@pytest.mark.parametrize("case", oracle_cases("jd_sbss"))
+def test_jd_sbss(library, case):
+    coords, X, time = oracle_input(case["input"])
+    kernels = [oracle_kernel(spec) for spec in case["kernels"]]
+    options = {"scatter": case["scatter"], "time": time}
+    if "local_covariances" in case:
+        matrices = library.local_covariances(coords, X, kernels, **options)
+        np.testing.assert_allclose(matrices, case["local_covariances"], rtol=0, atol=1e-10)
+    whitening = oracle_kernel(case["whitening"]) if "whitening" in case else None
+    fit = library.jd_sbss(coords, X, kernels, whitening=whitening, **options)
+    assert sb.mdi(fit.unmixing, np.linalg.inv(case["unmixing"])) < 1e-6
+    assert_close(fit.unmixing @ fit.mixing, np.eye(X.shape[1]))
+
+
+@pytest.mark.parametrize("case", oracle_cases("mdi"))
+def test_mdi(case):
+    assert sb.mdi(case["unmixing"], case["mixing"]) == pytest.approx(case["value"], abs=1e-12)
+
+
+def test_the_example_reproduces_table_1():
+    example = runpy.run_path(str(ROOT / "examples" / "kola_table1.py"))
+    rows = example["table"](real_data("kola_moss.csv"))
+    expected = json.loads((ORACLE / "kola.json").read_text())
+    assert len(rows) == len(expected)
+    for (kernels, correlations), row in zip(rows.values(), expected, strict=True):
+        assert list(kernels) == [oracle_kernel(spec) for spec in row["kernels"]]
+        np.testing.assert_allclose(correlations, row["correlations"], atol=2e-6)
+
+
+def test_over_relaxation_cuts_the_sweeps_on_the_moss_data():
+    fit = sb.jd_sbss(*moss(), sb.rings([0, 25, 50, 75, 100]))
+    assert fit.converged
+    assert fit.n_sweeps < 80  # plain sweeps need over 200
