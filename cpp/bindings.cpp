@@ -13,6 +13,7 @@
 
 #include "diagonalize.hpp"
 #include "pair_sums.hpp"
+#include "vecchia.hpp"
 
 namespace py = pybind11;
 using namespace spbss;
@@ -40,7 +41,8 @@ Output output(Array& array) {
     return {array.mutable_data(), view.rows, view.columns, view.stride};
 }
 
-void require_range(const Integers& values, Size low, Size end, const char* what) {
+template <class T>
+void require_range(const ArrayOf<T>& values, Size low, Size end, const char* what) {
     require(std::all_of(values.data(), values.data() + values.size(),
                         [&](std::int64_t v) { return low <= v && v < end; }),
             what);
@@ -212,6 +214,10 @@ void bind_sites(py::module_& m) {
                  index.bounds(result.mutable_data(0), result.mutable_data(1));
                  return result;
              })
+        .def("order",
+             [](const SiteIndex& index) {
+                 return ArrayOf<Id>(index.points().count, index.points().order.data());
+             })
         .def("mean_neighbors",
              [](const SiteIndex& index, double reach, int threads) {
                  double mean = 0;
@@ -230,6 +236,78 @@ void bind_sites(py::module_& m) {
         .def("pair_sums", &sum_pairs);
 }
 
+using ModelSpec = std::tuple<Array, double, double, double, double, double>;
+
+// The model refers to the table in `spec`, which must outlive it.
+Covariance covariance(const ModelSpec& spec) {
+    const auto& [table, log_first, log_step, range, partial_sill, nugget] = spec;
+    require(input(table).columns == Covariance::terms, "bad correlation table");
+    return {input(table), log_first, log_step, std::log(range), partial_sill, nugget};
+}
+
+Conditioning conditioning(const Array& points, const ArrayOf<Id>& targets,
+                          const ArrayOf<Id>& neighbors, const Array& values) {
+    const Conditioning sites{input(points), targets.data(), input(neighbors)};
+    require(sites.neighbors.rows == targets.size(), "one list for each target");
+    require(input(values).rows == sites.points.rows, "one row for each site");
+    require_range(targets, 0, sites.points.rows, "target out of range");
+    require_range(neighbors, 0, sites.points.rows, "neighbour out of range");
+    return sites;
+}
+
+void bind_fields(py::module_& m) {
+    m.def("covariance_matrix",
+          [](const Array& a, const Array& b, const ModelSpec& spec, int threads) {
+              const Input rows = input(a), columns = input(b);
+              const Covariance model = covariance(spec);
+              require(rows.columns == columns.columns, "dimensions differ");
+              Array result({rows.rows, columns.rows});
+              const Output out = output(result);
+              run(threads_for(result.size(), threads), py::none(),
+                  [&](Job& job) { covariance_matrix(rows, columns, model, out, job); });
+              return result;
+          });
+
+    m.def("earlier_neighbors", [](const Array& points, const ArrayOf<Id>& targets, Size count,
+                                  double limit, int threads) {
+        const Input sites = input(points);
+        const Id* const list = targets.data();
+        require_range(targets, 0, sites.rows, "target out of range");
+        require(count > 0 && std::is_sorted(list, list + targets.size()), "bad targets");
+        ArrayOf<Id> result({targets.size(), count});
+        const View<Id> out{result.mutable_data(), targets.size(), count, count};
+        run(threads_for(4 * result.size(), threads), py::none(),
+            [&](Job& job) { earlier_neighbors(sites, list, limit, out, job); });
+        return result;
+    });
+
+    m.def("innovations",
+          [](const Array& points, const ArrayOf<Id>& targets, const ArrayOf<Id>& neighbors,
+             const ModelSpec& spec, const Array& values, int threads) {
+              const Conditioning sites = conditioning(points, targets, neighbors, values);
+              const Covariance model = covariance(spec);
+              const Input data = input(values);
+              Array errors({targets.size(), data.columns}), deviations(targets.size());
+              const Output out = output(errors);
+              double* const spread = deviations.mutable_data();
+              run(threads_for(8 * neighbors.size(), threads), py::none(),
+                  [&](Job& job) { innovations(sites, model, data, out, spread, job); });
+              return py::make_tuple(errors, deviations);
+          });
+
+    m.def("color_noise",
+          [](const Array& points, const ArrayOf<Id>& targets, const ArrayOf<Id>& neighbors,
+             const ModelSpec& spec, const Array& noise, int threads) {
+              const Conditioning sites = conditioning(points, targets, neighbors, noise);
+              const Covariance model = covariance(spec);
+              require(targets.size() == sites.points.rows, "every site must be a target");
+              Array fields({sites.points.rows, input(noise).columns}, noise.data());
+              const Output out = output(fields);
+              run(threads, py::none(), [&](Job& job) { color_noise(sites, model, out, job); });
+              return fields;
+          });
+}
+
 } // namespace
 
 PYBIND11_MODULE(SPBSS_MODULE, m) {
@@ -238,4 +316,5 @@ PYBIND11_MODULE(SPBSS_MODULE, m) {
     m.def("max_threads", &max_threads);
     bind_dense(m);
     bind_sites(m);
+    bind_fields(m);
 }

@@ -28,6 +28,24 @@ class KdTree {
         search(query, bound, found);
     }
 
+    // The `count` nearest rows that come before row `end` and are closer than `limit`, in order.
+    void nearest(const double* query, Size count, Size end, double limit,
+                 std::vector<Neighbor>& best) const {
+        best.clear();
+        double bound = limit * limit;
+        const auto found = [&](double squared, Id row) {
+            if (Size{row} >= end || squared >= bound)
+                return;
+            if (static_cast<Size>(best.size()) == count)
+                best.pop_back();
+            const Neighbor neighbor{squared, row};
+            best.insert(std::upper_bound(best.begin(), best.end(), neighbor), neighbor);
+            if (static_cast<Size>(best.size()) == count) // at distance 0 none can be nearer
+                bound = best.back().first > 0 ? best.back().first : -1;
+        };
+        search(query, bound, found);
+    }
+
   private:
     struct Cloud {
         Input points;

@@ -4,34 +4,46 @@ import importlib
 from types import ModuleType
 
 from ._diagonalize import JointDiagonalization, joint_diagonalize
+from ._fields.matern import Matern
+from ._fields.simulate import simulate
 from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
 from ._mdi import mdi
 from ._result import SBSSResult
 from ._runtime import build_config
 from ._sbss import jd_sbss, local_covariances
+from ._theory.asymptotics import Asymptotics, asymptotics
+from ._theory.selection import KernelSelection, select_kernels
+from ._theory.standard_errors import standard_errors
 from ._warnings import ConvergenceWarning, KernelWarning, RankWarning, SBSSWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Asymptotics",
     "Ball",
     "ConvergenceWarning",
     "Custom",
     "Gauss",
     "JointDiagonalization",
     "Kernel",
+    "KernelSelection",
     "KernelWarning",
+    "Matern",
     "RankWarning",
     "Ring",
     "SBSSResult",
     "SBSSWarning",
     "Weights",
+    "asymptotics",
     "build_config",
     "jd_sbss",
     "joint_diagonalize",
     "local_covariances",
     "mdi",
     "rings",
+    "select_kernels",
+    "simulate",
+    "standard_errors",
 ]
 
 _SUBMODULES = ("reference",)

@@ -1,8 +1,9 @@
 from collections.abc import Callable, Sequence
 
-from ._types import Array, Integers
+from ._types import Array, Ids, Integers
 
 _Progress = Callable[[float], None] | None
+_Model = tuple[Array, float, float, float, float, float]
 _Weighted = tuple[float, float, float, Sequence[float] | None, Callable[[Array], Array] | None]
 
 def build_info() -> dict[str, str | bool]: ...
@@ -40,3 +41,15 @@ class SiteIndex:
         progress: _Progress,
         /,
     ) -> tuple[Array, Array]: ...
+    def order(self) -> Ids: ...
+
+def covariance_matrix(a: Array, b: Array, model: _Model, threads: int, /) -> Array: ...
+def earlier_neighbors(
+    points: Array, targets: Ids, count: int, limit: float, threads: int, /
+) -> Ids: ...
+def innovations(
+    points: Array, targets: Ids, neighbors: Ids, model: _Model, values: Array, threads: int, /
+) -> tuple[Array, Array]: ...
+def color_noise(
+    points: Array, targets: Ids, neighbors: Ids, model: _Model, noise: Array, threads: int, /
+) -> Array: ...

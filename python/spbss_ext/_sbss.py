@@ -3,6 +3,7 @@
 from ._diagonalize import Stopping
 from ._kernel_specs import Kernels
 from ._pipeline import solve, stationary_problem
+from ._refine import solve_refined
 from ._result import SBSSResult
 from ._scatter import local_scatter, resolve_kernels
 from ._survey import Survey
@@ -17,6 +18,7 @@ def jd_sbss(
     *,
     scatter: Scatter = "covariance",
     whitening: Kernels | None = None,
+    refine: bool = False,
     center: bool = True,
     metric: Metric = "euclidean",
     time: Data = None,
@@ -40,6 +42,9 @@ def jd_sbss(
         scatter: ``"covariance"``; ``"normalized"``, which puts kernels with few and many pairs on
             one scale; or ``"difference"``, which withstands a trend.
         whitening: a kernel whose matrix whitens in place of the covariance.
+        refine: whether to go on to a quasi-likelihood estimate, with a Matérn model for each
+            source. It is more accurate and slower, and the sources are then only approximately
+            uncorrelated.
         center: whether to subtract the column means.
         metric: ``"haversine"`` takes (longitude, latitude) in degrees, and lengths in km.
         time: a number or datetime for each row, for kernels that have a `lag`.
@@ -62,7 +67,7 @@ def jd_sbss(
         progress=progress,
     )
     problem = stationary_problem(survey, kernels, scatter, whitening, center)
-    return solve(survey, problem, stopping)
+    return solve_refined(survey, problem, stopping) if refine else solve(survey, problem, stopping)
 
 
 def local_covariances(

@@ -8,11 +8,11 @@ import numpy as np
 
 from ._backend import core
 from ._checks import pair_limit
-from ._geometry import embed, from_chord, rounding_slack, to_chord
+from ._geometry import as_coords, embed, from_chord, rounding_slack, to_chord
 from ._kernels import Kernel, Ring, reach, rings, time_lag
 from ._runtime import Runtime
 from ._segments import Segments
-from ._types import EPS, Array, Integers
+from ._types import EPS, Array, Data, Integers
 
 if TYPE_CHECKING:
     from ._core import SiteIndex
@@ -39,6 +39,18 @@ class Sites:
         self.dimensions = coords.shape[1]
         self.timed = time is not None
         self._indexes: dict[bool, tuple[SiteIndex, Segments]] = {}
+
+    @classmethod
+    def of(cls, coords: Data, metric: str, runtime: Runtime, name: str = "coords") -> "Sites":
+        """Check and convert coordinates that come without data."""
+        table = as_coords(name, coords, metric)
+        table.complete_rows("leave that row out")
+        if len(table.values) <= 3 and table.values.shape[1] > 3 * len(table.values):
+            raise ValueError(
+                f"{name} has shape {table.values.shape}, but needs one row for each location; "
+                f"pass {name}.T"
+            )
+        return cls(table.values, metric, runtime)
 
     def index(self, by_time: bool = False) -> "tuple[SiteIndex, Segments]":
         if by_time not in self._indexes:

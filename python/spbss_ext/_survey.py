@@ -11,6 +11,7 @@ from ._checks import check_size, one_of
 from ._geometry import as_coords
 from ._kernels import Kernel, Weights, time_lag
 from ._pairs import PairSums, Rows, graph_pairs, search_pairs
+from ._result import SBSSResult
 from ._runtime import Runtime
 from ._segments import as_labels, as_times
 from ._sites import Sites
@@ -73,6 +74,21 @@ class Survey:
         sites = Sites(places.values, metric, runtime, groups, time, float(np.max(places.eps)))
         return cls(sites, table, kept, index, runtime)
 
+    @classmethod
+    def of_fit(cls, fit: SBSSResult, coords: Data, **options: Any) -> "Survey":
+        """Return the sources of a fit at its locations."""
+        if fit.sources is None:
+            raise ValueError("the fit was saved without its sources; fit again, or save them")
+        sources = np.asarray(fit.sources).reshape(-1, len(fit.unmixing))
+        options = {"metric": fit.metric, "nan_policy": "omit", "name": "fit.sources", **options}
+        survey = cls.of(coords, sources, **options)
+        if survey.n != fit.n_samples:
+            raise ValueError(
+                f"coords is complete in {survey.n} of the fit's {fit.n_samples} rows; pass the "
+                "coordinates that the fit was made with"
+            )
+        return survey
+
     def with_values(self, values: Array) -> "Survey":
         """Return other variables at the same sites, which share the neighbour search."""
         return replace(self, table=Table(self.table.name, values))
@@ -97,7 +113,7 @@ class Survey:
         by_lag: dict[str, list[int]] = {}
         for i, kernel in enumerate(kernels):
             if isinstance(kernel, Weights):
-                parts.append(([i], graph_pairs(self._graph(kernel), self.values, rows)))
+                parts.append(([i], graph_pairs(self.graph(kernel), self.values, rows)))
             else:
                 by_lag.setdefault(repr(time_lag(kernel)), []).append(i)
         for positions in by_lag.values():
@@ -119,7 +135,7 @@ class Survey:
             parts.append((positions, sums))
         return PairSums.merge(parts)
 
-    def _graph(self, kernel: Weights) -> Any:
+    def graph(self, kernel: Weights) -> Any:
         """Return the kernel's matrix for the kept rows, without links between groups."""
         n, matrix = self.n if self.kept is None else len(self.kept), kernel.matrix
         if matrix.shape[0] != n:

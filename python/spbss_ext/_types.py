@@ -5,8 +5,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]  # always float64; NumPy's stubs often lose the width
 Integers = NDArray[np.int64]
+Ids = NDArray[np.uint32]
 Mask = NDArray[np.bool_]
 
 Scatter = Literal["covariance", "normalized", "difference"]

@@ -4,5 +4,6 @@ They are for checking and for reading, on small data that is complete and of ful
 """
 
 from ._sbss import jd_sbss, joint_diagonalize, local_covariances
+from ._theory import asymptotics
 
-__all__ = ["jd_sbss", "joint_diagonalize", "local_covariances"]
+__all__ = ["asymptotics", "jd_sbss", "joint_diagonalize", "local_covariances"]

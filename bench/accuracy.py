@@ -1,0 +1,121 @@
+"""refine=True against the paper's kernels and the Cramér-Rao bound; coverage of standard errors."""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+import spbss_ext as sb
+from designs import diamond, nested_squares
+from spbss_ext import Matern
+from studies import options, parallel, replicates
+from timing import header, row
+
+
+def ring(inner: float, outer: float) -> sb.Ring:
+    return sb.Ring(inner, outer, closed=True)
+
+
+# Those of sections 5.2 and 5.3, and those of 5.4 scaled to unit spacing.
+PAPER = {
+    **{f"B({r})": [sb.Ball(r)] for r in (1, 2, 3, 5)},
+    **{f"R({r - 1},{r})": [ring(r - 1, r)] for r in (2, 3, 5)},
+    **{f"G({r})": [sb.Gauss(r)] for r in (1, 2, 3)},
+    "B(1), R(1,2)": [sb.Ball(1), ring(1, 2)],
+    "B(1), B(3), B(5)": [sb.Ball(r) for r in (1, 3, 5)],
+    "R(0,1), R(2,3), R(4,5)": [ring(r - 1, r) for r in (1, 3, 5)],
+}
+PLAIN = [Matern(2, 1), Matern(1, 1), Matern(0.25, 1)]
+
+
+def settings() -> dict[str, tuple[np.ndarray, list[Matern]]]:
+    rng = np.random.default_rng(0)
+    uniform = rng.uniform(0, 1000**0.5, (1000, 2))
+    clustered = np.repeat(uniform[:40], 25, axis=0) + rng.normal(0, 1, (1000, 2))
+    ten = [Matern(k, phi) for k in (0.25, 0.5, 1, 1.5, 2.5) for phi in (0.5, 1.7)]
+    return {
+        "smooth": (uniform, [Matern(6, 1.2), Matern(1, 1.5), Matern(0.25, 1)]),
+        "rough": (uniform, [Matern(0.5, 3), Matern(0.35, 1), Matern(0.15, 0.7)]),
+        "nugget": (
+            uniform,
+            [Matern(2, 1.5, 0.8, 0.2), Matern(1, 1, 0.7, 0.3), Matern(0.5, 1, 0.5, 0.5)],
+        ),
+        "clustered sites": (clustered, PLAIN),
+        "lattice": (diamond(22), PLAIN),
+        "non-Gaussian": (uniform, PLAIN),
+        "two scales, not Matérn": (uniform, PLAIN),
+        "p = 10": (uniform, ten),
+    }
+
+
+def cramer_rao(covariances: list[np.ndarray]) -> float:
+    """Return the least mean squared MDI of an unbiased estimator, for Gaussian fields."""
+    n, p = len(covariances[0]), len(covariances)
+    inverses = [cho_solve(cho_factor(K + 1e-10 * np.eye(n)), np.eye(n)) for K in covariances]
+    a = np.array([[np.sum(inverse * K) / n for K in covariances] for inverse in inverses])
+    off = ~np.eye(p, dtype=bool)
+    return float(np.sum(a.T[off] / ((a * a.T)[off] - 1)) / (n * (p - 1)))
+
+
+def squared_errors(coords: np.ndarray, Z: np.ndarray) -> list[float]:
+    fits = [sb.jd_sbss(coords, Z, k) for k in (*PAPER.values(), "auto")]
+    fits.append(sb.jd_sbss(coords, Z, refine=True))
+    return [sb.mdi(fit.unmixing, np.eye(Z.shape[1])) ** 2 for fit in fits]
+
+
+def refine(args: Namespace) -> None:
+    count, ratios = 6 if args.quick else 100, []
+    header("setting", "paper's best", "its MDI²", "auto", "refined", "ratio", "Cramér-Rao")
+    for name, (coords, models) in settings().items():
+        draws, h = replicates(coords, models, count), cdist(coords, coords)
+        K = [model(h) for model in models]
+        if name == "non-Gaussian":  # log-normal margins; the bound is for the same covariances
+            draws = [
+                (np.exp(0.8 * Z) - np.exp(0.32)) / (np.exp(0.64) * np.expm1(0.64)) ** 0.5
+                for Z in draws
+            ]
+            K = [np.expm1(0.64 * each) / np.expm1(0.64) for each in K]
+        if name.startswith("two scales"):
+            wide = [Matern(3, 4), Matern(3, 1), Matern(3, 2)]
+            pairs = zip(draws, replicates(coords, wide, count, seed=1), strict=True)
+            draws = [(a + b) / 2**0.5 for a, b in pairs]
+            K = [(each + model(h)) / 2 for each, model in zip(K, wide, strict=True)]
+        *paper, auto, refined = parallel(name, partial(squared_errors, coords), draws).mean(axis=0)
+        ratios.append(refined / min(paper))
+        best = list(PAPER)[int(np.argmin(paper))]
+        row(name, best, min(paper), auto, refined, f"{ratios[-1]:.2f}", cramer_rao(K))
+    print(f"\ngeometric mean of the ratios: {np.exp(np.mean(np.log(ratios))):.2f}")
+
+
+MIXING = np.array([[1, 0.5, -2], [0.3, 2, 1], [-1, 1, 0.7]])
+
+
+def covered(coords: np.ndarray, refined: bool, Z: np.ndarray) -> Any:
+    fit = sb.jd_sbss(coords, Z @ MIXING.T, ["ball:1", "ring:1:2"], refine=refined)
+    gain = fit.unmixing @ MIXING
+    order = linear_sum_assignment(np.abs(gain.T), maximize=True)[1]
+    errors = fit.unmixing[order] * np.sign(gain[order].diagonal())[:, None] - np.linalg.inv(MIXING)
+    return np.abs(errors) <= 1.96 * sb.standard_errors(fit, coords)[order]
+
+
+def coverage(args: Namespace) -> None:
+    coords = nested_squares(3200, np.random.default_rng(0))
+    header("n = 3,200", "replications", "covered", "least entry", "greatest entry")
+    for name, models, refined, count in (
+        ("fields of section 5.2", settings()["smooth"][1], False, 200),
+        ("fields of section 5.3, refined", PLAIN, True, 100),
+    ):
+        draws = replicates(coords, models, 6 if args.quick else count)
+        rates = parallel(name, partial(covered, coords, refined), draws).mean(axis=0)
+        row(name, len(draws), *(f"{rate:.1%}" for rate in (rates.mean(), rates.min(), rates.max())))
+
+
+if __name__ == "__main__":
+    STUDIES = {study.__name__: study for study in (refine, coverage)}
+    arguments = options(__doc__, STUDIES)
+    for wanted in arguments.studies:
+        STUDIES[wanted](arguments)

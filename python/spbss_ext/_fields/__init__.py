@@ -1,0 +1,1 @@
+"""Gaussian field models: covariances, likelihoods, simulation and kriging."""

@@ -1,0 +1,115 @@
+"""The Matérn covariance model."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._backend import core
+from .._checks import number
+from .._tables import as_numbers
+from .._types import Array, Data
+
+MAX_SHAPE = 200
+LOG_FIRST, LOG_STEP, PIECES, TERMS = -32.0, 0.25, 156, 10  # the core's table, in log(h / range)
+
+
+@dataclass(frozen=True)
+class Matern:
+    """The covariance ``partial_sill * rho(h / range)``, plus `nugget` at h = 0.
+
+    ``rho(x) = 2**(1 - shape) / gamma(shape) * x**shape * K(shape, x)``, as in the paper: x has no
+    factor sqrt(2 shape). Shape 0.5 is the exponential model. Call it on distances.
+    """
+
+    shape: float
+    range: float
+    partial_sill: float = 1.0
+    nugget: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("shape", "range", "partial_sill", "nugget"):
+            value = number(name, getattr(self, name), positive=name in ("shape", "range"))
+            object.__setattr__(self, name, value)
+        if self.shape > MAX_SHAPE:
+            raise ValueError(f"shape must be at most {MAX_SHAPE}, not {self.shape:g}")
+        if self.variance == 0:
+            raise ValueError("partial_sill and nugget are both 0; make one of them positive")
+
+    @property
+    def variance(self) -> float:
+        return self.partial_sill + self.nugget
+
+    def __call__(self, h: Data) -> Any:
+        distances = as_numbers("h", h).reshape(np.shape(h))
+        if (distances < 0).any():
+            raise ValueError(f"h holds the negative distance {np.nanmin(distances):g}")
+        smooth = self.partial_sill * correlation(self.shape, distances / self.range)
+        return smooth + self.nugget * (distances == 0)
+
+
+def correlation(shape: float, x: Array) -> Array:
+    from scipy.special import gammaln, kve
+
+    def direct(k: float) -> Array:
+        return np.exp((1 - k) * math.log(2) - gammaln(k) - safe) * safe**k * kve(k, safe)
+
+    safe = np.clip(x, 1e-100, 1e4)
+    # The Bessel function overflows at large shapes, so those come from a stable recurrence.
+    steps = max(0, math.ceil(shape - 3))
+    order = shape - steps
+    current = direct(order)
+    previous = direct(order - 1) if steps else current
+    for k in order + np.arange(steps):
+        previous, current = current, current + safe**2 / (4 * k * (k - 1)) * previous
+    return np.where(x == 0, 1.0, np.minimum(current, 1.0))
+
+
+@lru_cache(maxsize=256)
+def _table(shape: float) -> Array:
+    nodes = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
+    logs = LOG_FIRST + LOG_STEP * (np.arange(PIECES) + (nodes[:, None] + 1) / 2)
+    powers = np.vander(nodes, increasing=True)
+    return np.linalg.solve(powers, correlation(shape, np.exp(logs))).T.copy()
+
+
+def for_core(model: Matern) -> tuple[Array, float, float, float, float, float]:
+    return _table(model.shape), LOG_FIRST, LOG_STEP, model.range, model.partial_sill, model.nugget
+
+
+def unit_variance(model: Matern) -> Matern:
+    share = model.partial_sill / model.variance
+    return replace(model, partial_sill=share, nugget=model.nugget / model.variance)
+
+
+def as_models(models: Matern | Iterable[Matern], name: str = "models") -> tuple[Matern, ...]:
+    found = tuple(models) if isinstance(models, Iterable) else (models,)
+    if not all(isinstance(model, Matern) for model in found):
+        raise TypeError(f"{name} must be Matern objects, such as [Matern(1.5, 10)], not {models!r}")
+    if not found:
+        raise ValueError(f"{name} is empty; give a Matern for each field")
+    return found
+
+
+def covariance_matrix(model: Matern, points: Array, threads: int, nugget_shares: Any = 1) -> Array:
+    """Return the covariances of samples. Two at one site share all but the nugget."""
+    matrix = core.covariance_matrix(points, points, for_core(model), threads)
+    matrix.flat[:: len(points) + 1] += model.nugget * nugget_shares
+    return matrix
+
+
+def cholesky(model: Matern, points: Array, threads: int, nugget_shares: Any = 1) -> Array:
+    """Return the lower factor, with as little added to the diagonal as a smooth model needs."""
+    from scipy import linalg
+
+    matrix = covariance_matrix(model, points, threads, nugget_shares)
+    for jitter in (1e-11, 1e-10, 1e-9, 1e-8):
+        matrix.flat[:: len(points) + 1] += jitter * model.partial_sill
+        try:
+            return linalg.cholesky(matrix.T, lower=True, check_finite=False)
+        except linalg.LinAlgError:
+            continue
+    raise ValueError(f"{model} is singular at these sites; add a nugget")

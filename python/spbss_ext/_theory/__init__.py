@@ -1,0 +1,1 @@
+"""The limiting distributions of the paper, and the tools built on them."""

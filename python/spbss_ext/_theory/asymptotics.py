@@ -1,0 +1,166 @@
+"""Identifiability and the limiting distributions, Propositions 1 to 7 of the paper."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import listing, whole_number
+from .._fields.matern import Matern, as_models
+from .._kernel_specs import Kernels, is_auto, parse_kernels
+from .._kernels import Kernel
+from .._runtime import Runtime
+from .._sites import Sites
+from .._tables import as_matrix
+from .._types import Array, Data, Metric
+from .traces import check_entries, kernel_matrices, traces
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Asymptotics:
+    """What the paper's theory says of `kernels`, for independent Gaussian fields.
+
+    Sources keep the order of the models. Matrices are vectorised by rows, and every covariance is
+    that of sqrt(n) times the error.
+    """
+
+    kernels: tuple[Kernel, ...]
+    mixing: Array
+    _means: Array  # as `traces` returns them
+    _covariances: Array
+
+    def __repr__(self) -> str:
+        verdict = f"expected_mdi={self.expected_mdi:.6g}"
+        if not self.identifiable:
+            verdict = f"cannot separate sources {listing(self.inseparable)}"
+        return f"Asymptotics(kernels=[{listing(self.kernels, 6)}], {verdict})"
+
+    def subset(self, positions: Sequence[int]) -> "Asymptotics":
+        """Return the theory for some of the kernels, by position, at no further cost."""
+        last = len(self.kernels) - 1
+        chosen = [whole_number("each position", i, 0, last) for i in positions]
+        if not chosen:
+            raise ValueError("positions is empty; choose at least one kernel")
+        rows = [0, *(i + 1 for i in chosen)]
+        return replace(
+            self,
+            kernels=tuple(self.kernels[i] for i in chosen),
+            _means=self._means[rows],
+            _covariances=self._covariances[:, :, rows][..., rows],
+        )
+
+    @property
+    def diagonals(self) -> Array:
+        """(k, p): the diagonal of each kernel's expected matrix for the sources."""
+        return self._means[1:]
+
+    @cached_property
+    def inseparable(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of sources whose diagonals agree for every kernel."""
+        values = self.diagonals
+        gaps = np.abs(values[:, :, None] - values[:, None])
+        noise = 1e-12 * np.maximum(np.abs(values).max(axis=1), 1)[:, None, None]
+        return tuple((int(s), int(t)) for s, t in np.argwhere(np.triu((gaps <= noise).all(0), 1)))
+
+    @property
+    def identifiable(self) -> bool:
+        """Whether the kernels tell every pair of sources apart (Propositions 1 and 5)."""
+        return not self.inseparable
+
+    @cached_property
+    def scatter_covariance(self) -> Array:
+        """V of Proposition 3, for the matrices of X: each kernel's in turn, and last that of f0."""
+        (p, _, k, _), A = self._covariances.shape, self.mixing
+        outer = np.einsum("as,bt->stab", A, A)
+        both = (outer + outer.swapaxes(0, 1)) * (1 - np.eye(p) / 2)[..., None, None]
+        last = np.roll(self._covariances, -1, axis=(2, 3))
+        V = np.einsum("stlm,stab,stcd->labmcd", last, outer, both, optimize=True)
+        return V.reshape(k * p * p, k * p * p)
+
+    @cached_property
+    def _influence(self) -> Array:
+        """To first order the unmixing is (I + E) inv(mixing), with E[s, t] = this[s, t] @ m[s, t].
+
+        m[s, t] lists the errors of entry (s, t) in the sources' matrices.
+        """
+        values = self.diagonals.T
+        gaps = values[:, None] - values[None]
+        own = np.eye(len(values))
+        squares = np.sum(gaps**2, axis=2, keepdims=True)
+        gaps /= np.where(squares > 1e-200, squares, 1)
+        first = -np.einsum("stl,sl->st", gaps, values) - own / 2
+        return np.concatenate([first[..., None], gaps], axis=2)
+
+    def _errors(self) -> tuple[Array, Array]:
+        """Return the variance of E[s, t], and its covariance with E[t, s]."""
+        c, T = self._influence, self._covariances
+        variances = np.einsum("stl,stlm,stm->st", c, T, c)
+        for s, t in self.inseparable:
+            variances[s, t] = variances[t, s] = np.inf
+        return variances, np.einsum("stl,stlm,tsm->st", c, T, c)
+
+    def _require_identifiable(self) -> None:
+        if not self.identifiable:
+            raise ValueError(
+                f"the kernels cannot separate the sources {listing(self.inseparable)}, so there is "
+                "no limiting distribution; add kernels at distances where their covariances differ"
+            )
+
+    @cached_property
+    def unmixing_covariance(self) -> Array:
+        """F1 of Proposition 4 for one kernel, with the eigenvalues last; else Fk of 7."""
+        self._require_identifiable()
+        (variances, crossed), W = self._errors(), np.linalg.inv(self.mixing)
+        p = len(W)
+        own = np.eye(p)
+        F = np.einsum("su,st,ta,tb->saub", own, variances, W, W, optimize=True)
+        F = (F + np.einsum("su,ua,sb->saub", crossed * (1 - own), W, W)).reshape(p * p, p * p)
+        if len(self.kernels) > 1:
+            return F
+        T, slopes = np.einsum("sslm->slm", self._covariances), np.c_[-self.diagonals[0], np.ones(p)]
+        shared = -np.einsum("sm,sm->s", T[:, 0], slopes) / 2
+        side = np.einsum("su,s,sa->sau", own, shared, W).reshape(p * p, p)
+        return np.block(
+            [[F, side], [side.T, np.diag(np.einsum("sl,slm,sm->s", slopes, T, slopes))]]
+        )
+
+    @cached_property
+    def mdi_weights(self) -> Array:
+        """The p (p - 1) weights, descending, of the chi-squares that n (p - 1) MDI^2 tends to."""
+        self._require_identifiable()
+        (variances, crossed), (s, t) = self._errors(), np.triu_indices(len(self.mixing), 1)
+        blocks = np.array([[variances[s, t], crossed[s, t]], [crossed[s, t], variances[t, s]]])
+        return np.sort(np.maximum(np.linalg.eigvalsh(blocks.T), 0), axis=None)[::-1]
+
+    @property
+    def expected_mdi(self) -> float:
+        """The limit of the mean of n (p - 1) MDI^2; infinite unless `identifiable`."""
+        return float(self.mdi_weights.sum()) if self.identifiable else math.inf
+
+
+def asymptotics(
+    coords: Data,
+    models: Iterable[Matern],
+    kernels: Kernels,
+    *,
+    mixing: Data = None,
+    metric: Metric = "euclidean",
+    n_threads: int | None = None,
+) -> Asymptotics:
+    """Work out the theory of `jd_sbss` for sources with the given models, scaled to variance 1.
+
+    It holds p matrices of n x n, so it suits some thousands of locations. `mixing` is the
+    identity by default.
+    """
+    sites, fields = Sites.of(coords, metric, Runtime.of(n_threads)), as_models(models)
+    chosen = tuple(sites.auto_kernels()) if is_auto(kernels) else parse_kernels(kernels)
+    p = len(fields)
+    A = np.eye(p) if mixing is None else as_matrix("mixing", mixing).copy()
+    sizes = np.abs(A).max(axis=1, keepdims=True)
+    if A.shape != (p, p) or not sizes.all() or np.linalg.matrix_rank(A / sizes) < p:
+        raise ValueError(f"mixing of shape {A.shape} must be an invertible {p} x {p} matrix")
+    check_entries(p, len(sites.points))
+    matrices = kernel_matrices(sites, chosen, "covariance")
+    return Asymptotics(chosen, A, *traces(sites, fields, matrices))

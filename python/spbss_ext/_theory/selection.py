@@ -1,0 +1,106 @@
+"""Choosing kernels by their limiting error, as the paper's Discussion proposes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import listing
+from .._diagonalize import Stopping
+from .._fields.likelihood import fit_models
+from .._fields.matern import Matern
+from .._kernel_specs import Kernels, is_auto, parse_kernels
+from .._kernels import Ball, Kernel, Ring, Weights, rings
+from .._pipeline import stationary_problem
+from .._refine import solve_refined
+from .._scatter import check_applies
+from .._survey import Survey
+from .._types import Array, Data, Metric, NanPolicy
+from .asymptotics import Asymptotics
+from .windows import windowed_traces
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class KernelSelection:
+    """`scores[i]` is the limiting mean of n (p - 1) MDI^2 for `candidates[i]`, given `models`."""
+
+    candidates: tuple[tuple[Kernel, ...], ...]
+    scores: Array
+    models: tuple[Matern, ...]
+
+    @property
+    def kernels(self) -> tuple[Kernel, ...]:
+        """The candidate with the lowest score."""
+        return self.candidates[int(np.argmin(self.scores))]
+
+    def __repr__(self) -> str:
+        order = np.argsort(self.scores, kind="stable")
+        lines = (f"  {self.scores[i]:10.4g}  {listing(self.candidates[i], 6)}" for i in order)
+        return "\n".join(["KernelSelection, best first:", *lines])
+
+
+def _default_candidates(auto: list[Ring], extent: float) -> list[tuple[Kernel, ...]]:
+    edges = [0, auto[0].outer / 2, *(ring.outer for ring in auto)]
+    edges += [edge for edge in (1.5 * edges[-1], 2 * edges[-1]) if edge < extent / 2]
+    fine = rings(edges)
+    return [
+        *((Ball(edge),) for edge in edges[1:]),
+        *((ring,) for ring in fine[1:]),
+        *(tuple(fine[:count]) for count in range(2, len(fine) + 1)),
+        tuple(auto),
+    ]
+
+
+def select_kernels(
+    coords: Data,
+    X: Data,
+    candidates: Iterable[Kernels] | None = None,
+    *,
+    metric: Metric = "euclidean",
+    groups: Data = None,
+    nan_policy: NanPolicy = "raise",
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> KernelSelection:
+    """Find the kernel set that the theory expects to separate these data best.
+
+    Makes a first fit, fits a Matérn model to each source, and scores each candidate by
+    `Asymptotics.expected_mdi`. A candidate is anything that `jd_sbss` takes as `kernels`; by
+    default they are balls, rings and sets of rings that suit the spacing.
+    """
+    survey = Survey.of(
+        coords,
+        X,
+        metric=metric,
+        groups=groups,
+        nan_policy=nan_policy,
+        n_threads=n_threads,
+        progress=progress,
+    )
+    sites = survey.layout
+    auto = sites.auto_kernels()
+    if candidates is None:
+        sets = _default_candidates(auto, sites.extent)
+    elif isinstance(candidates, str) or not isinstance(candidates, Iterable):
+        raise TypeError(f"candidates must be a list of kernel sets, not {candidates!r}")
+    elif not (sets := [tuple(auto) if is_auto(c) else parse_kernels(c) for c in candidates]):
+        raise ValueError("candidates is empty; give some kernel sets, or None for the defaults")
+    distinct = list(dict.fromkeys(kernel for kernels in sets for kernel in kernels))
+    for kernel in distinct:
+        check_applies(kernel, sites)
+
+    first = solve_refined(survey, stationary_problem(survey, auto, "covariance"), Stopping())
+    models = fit_models(sites, first.sources if survey.kept is None else first.sources[survey.kept])
+    # Sources with one model, such as pure noise, cannot be separated by any kernel.
+    unlike = list({m if m.partial_sill else None: m for m in models}.values())
+    kernels = [Weights(survey.graph(k)) if isinstance(k, Weights) else k for k in distinct]
+    theory = Asymptotics(
+        tuple(kernels), np.eye(len(unlike)), *windowed_traces(sites, unlike, kernels)
+    )
+    scores = [theory.subset([distinct.index(k) for k in each]).expected_mdi for each in sets]
+    if np.isinf(scores).all():
+        raise ValueError(
+            "no candidate can separate the sources; the typical distance to the nearest neighbour "
+            f"is {sites.spacing():.4g}, so give radii of that order"
+        )
+    return KernelSelection(tuple(sets), np.array(scores), models)
