@@ -1,6 +1,8 @@
 """The main job against its peers, with the answers checked: python bench/speed.py [SECTION ...]"""
 
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -78,5 +80,20 @@ def diagonalizer() -> None:
         row(name, seconds, f"{seconds / ours:.0f}x", f"{criterion(result):.8f}")
 
 
+def reading() -> None:
+    import pandas as pd
+
+    header("1,000,000 rows, 14 columns", "pandas.read_csv, s", "read_table, s", "ratio")
+    table = pd.DataFrame(np.hstack(uniform_survey(1_000_000)).round(4)).add_prefix("v")
+    table = table.assign(rock="gneiss").rename_axis("ID")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "survey.csv")
+        table.to_csv(path)
+        theirs, expected = timed(pd.read_csv, path, repeat=3)
+        ours, found = timed(sb.io.read_table, path, repeat=3)
+    pd.testing.assert_frame_equal(found, expected)
+    row("CSV", theirs, ours, ours / theirs)
+
+
 if __name__ == "__main__":
-    run_sections([memory, baseline, references, diagonalizer], sys.argv[1:])
+    run_sections([memory, baseline, references, diagonalizer, reading], sys.argv[1:])

@@ -11,10 +11,11 @@ from ._mdi import mdi
 from ._result import SBSSResult
 from ._runtime import build_config
 from ._sbss import jd_sbss, local_covariances
+from ._storage import load
 from ._theory.asymptotics import Asymptotics, asymptotics
 from ._theory.selection import KernelSelection, select_kernels
 from ._theory.standard_errors import standard_errors
-from ._warnings import ConvergenceWarning, KernelWarning, RankWarning, SBSSWarning
+from ._warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
 
 __version__ = "0.1.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "Ball",
     "ConvergenceWarning",
     "Custom",
+    "DataWarning",
     "Gauss",
     "JointDiagonalization",
     "Kernel",
@@ -38,6 +40,7 @@ __all__ = [
     "build_config",
     "jd_sbss",
     "joint_diagonalize",
+    "load",
     "local_covariances",
     "mdi",
     "rings",
@@ -46,7 +49,7 @@ __all__ = [
     "standard_errors",
 ]
 
-_SUBMODULES = ("reference",)
+_SUBMODULES = ("compositions", "io", "plot", "reference", "sklearn")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -15,6 +15,7 @@ from ._sample import Sample
 from ._scatter import SCATTERS, LocalScatter, local_scatter, resolve_kernels
 from ._types import Array
 from ._whitening import RANK_FLOOR, TREND_RANK_FLOOR, Whitening, square_roots, whiten
+from .compositions import ilr_basis
 
 
 @dataclass(frozen=True)
@@ -95,14 +96,18 @@ def assemble(
     if by_squares and len(problem.local.matrices) == 1:
         rank = np.abs(rank)
     order = np.argsort(rank if problem.scatter == "difference" else -rank, kind="stable")
-    signs = leading_signs(problem.white.backward @ backward[:, order])
+    # Isometric log-ratios are reported as centred ones, which have a column for each part.
+    composition, columns = getattr(sample, "parts", None) or (None, sample.preview.columns)
+    p = len(problem.white.mean)
+    basis = ilr_basis(p + 1) if composition else np.eye(p)
+    signs = leading_signs(basis.T @ problem.white.backward @ backward[:, order])
     forward, backward = forward[order] * signs[:, None], backward[:, order] * signs
     final = problem.white.then(forward, backward)
     return SBSSResult(
-        unmixing=final.forward,
-        mixing=final.backward,
+        unmixing=final.forward @ basis,
+        mixing=basis.T @ final.backward,
         sources=sample.sources(final.mean, final.forward),
-        mean=final.mean,
+        mean=final.mean @ basis,
         diagonalized=rotate(forward, problem.local.matrices),
         kernels=tuple(problem.kernels),
         pair_counts=problem.local.pair_counts,
@@ -113,7 +118,8 @@ def assemble(
         whitening=problem.whitening,
         center=bool(problem.center),
         metric=sample.layout.metric,
-        columns=sample.preview.columns,
+        columns=columns,
+        composition=composition,
         index=getattr(sample, "index", None),
         **labels,
     )

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ._atomic import FilePath
 from ._backend import core
-from ._checks import listing, whole_number
+from ._checks import listing, one_of, whole_number
 from ._diagonalize import diagonals_of
+from ._extras import require
 from ._kernels import Kernel
 from ._runtime import Runtime
-from ._tables import as_numbers, as_table, is_frame
+from ._tables import Table, as_numbers, as_table, is_frame
 from ._types import Array, Data, Integers
+from .compositions import _Composition
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -30,6 +33,8 @@ class SBSSResult:
         n_samples: the rows in the fit.
         method, scatter, whitening, refined, center, metric: how it was made.
         columns, index: the labels of X, if it was a data frame.
+        composition: set by ``transform="ilr"``. `unmixing`, `mixing` and `mean` then refer to the
+            centred log-ratios, one for each part, and the methods take and return parts.
     """
 
     unmixing: Array
@@ -50,6 +55,7 @@ class SBSSResult:
     metric: str = "euclidean"
     columns: tuple[str, ...] | None = None
     index: Any = None
+    composition: _Composition | None = None
 
     @property
     def diagonals(self) -> Array:
@@ -73,7 +79,11 @@ class SBSSResult:
 
         The variables lie along the last axis. Incomplete rows give NaN.
         """
-        values = as_table("X", X, self.columns).values if is_frame(X) else as_numbers("X", X)
+        table = as_table("X", X, self.columns) if is_frame(X) else None
+        values = as_numbers("X", X) if table is None else table.values
+        if self.composition and values.shape[-1:] == self.mean.shape:
+            table = table or Table("X", values.reshape(-1, len(self.mean)), columns=self.columns)
+            values = self.composition.to_clr(table).reshape(values.shape)
         return _apply("X", values, self.mean, self.unmixing.T, n_threads)
 
     def inverse_transform(self, sources: Data, keep: Any = None) -> Array:
@@ -88,10 +98,64 @@ class SBSSResult:
         if values.shape[-1:] == (r,) and keep is not None:
             values = values[..., chosen]
         if len(chosen) == 0:
-            return np.zeros((*values.shape[:-1], 1)) + self.mean
-        mixed = _apply("sources", values, np.zeros(len(chosen)), self.mixing.T[chosen], None)
+            mixed = np.zeros((*values.shape[:-1], len(self.mean)))
+        else:
+            mixed = _apply("sources", values, np.zeros(len(chosen)), self.mixing.T[chosen], None)
         mixed += self.mean
-        return mixed
+        return self.composition.from_clr(mixed) if self.composition else mixed
+
+    @property
+    def component_names(self) -> list[str]:
+        return [f"IC{i + 1}" for i in range(len(self.unmixing))]
+
+    @property
+    def variable_names(self) -> list[str]:
+        return list(self.columns or (f"x{j}" for j in range(len(self.mean))))
+
+    def to_frame(self, what: str = "sources") -> Any:
+        """Return "sources", "unmixing", "mixing" or "diagonals" as a labelled pandas frame."""
+        one_of("what", what, ("sources", "unmixing", "mixing", "diagonals"))
+        components, variables = self.component_names, self.variable_names
+        per_kernel = len(self.kernels) == len(self.diagonalized)
+        index, columns = {
+            "sources": (self.index, components),
+            "unmixing": (components, variables),
+            "mixing": (variables, components),
+            "diagonals": (list(map(repr, self.kernels)) if per_kernel else None, components),
+        }[what]
+        values = stored_sources(self) if what == "sources" else getattr(self, what)
+        return require("pandas", "cli").DataFrame(values, index, columns)
+
+    def summary(self) -> str:
+        """Describe the fit and each component, as text."""
+        lines = [repr(self), "", f"{'kernel':<44} {'pairs':>15}"]
+        pairs = zip(self.kernels, self.pair_counts, strict=True)
+        lines += [f"{kernel!r:<44} {count:>15,}" for kernel, count in pairs]
+        lines += ["", "component  pseudo-eigenvalue  strongest loadings"]
+        names, values = self.variable_names, self.pseudo_eigenvalues
+        for name, value, row in zip(self.component_names, values, loadings(self).T, strict=True):
+            top = ", ".join(f"{names[j]} {row[j]:+.2f}" for j in np.argsort(-np.abs(row))[:4])
+            lines.append(f"{name:<9}  {value:>17.5g}  {top}")
+        return "\n".join(lines)
+
+    def save(self, path: FilePath, *, sources: bool = True) -> None:
+        """Write the fit to exactly `path`, for `load`. Without `sources` the file stays small."""
+        from ._storage import pack_fit, write
+
+        write(path, *pack_fit(self, sources))
+
+
+def stored_sources(fit: SBSSResult) -> Array:
+    """Return the sources as an (n, r) matrix."""
+    if fit.sources is None:
+        raise ValueError("the fit was saved without its sources; fit again, or save them")
+    return np.asarray(fit.sources).reshape(-1, len(fit.unmixing))
+
+
+def loadings(fit: SBSSResult) -> Array:
+    """Return `mixing` with rows of length 1: for white sources, correlations with the variables."""
+    lengths = np.linalg.norm(fit.mixing, axis=1, keepdims=True)
+    return fit.mixing / np.where(lengths > 0, lengths, 1)
 
 
 def chosen_components(keep: Any, r: int) -> Integers:

@@ -7,7 +7,7 @@ from ._refine import solve_refined
 from ._result import SBSSResult
 from ._scatter import local_scatter, resolve_kernels
 from ._survey import Survey
-from ._types import Array, Data, Metric, NanPolicy, Scatter
+from ._types import Array, Data, Metric, NanPolicy, Scatter, Transform
 from ._whitening import mean_and_covariance
 
 
@@ -23,6 +23,7 @@ def jd_sbss(
     metric: Metric = "euclidean",
     time: Data = None,
     groups: Data = None,
+    transform: Transform = None,
     nan_policy: NanPolicy = "raise",
     tol: float = 1e-10,
     max_sweeps: int = 10_000,
@@ -49,6 +50,7 @@ def jd_sbss(
         metric: ``"haversine"`` takes (longitude, latitude) in degrees, and lengths in km.
         time: a number or datetime for each row, for kernels that have a `lag`.
         groups: a label for each row. Pairs never cross groups.
+        transform: ``"ilr"`` treats the columns as parts of a whole, and fits their log-ratios.
         nan_policy: ``"omit"`` leaves incomplete rows out; they are NaN in the sources.
         tol: the rotation angle, in radians, below which the sweeps stop.
         max_sweeps: when to give up, with a `ConvergenceWarning`.
@@ -62,6 +64,7 @@ def jd_sbss(
         metric=metric,
         time=time,
         groups=groups,
+        transform=transform,
         nan_policy=nan_policy,
         n_threads=n_threads,
         progress=progress,

@@ -11,12 +11,13 @@ from ._checks import check_size, one_of
 from ._geometry import as_coords
 from ._kernels import Kernel, Weights, time_lag
 from ._pairs import PairSums, Rows, graph_pairs, search_pairs
-from ._result import SBSSResult
+from ._result import SBSSResult, stored_sources
 from ._runtime import Runtime
 from ._segments import as_labels, as_times
 from ._sites import Sites
 from ._tables import Table, as_table
 from ._types import Array, Data, Mask
+from .compositions import _Composition, ilr
 
 OMIT = "fill it in, or pass nan_policy='omit' to leave such rows out"
 
@@ -30,6 +31,7 @@ class Survey:
     kept: Mask | None  # which input rows these are; None for all
     index: Any
     runtime: Runtime
+    parts: tuple[_Composition, tuple[str, ...] | None] | None = None  # behind log-ratios
 
     @classmethod
     def of(
@@ -40,6 +42,7 @@ class Survey:
         metric: str = "euclidean",
         time: Data = None,
         groups: Data = None,
+        transform: str | None = None,
         nan_policy: str = "raise",
         n_threads: int | None = None,
         progress: bool = False,
@@ -66,20 +69,24 @@ class Survey:
             if remedy:
                 raise ValueError(f"{key} has a missing value at row {mask.argmin()}; {remedy}")
             kept = mask if kept is None else kept & mask
+        if kept is not None and not kept.any():
+            raise ValueError(f"none of the {n} rows is complete; leave out the empty columns")
+        parts = None
+        if transform is not None:
+            one_of("transform", transform, ("ilr",))
+            totals = table.values[slice(None) if kept is None else kept].sum(axis=1)
+            parts = _Composition(float(totals.mean())), table.columns
+            table = Table(name, ilr(table))
         if kept is not None:
-            if not kept.any():
-                raise ValueError(f"none of the {n} rows is complete; leave out the empty columns")
             places, table = places.take(kept), table.take(kept)
             groups, time = (None if v is None else v[kept] for v in (groups, time))
         sites = Sites(places.values, metric, runtime, groups, time, float(np.max(places.eps)))
-        return cls(sites, table, kept, index, runtime)
+        return cls(sites, table, kept, index, runtime, parts)
 
     @classmethod
     def of_fit(cls, fit: SBSSResult, coords: Data, **options: Any) -> "Survey":
         """Return the sources of a fit at its locations."""
-        if fit.sources is None:
-            raise ValueError("the fit was saved without its sources; fit again, or save them")
-        sources = np.asarray(fit.sources).reshape(-1, len(fit.unmixing))
+        sources = stored_sources(fit)
         options = {"metric": fit.metric, "nan_policy": "omit", "name": "fit.sources", **options}
         survey = cls.of(coords, sources, **options)
         if survey.n != fit.n_samples:
@@ -91,7 +98,7 @@ class Survey:
 
     def with_values(self, values: Array) -> "Survey":
         """Return other variables at the same sites, which share the neighbour search."""
-        return replace(self, table=Table(self.table.name, values))
+        return replace(self, table=Table(self.table.name, values), parts=None)
 
     @property
     def values(self) -> Array:

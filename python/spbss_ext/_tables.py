@@ -24,6 +24,9 @@ class Table:
         return repr(self.columns[j]) if self.columns else str(j)
 
     def cell(self, i: int, j: int) -> str:
+        name = getattr(self.index, "name", None)
+        if name == "data row":  # the command numbers a file's rows itself
+            return f"data row {self.index[i]}, column {self.column(j)}"
         label = "" if self.index is None or str(self.index[i]) == str(i) else f" ({self.index[i]})"
         return f"row {i}{label}, column {self.column(j)}"
 

@@ -13,6 +13,7 @@ Mask = NDArray[np.bool_]
 Scatter = Literal["covariance", "normalized", "difference"]
 Metric = Literal["euclidean", "haversine"]
 NanPolicy = Literal["raise", "omit"]
+Transform = Literal["ilr"] | None
 RandomState = int | np.random.Generator | None
 
 Data = Any

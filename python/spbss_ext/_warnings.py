@@ -16,6 +16,10 @@ class KernelWarning(SBSSWarning):
     """A kernel holds no pair, or is too fine for the precision of the coordinates."""
 
 
+class DataWarning(SBSSWarning):
+    """Cells of a file were replaced or skipped, or look like a code for no data."""
+
+
 class ConvergenceWarning(SBSSWarning):
     """An iteration stopped before it met its tolerance."""
 

@@ -1,0 +1,120 @@
+"""The command line's grammar and help."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._scatter import SCATTERS
+from ..io._columns import CENSORED
+from . import demo, fit, transform
+
+FORMATS = "CSV, TSV, GSLIB, xlsx, Parquet, GeoPackage or GeoJSON"
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the file").add_argument
+    add("--id", nargs="+", metavar="NAME", help="columns to copy (default: identifiers and text)")
+    add(
+        "--na-values",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="codes for no data, for all columns (-999) or for one (Cu=-9999)",
+    )
+    add(
+        "--censored",
+        choices=CENSORED,
+        default="error",
+        help="what cells such as <0.5, n.d. and >10000 become: half a lower limit, the limit, or "
+        "missing (default: an error)",
+    )
+    add("--sep", help="the field separator (default: found from the file)")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: found)")
+    add("--encoding", help="such as cp1251 (default: UTF-8, UTF-16 or Windows-1252, as found)")
+    add("--sheet", help="the worksheet or layer (default: the first with a table)")
+
+
+def _separating(command: argparse.ArgumentParser) -> Any:
+    """Add what every command that fits takes, and return the group for the estimator."""
+    add = command.add_argument
+    add("file", type=Path, metavar="FILE", help=FORMATS)
+    add("--coords", nargs="+", metavar="NAME", help="coordinate columns, unless FILE has points")
+    add("--columns", nargs="+", metavar="NAME", help="variables (default: all numbers but IDs)")
+    add("--transform", choices=["ilr"], help="treat the variables as parts of a whole")
+    add(
+        "--replace-zeros",
+        action="store_true",
+        help="with --transform, set zeros to 0.65 of the column's least positive value",
+    )
+    add(
+        "--nan-policy",
+        choices=["raise", "omit"],
+        default="raise",
+        help="whether an incomplete row is an error (default) or is left out",
+    )
+    add("--n-threads", type=int, metavar="N", help="default: all that may be used")
+    _reading(command)
+    group = command.add_argument_group("the estimator")
+    add = group.add_argument
+    add(
+        "--kernels",
+        nargs="+",
+        action="extend",
+        metavar="KERNEL",
+        help="such as rings:0,25,50 ring:25:50 ball:50 gauss:10, in the units of the coordinates; "
+        "append :azimuth=30:tolerance=20 or :lag=1 (default: auto)",
+    )
+    add("--refine", action="store_true", help="go on to the more accurate likelihood estimate")
+    add("--scatter", choices=SCATTERS, help="default: covariance; difference withstands a trend")
+    add("--whitening", metavar="KERNEL", help="whiten by this kernel, not by the covariance")
+    add(
+        "--metric",
+        choices=["euclidean", "haversine"],
+        default="euclidean",
+        help="haversine takes longitude and latitude, and kernels in km",
+    )
+    return group
+
+
+def parser() -> argparse.ArgumentParser:
+    top = Parser(prog="spbss", description="Find the spatial fields behind a multivariate survey.")
+    top.add_argument("--version", action="version", version=f"spbss {__version__}")
+    commands = top.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, text: str, example: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, epilog=f"example: {example}")
+        sub.set_defaults(run=run)
+        return sub
+
+    sub = command("demo", demo.run, "separate a built-in simulated survey", "spbss demo --out demo")
+    sub.add_argument("--out", type=Path, metavar="DIR", help="also write the survey and a report")
+
+    sub = command(
+        "fit",
+        fit.run,
+        "separate a survey; write sources.csv, unmixing.csv, mixing.csv, model.npz and report.html",
+        "spbss fit moss.csv --coords XCOO YCOO --transform ilr --out results",
+    )
+    group = _separating(sub)
+    group.add_argument("--time", metavar="NAME", help="a column of numbers or ISO dates, for lags")
+    group.add_argument("--groups", metavar="NAME", help="a column of labels that pairs never cross")
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    sub.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
+
+    sub = command(
+        "transform",
+        transform.run,
+        "apply a saved model to new samples",
+        "spbss transform results/model.npz new.csv --out new_sources.csv",
+    )
+    sub.add_argument("model", type=Path, metavar="MODEL", help="a model.npz from spbss fit")
+    sub.add_argument("file", type=Path, metavar="FILE", help=FORMATS)
+    sub.add_argument("--out", type=Path, required=True, metavar="FILE", help="csv, xlsx or parquet")
+    _reading(sub)
+    return top

@@ -1,0 +1,13 @@
+"""Matplotlib figures. Each function takes axes, or makes them, and returns them."""
+
+from ._diagnostics import lag_correlations, loadings, pair_counts, pseudo_eigenvalues
+from ._maps import component_map, component_maps
+
+__all__ = [
+    "component_map",
+    "component_maps",
+    "lag_correlations",
+    "loadings",
+    "pair_counts",
+    "pseudo_eigenvalues",
+]

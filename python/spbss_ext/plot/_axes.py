@@ -1,0 +1,34 @@
+"""Default axes, and labels."""
+
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+
+
+def one(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+
+
+def panels(figure: Any, count: int, columns: int = 3) -> Any:
+    """Fill a figure with `count` axes, and size it for them."""
+    columns = 2 if count == 4 else min(columns, count)
+    rows = -(-count // columns)
+    figure.set_size_inches(4 * columns, 3.4 * rows)
+    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
+
+
+def several(axes: Any, count: int) -> Any:
+    if axes is None:
+        return panels(require("matplotlib.pyplot", "plot").figure(layout="constrained"), count)
+    if np.size(axes) < count:
+        raise ValueError(f"axes holds {np.size(axes)} axes, but {count} are needed")
+    return np.ravel(axes)[:count]
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a name as mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,86 @@
+"""What the components are made of, and how correlation falls with distance."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _result
+from .._geometry import as_coords
+from .._lags import lag_profile
+from .._result import SBSSResult, chosen_components
+from .._survey import Survey
+from .._types import Data, Metric
+from ._axes import literal, one
+
+
+def loadings(fit: SBSSResult, components: Any = None, *, ax: Any = None) -> Any:
+    """Show the correlation of each variable with a count or list of components (up to 12)."""
+    chosen = chosen_components(slice(12) if components is None else components, len(fit.unmixing))
+    names = [literal(name) for name in fit.variable_names]
+    ax = one(ax, (min(12, 3 + 0.3 * len(names)), 1.5 + 0.3 * len(chosen)))
+    image = ax.imshow(
+        _result.loadings(fit).T[chosen], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto"
+    )
+    step = -(-len(names) // 50)
+    ax.set_xticks(range(0, len(names), step), names[::step], rotation=90)
+    ax.set_yticks(range(len(chosen)), [fit.component_names[j] for j in chosen])
+    ax.figure.colorbar(image, ax=ax, label="loading")
+    return ax
+
+
+def pseudo_eigenvalues(fit: SBSSResult, *, ax: Any = None) -> Any:
+    """Plot the pseudo-eigenvalues in order; noise lies along the flat end."""
+    ax, values = one(ax), fit.pseudo_eigenvalues
+    ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=4)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(
+        xlabel="component", ylabel="pseudo-eigenvalue", yscale="log" if values.all() else "linear"
+    )
+    return ax
+
+
+def pair_counts(
+    coords: Data,
+    edges: Data = None,
+    *,
+    metric: Metric = "euclidean",
+    groups: Data = None,
+    ax: Any = None,
+) -> Any:
+    """Plot how many pairs lie in each ring; by default 12 rings that suit the spacing."""
+    ones = np.ones(len(as_coords("coords", coords, metric).values))
+    survey = Survey.of(coords, ones, metric=metric, groups=groups, nan_policy="omit")
+    profile, ax = lag_profile(survey, edges), one(ax)
+    widths = np.diff(profile.edges)
+    ax.bar(profile.edges[:-1], profile.counts, widths, align="edge", edgecolor="white")
+    ax.locator_params(axis="x", nbins=5)
+    ax.set(xlabel="distance", ylabel="pairs")
+    return ax
+
+
+def lag_correlations(
+    coords: Data,
+    X: Data,
+    edges: Data = None,
+    *,
+    metric: Metric = "euclidean",
+    groups: Data = None,
+    ax: Any = None,
+) -> Any:
+    """Plot each column's correlation with itself by distance, as 1 - variogram / variance.
+
+    Good kernels lie where the curves of the sources differ most. Up to ten curves are named.
+    """
+    survey = Survey.of(coords, X, metric=metric, groups=groups, nan_policy="omit")
+    profile, ax = lag_profile(survey, edges), one(ax)
+    variances = survey.values.var(axis=0)
+    curves = 1 - profile.variograms / np.where(variances > 0, variances, np.nan)
+    for j, curve in enumerate(curves.T):
+        label = literal(survey.table.columns[j]) if survey.table.columns else f"column {j}"
+        style = {"label": label} if j < 10 else {"color": "0.8", "zorder": 1}
+        ax.plot(profile.middles, curve, ".-", **style)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set(xlabel="distance", ylabel="correlation", xlim=0)
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

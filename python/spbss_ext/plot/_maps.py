@@ -1,0 +1,81 @@
+"""Maps."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import whole_number
+from .._geometry import as_coords
+from .._result import SBSSResult, chosen_components, stored_sources
+from .._types import Array, Data
+from ._axes import literal, one, several
+
+MARKER_LIMIT = 20_000  # more points are averaged into pixels
+
+
+def _pixels(xy: Array, values: Array) -> tuple[Array, list[float]]:
+    """Average into square cells of a few points each, or into those of a lattice."""
+    low, span = xy.min(axis=0), np.ptp(xy, axis=0)
+    lines = [np.unique(axis) for axis in xy.T]
+    if len(lines[0]) * len(lines[1]) <= 4 * len(xy):
+        step = np.array([np.median(np.diff(v)) if len(v) > 1 else 1.0 for v in lines])
+    else:
+        step = np.full(2, np.sqrt(6 * span.prod() / len(xy)))
+        low = low + 0.499 * step
+    step = np.maximum(step, span / 1200)
+    i, j = np.round((xy - low) / step).astype(int).T
+    shape = (j.max() + 1, i.max() + 1)
+    cell = j * shape[1] + i
+    counts = np.bincount(cell, minlength=shape[0] * shape[1])
+    means = np.bincount(cell, values, len(counts)) / np.where(counts, counts, np.nan)
+    corner, far = low - step / 2, low + step * (np.array(shape[::-1]) - 0.5)
+    return means.reshape(shape), [corner[0], far[0], corner[1], far[1]]
+
+
+def draw_map(
+    ax: Any, coords: Data, values: Array, metric: str, title: str, *, diverging: bool
+) -> Any:
+    """Draw one value for each location, with a colour scale that ignores the outer 2%."""
+    points = as_coords("coords", coords, metric).values
+    if len(points) != len(values):
+        raise ValueError(
+            f"coords has {len(points)} rows, but there are {len(values)} values to map"
+        )
+    known = np.isfinite(values) & np.isfinite(points).all(axis=1)
+    xy, values = points[known, :2], values[known]
+    ax.set_title(literal(title))
+    if xy.shape[1] == 1:
+        ax.plot(xy, values, ".", markersize=2)
+        return ax
+    sample = values[:: max(1, len(values) // 100_000)]
+    low, high = np.quantile(np.r_[sample, -sample] if diverging else sample, [0.01, 0.99])
+    colours = {"cmap": "RdBu_r" if diverging else "viridis", "vmin": low, "vmax": high}
+    if len(xy) > MARKER_LIMIT:
+        image, extent = _pixels(xy, values)
+        artist = ax.imshow(image, origin="lower", extent=extent, **colours)
+    else:
+        size = min(45, 22_000 / len(xy))
+        artist = ax.scatter(*xy.T, c=values, s=size, linewidths=0, **colours)
+    stretch = 1 / max(0.05, np.cos(np.radians(xy[:, 1].mean()))) if metric == "haversine" else 1
+    ax.set(aspect=stretch, facecolor="0.85")
+    ax.locator_params(nbins=4)
+    ax.figure.colorbar(artist, ax=ax, extend="both", shrink=0.8)
+    return ax
+
+
+def component_map(fit: SBSSResult, coords: Data, component: int = 0, *, ax: Any = None) -> Any:
+    """Map one component, counted from 0, over the first two coordinates."""
+    j = whole_number("component", component, 0, len(fit.unmixing) - 1)
+    values, name = stored_sources(fit)[:, j], fit.component_names[j]
+    return draw_map(one(ax, (5.5, 4.5)), coords, values, fit.metric, name, diverging=True)
+
+
+def component_maps(
+    fit: SBSSResult, coords: Data, components: Any = None, *, axes: Any = None
+) -> Any:
+    """Map a count or a list of components; by default up to the first six."""
+    chosen = chosen_components(slice(6) if components is None else components, len(fit.unmixing))
+    axes = several(axes, len(chosen))
+    for ax, j in zip(axes, chosen, strict=True):
+        component_map(fit, coords, j, ax=ax)
+    return axes

@@ -1,0 +1,71 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spbss_ext as sb
+from support import ROOT, assert_close, oracle_input, waves
+
+COORDS, X = waves(100)
+FRAME = pd.DataFrame(np.exp(X), columns=["Cu", "Ni", "Zn"])
+INDEXES = [
+    FRAME.index,
+    pd.Index([f"S{i}" for i in range(100)], name="sample"),
+    pd.MultiIndex.from_product([["a", "b"], pd.date_range("2020", periods=50, tz="Europe/Oslo")]),
+]
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_fit_comes_back_whole(tmp_path, index):
+    kernels = [sb.Ring(0.1, 2 / 3, True, azimuth=10), sb.Gauss(1, lag=np.timedelta64(1, "D"))]
+    time = np.datetime64("2020-01-01") + np.arange(100) % 2
+    options = {"time": time, "transform": "ilr", "scatter": "difference", "whitening": "ball:3"}
+    fit = sb.jd_sbss(COORDS, FRAME.set_axis(index), kernels, **options)
+    fit.save(tmp_path / "model")
+    for copy in (sb.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))):
+        for field in dataclasses.fields(fit):
+            assert np.all(getattr(copy, field.name) == getattr(fit, field.name)), field.name
+
+
+def test_custom_kernels_and_weights_and_no_sources(tmp_path):
+    near = np.eye(100, k=1)
+    fit = sb.jd_sbss(COORDS, X, [sb.Custom(lambda h: h[:, 0] ** 2, 2), sb.Weights(near)])
+    fit.save(tmp_path / "m.npz", sources=False)
+    loaded = sb.load(tmp_path / "m.npz")
+    assert (loaded.sources, loaded.kernels[0].support) == (None, 2)
+    assert (loaded.kernels[1].matrix.toarray() == near).all()
+    assert (loaded.transform(X) == fit.sources).all()
+
+
+def test_format_version_1_opens():
+    fit = sb.load(ROOT / "tests" / "fixtures" / "fit_v1.npz")
+    coords, data, _ = oracle_input("lattice")
+    parts = pd.DataFrame(np.exp(data / 5), columns=["a", "b", "c"])
+    expected = sb.reference.jd_sbss(coords, sb.compositions.ilr(parts), "rings:0,1,2")
+    assert fit.kernels == expected.kernels
+    assert_close(np.abs(fit.to_frame().values), np.abs(expected.sources), 1e-7)
+    assert_close(fit.transform(parts[["c", "a", "b"]]), fit.sources)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("the file was unpickled",)
+
+
+def test_bad_files(tmp_path):
+    path = tmp_path / "m.npz"
+    sb.jd_sbss(COORDS, X).save(path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for content in (b"", whole[:100], whole[:-40], pickle.dumps(Trap())):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a spbss_ext model"):
+            sb.load(path)
+    for changed in ({"a": 1}, arrays | {"mean": np.array([Trap()])}, arrays | {"mean": [1.0]}):
+        np.savez(path, **changed)
+        with pytest.raises(ValueError, match="not a spbss_ext model"):
+            sb.load(path)
+    np.savez(path, **arrays | {"format_version": 99})
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
+        sb.load(path)
