@@ -121,6 +121,18 @@ void bind_dense(py::module_& m) {
               return py::make_tuple(sum, products);
           });
 
+    m.def("sign_moments", [](const Array& x, const Array& centre, const Array& matrix,
+                             double least_norm, int threads) {
+        const Input data = input(x);
+        const AffineMap map = affine_map(data.columns, centre, matrix);
+        Array sum(map.outputs()), products({map.outputs(), map.outputs()});
+        double *const total = sum.mutable_data(), norms[2] = {};
+        const Output out = output(products);
+        run(threads_for(x.size(), threads), py::none(),
+            [&](Job& job) { sign_moments(data, map, least_norm, total, out, norms, job); });
+        return py::make_tuple(sum, products, norms[0], norms[1]);
+    });
+
     m.def("project", [](const Array& x, const Array& centre, const Array& matrix, int threads) {
         const Input data = input(x);
         const AffineMap map = affine_map(data.columns, centre, matrix);

@@ -101,10 +101,15 @@ void add_up(Input parts, Output total) {
         as_eigen(total) += as_eigen(parts.block(first, 0, total.rows, total.columns));
 }
 
-void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job) {
+namespace {
+
+// `adjust(block, extra)` may change each block of mapped rows, and add to two further sums.
+template <class Adjust>
+void adjusted_moments(Input x, const AffineMap& map, double* sum, Output products, double* extra,
+                      Job& job, Adjust adjust) {
     const Size r = map.outputs();
     const Size tasks = partial_sum_count(ceil_div(x.rows, 32 * block_rows), r * r, x.rows * r);
-    Matrix sums(tasks, r), parts(tasks * r, r);
+    Matrix sums(tasks, r), extras(tasks, 2), parts(tasks * r, r);
     job.for_each(tasks, [&](Size task, int) {
         Matrix scratch = map.make_scratch(), block(block_rows, r);
         Matrix ones(1, block_rows), total(1, r), part(r, r);
@@ -115,6 +120,7 @@ void moments(Input x, const AffineMap& map, double* sum, Output products, Job& j
             const Size count = std::min(block_rows, end - begin);
             const Output y = block.block(0, 0, count, r);
             map.apply(x.block(begin, 0, count, x.columns), nullptr, y, scratch);
+            adjust(y, extras.row(task));
             add_product(ones.block(0, 0, 1, count), y, total);
             add_transposed_product(y, y, part);
         }
@@ -123,6 +129,34 @@ void moments(Input x, const AffineMap& map, double* sum, Output products, Job& j
     });
     add_up(sums, {sum, 1, r, r});
     add_up(parts, products);
+    add_up(extras, {extra, 1, 2, 2});
+}
+
+} // namespace
+
+void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job) {
+    double unused[2];
+    adjusted_moments(x, map, sum, products, unused, job, [](Output, double*) {});
+}
+
+void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
+                  double* norms, Job& job) {
+    adjusted_moments(x, map, sum, products, norms, job, [&](Output y, double* extra) {
+        double inverses = 0, skipped = 0;
+        for (Size i = 0; i < y.rows; ++i) {
+            Vec squares = Vec::all(0);
+            for (Size j = 0; j < y.stride; j += lanes)
+                squares = mul_add(Vec::load(y.row(i) + j), Vec::load(y.row(i) + j), squares);
+            const double norm = std::sqrt(spbss::sum(squares));
+            const double inverse = norm > least_norm ? 1 / norm : 0;
+            for (Size j = 0; j < y.stride; j += lanes)
+                (Vec::load(y.row(i) + j) * Vec::all(inverse)).store(y.row(i) + j);
+            inverses += inverse;
+            skipped += inverse == 0;
+        }
+        extra[0] += inverses;
+        extra[1] += skipped;
+    });
 }
 
 void project(Input x, const AffineMap& map, Output out, Job& job) {

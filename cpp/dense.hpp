@@ -59,6 +59,11 @@ class AffineMap {
 // The sum of the mapped rows y, and the sum of y y'.
 void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job);
 
+// The same for the directions y / |y| of the rows longer than `least_norm`. `norms` gets the sum of
+// 1 / |y| over those rows, and the number of the others.
+void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
+                  double* norms, Job& job);
+
 // Maps each row of x to a row of `out`, which need not be padded.
 void project(Input x, const AffineMap& map, Output out, Job& job);
 

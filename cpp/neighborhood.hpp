@@ -17,14 +17,13 @@ struct SortedRows {
 
 // Where one channel (a shell or a weighted kernel) collects its sums for the current leaf.
 struct Channel {
-    Output sums;     // for each point of the leaf, the weighted sum of its neighbours' rows
-    double* degrees; // for each point, the sum of the weights
-    double* totals;  // the number of pairs with a weight, and the sum of the squared weights
+    Output sums;    // for each point of the leaf, the weighted sum over its neighbours
+    double* totals; // the number of pairs with a weight, and the sum of the squared weights
 };
 
-// Holds a batch of candidates for the points of one leaf, the targets. Rows are stored less an
-// origin: zero for products, and the leaf's first row for differences, which a trend would
-// otherwise drown in rounding error.
+// Holds a batch of candidates for the points of one leaf, the targets. What is summed is a
+// neighbour's row less the target's origin: zero for products, and its own row for differences.
+// Subtracting before adding keeps a trend from drowning the differences in rounding error.
 class Neighborhood {
   public:
     static constexpr Size step = 2 * lanes; // batches are padded to a multiple of this
@@ -34,7 +33,7 @@ class Neighborhood {
         : index(site_index), dimensions(index.points().dimensions), stride(sorted.rows.stride),
           data_(sorted), differences_(differences),
           capacity_(std::clamp<Size>(round_up(32768 / stride, step), 128, max_batch)),
-          axes_(dimensions, capacity_), rows_(capacity_ + 1, stride), zero_(1, stride) {}
+          axes_(dimensions, capacity_), rows_(capacity_ + leaf_capacity, stride) {}
 
     const SiteIndex& index;
     const Size dimensions, stride;
@@ -44,7 +43,9 @@ class Neighborhood {
     void start_leaf(Size leaf, bool own_pairs) {
         leaf_ = leaf;
         own_pairs_ = own_pairs;
-        origin_ = differences_ ? data_.rows.row(index.begin(leaf)) : zero_.data;
+        if (differences_)
+            std::copy_n(data_.rows.row(index.begin(leaf)), n_targets() * stride,
+                        rows_.row(capacity_));
     }
 
     Size n_targets() const { return index.size(leaf_); }
@@ -52,11 +53,13 @@ class Neighborhood {
     Size size() const { return round_up(count_, step); }
     const double* axis(Size a) const { return axes_.row(a); }
     Input rows() const { return rows_.block(0, 0, count_, stride); }
-    Size zero_row() const { return capacity_; }
+    Size origin(Size i) const { return capacity_ + (differences_ ? i : 0); } // a row of rows()
+    bool differences() const { return differences_; }
 
     // Passes batches of candidates to `consume`, for squared distances in (edges[0], edges[n]].
     // With `Whole`, a leaf or point that lies between two adjacent edges as seen from every target
-    // is no candidate: whole(interval, count) returns the row that its sum is added to.
+    // is no candidate: whole(interval, count) returns the row that its sum, less target 0's origin,
+    // is added to.
     template <int Dim, bool Whole, class Consume, class WholeRow>
     void gather(const double* edges, int n, Consume consume, WholeRow whole) {
         count_ = 0;
@@ -95,10 +98,16 @@ class Neighborhood {
         }
     }
 
-    // Turns sums of rows into sums of (neighbour - target).
-    void subtract_targets(const Channel& channel) const {
+    // Gives every target the sum that `whole` collected from `count` points.
+    void share(const double* total, Size count, Output sums) const {
+        const Vec times = Vec::all(static_cast<double>(count));
         for (Size i = 0; i < n_targets(); ++i)
-            add_row(index.begin(leaf_) + i, -channel.degrees[i], channel.sums.row(i));
+            for (Size j = 0; j < stride; j += lanes) {
+                const Vec shift =
+                    Vec::load(rows_.row(origin(0)) + j) - Vec::load(rows_.row(origin(i)) + j);
+                (Vec::load(sums.row(i) + j) + mul_add(times, shift, Vec::load(total + j)))
+                    .store(sums.row(i) + j);
+            }
     }
 
   private:
@@ -114,17 +123,16 @@ class Neighborhood {
     template <int Dim> void push(Size position) {
         for (Size a = 0; a < (Dim ? Dim : dimensions); ++a)
             axes_.row(a)[count_] = index.points().axis(a)[position];
-        const double *from = data_.rows.row(position), *origin = origin_;
+        const double* from = data_.rows.row(position);
         double* to = rows_.row(count_++);
         for (Size j = 0, end = stride; j < end; j += lanes)
-            (Vec::load(from + j) - Vec::load(origin + j)).store(to + j);
+            Vec::load(from + j).store(to + j);
     }
 
     void add_row(Size position, double weight, double* to) const {
-        const double* from = data_.rows.row(position);
+        const double *from = data_.rows.row(position), *base = rows_.row(origin(0));
         for (Size j = 0; j < stride; j += lanes)
-            mul_add(Vec::all(weight), Vec::load(from + j) - Vec::load(origin_ + j),
-                    Vec::load(to + j))
+            mul_add(Vec::all(weight), Vec::load(from + j) - Vec::load(base + j), Vec::load(to + j))
                 .store(to + j);
     }
 
@@ -171,8 +179,7 @@ class Neighborhood {
     const SortedRows data_;
     const bool differences_;
     const Size capacity_;
-    Matrix axes_, rows_, zero_;
-    const double* origin_ = nullptr;
+    Matrix axes_, rows_;
     Size leaf_ = 0, count_ = 0, n_own_ = 0;
     bool own_pairs_ = false;
 };

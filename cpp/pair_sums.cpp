@@ -17,8 +17,8 @@ class Worker {
           weighted_(request.kernels.sphere_radius, batch_),
           block_rows_(std::clamp<Size>(4096 / (n_channels_ * batch_.stride), 2 * leaf_capacity,
                                        8 * leaf_capacity)),
-          sums_(n_channels_ * block_rows_, batch_.stride), degrees_(n_channels_, leaf_capacity),
-          totals_(n_channels_, 2), channels_(n_channels_) {
+          sums_(n_channels_ * block_rows_, batch_.stride), totals_(n_channels_, 2),
+          channels_(n_channels_) {
         for (const Shell& shell : request.kernels.shells)
             reach_ = std::max(reach_, std::sqrt(shell.high));
         for (const WeightedKernel& kernel : request.kernels.weighted)
@@ -52,18 +52,14 @@ class Worker {
             }
         batch_.start_leaf(leaf, own_pairs);
 
-        degrees_.set_zero();
         for (Size c = 0; c < n_channels_; ++c)
             channels_[c] = {
                 sums_.block(c * block_rows_ + offset, 0, index_.size(leaf), batch_.stride),
-                degrees_.row(c), totals_.row(c)};
+                totals_.row(c)};
         shells_.add(channels_.data(), job);
         const Channel* channel = channels_.data() + request_.kernels.shells.size();
         for (const WeightedKernel& kernel : request_.kernels.weighted)
             weighted_.add(kernel, *channel++, job);
-        if (request_.differences)
-            for (const Channel& each : channels_)
-                batch_.subtract_targets(each);
     }
 
     void multiply(Size begin, Size count, Output matrices) {
@@ -86,7 +82,7 @@ class Worker {
     ShellSums shells_;
     WeightedSums weighted_;
     const Size block_rows_;
-    Matrix sums_, degrees_, totals_;
+    Matrix sums_, totals_;
     std::vector<Channel> channels_;
     double reach_ = 0;
 };

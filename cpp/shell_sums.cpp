@@ -5,23 +5,25 @@ namespace {
 
 constexpr Size list_capacity = Neighborhood::max_batch + 2 * Neighborhood::step;
 
-// to += the listed rows, for a panel of `Vectors` vectors. The list has a multiple of 4 entries.
-template <int Vectors>
-void add_listed(const double* rows, Size stride, const std::uint16_t* list, Size count,
+// to += the listed rows, less the origin for differences, over a panel of `Vectors` vectors.
+// The list is filled up to a multiple of 4 with the origin.
+template <int Vectors, bool Differences>
+void add_listed(const double* rows, Size stride, const std::uint16_t* list, Size count, Size origin,
                 double* to) {
     Vec even[Vectors], odd[Vectors];
     for (int v = 0; v < Vectors; ++v) {
         even[v] = Vec::load(to + v * lanes);
         odd[v] = Vec::all(0);
     }
-    for (Size k = 0; k < count; k += 4) {
-        const double *a = rows + list[k] * stride, *b = rows + list[k + 1] * stride;
-        const double *c = rows + list[k + 2] * stride, *d = rows + list[k + 3] * stride;
+    const auto term = [&](Size k, int v) {
+        const Vec value = Vec::load(rows + list[k] * stride + v * lanes);
+        return Differences ? value - Vec::load(rows + origin * stride + v * lanes) : value;
+    };
+    for (Size k = 0; k < count; k += 4)
         for (int v = 0; v < Vectors; ++v) {
-            even[v] = even[v] + (Vec::load(a + v * lanes) + Vec::load(b + v * lanes));
-            odd[v] = odd[v] + (Vec::load(c + v * lanes) + Vec::load(d + v * lanes));
+            even[v] = even[v] + (term(k, v) + term(k + 1, v));
+            odd[v] = odd[v] + (term(k + 2, v) + term(k + 3, v));
         }
-    }
     for (int v = 0; v < Vectors; ++v)
         (even[v] + odd[v]).store(to + v * lanes);
 }
@@ -65,19 +67,12 @@ void ShellSums::add_run(const Run& run, const Channel* channels, Job& job) {
             return shared_.row(shell);
         });
     for (int s = 0; s < Count; ++s) {
-        double pairs = 0;
-        for (Size i = 0; i < batch_.n_targets(); ++i)
-            pairs += channels[s].degrees[i] += static_cast<double>(n_shared[s]);
-        channels[s].totals[0] += pairs;
-        channels[s].totals[1] += pairs;
-        if (n_shared[s] == 0)
-            continue;
-        for (Size i = 0; i < batch_.n_targets(); ++i)
-            for (Size j = 0; j < batch_.stride; j += lanes) {
-                double* to = channels[s].sums.row(i) + j;
-                (Vec::load(to) + Vec::load(shared_.row(s) + j)).store(to);
-            }
-        std::fill_n(shared_.row(s), batch_.stride, 0.0);
+        if (n_shared[s] > 0) {
+            batch_.share(shared_.row(s), n_shared[s], channels[s].sums);
+            std::fill_n(shared_.row(s), batch_.stride, 0.0);
+        }
+        channels[s].totals[0] += static_cast<double>(n_shared[s] * batch_.n_targets());
+        channels[s].totals[1] = channels[s].totals[0];
     }
 }
 
@@ -85,7 +80,6 @@ void ShellSums::add_run(const Run& run, const Channel* channels, Job& job) {
 template <int Dim, int Count> void ShellSums::add_batch(const Run& run, const Channel* channels) {
     const Size size = batch_.size(), pitch = size + Neighborhood::step;
     const auto list = [&](Size target, int s) { return &lists_[(target * Count + s) * pitch]; };
-    const auto zero_row = static_cast<std::uint16_t>(batch_.zero_row());
     Size lengths[leaf_capacity][Count];
     Vec edges[Count + 1];
     for (int e = 0; e <= Count; ++e)
@@ -106,20 +100,26 @@ template <int Dim, int Count> void ShellSums::add_batch(const Run& run, const Ch
             }
         }
         for (int s = 0; s < Count; ++s) {
-            std::fill_n(ends[s], 4, zero_row);
+            std::fill_n(ends[s], 4, static_cast<std::uint16_t>(batch_.origin(i)));
             lengths[i][s] = ends[s] - list(i, s);
-            channels[s].degrees[i] += static_cast<double>(lengths[i][s]);
+            channels[s].totals[0] += static_cast<double>(lengths[i][s]);
         }
     });
 
     const Input rows = batch_.rows();
-    for_panels<4>(rows.stride, [&](auto vectors, Size column) {
-        for (int s = 0; s < Count; ++s)
-            for (Size i = 0; i < batch_.n_targets(); ++i)
-                add_listed<decltype(vectors)::value>(rows.data + column, rows.stride, list(i, s),
-                                                     lengths[i][s],
-                                                     channels[s].sums.row(i) + column);
-    });
+    const auto add_all = [&](auto differences) {
+        for_panels<4>(rows.stride, [&](auto vectors, Size column) {
+            for (int s = 0; s < Count; ++s)
+                for (Size i = 0; i < batch_.n_targets(); ++i)
+                    add_listed<decltype(vectors)::value, decltype(differences)::value>(
+                        rows.data + column, rows.stride, list(i, s), lengths[i][s],
+                        batch_.origin(i), channels[s].sums.row(i) + column);
+        });
+    };
+    if (batch_.differences())
+        add_all(std::true_type{});
+    else
+        add_all(std::false_type{});
 }
 
 } // namespace spbss

@@ -27,9 +27,34 @@ void WeightedSums::add(const WeightedKernel& kernel, const Channel& channel, Job
             else
                 weigh_vectors<Dim>(kernel, channel);
             const Input rows = batch_.rows();
-            add_product(weights_.block(0, 0, batch_.n_targets(), rows.rows), rows, channel.sums);
+            if (batch_.differences())
+                add_differences(channel.sums);
+            else
+                add_product(weights_.block(0, 0, batch_.n_targets(), rows.rows), rows,
+                            channel.sums);
         };
         batch_.gather<Dim, false>(edges, 1, consume, [](int, Size) -> double* { return nullptr; });
+    });
+}
+
+void WeightedSums::add_differences(Output sums) const {
+    const Input rows = batch_.rows();
+    for_panels<4>(rows.stride, [&](auto vectors, Size column) {
+        constexpr int count = decltype(vectors)::value;
+        for (Size i = 0; i < sums.rows; ++i) {
+            Vec total[count], origin[count];
+            for (int v = 0; v < count; ++v) {
+                total[v] = Vec::load(sums.row(i) + column + v * lanes);
+                origin[v] = Vec::load(rows.row(batch_.origin(i)) + column + v * lanes);
+            }
+            for (Size j = 0; j < rows.rows; ++j)
+                for (int v = 0; v < count; ++v)
+                    total[v] =
+                        mul_add(Vec::all(weights_.row(i)[j]),
+                                Vec::load(rows.row(j) + column + v * lanes) - origin[v], total[v]);
+            for (int v = 0; v < count; ++v)
+                total[v].store(sums.row(i) + column + v * lanes);
+        }
     });
 }
 
@@ -61,14 +86,11 @@ void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Channel& ch
         const bool decays = kernel.decay > 0;
         if (decays)
             exponentiate(exponents, size);
-        Vec degree = Vec::all(0);
         for (Size j = 0; j < size; j += lanes) {
             const Vec weight = Vec::load(weights + j) * (decays ? Vec::load(exponents + j) : one);
             weight.store(weights + j);
-            degree = degree + weight;
             squares = mul_add(weight, weight, squares);
         }
-        channel.degrees[i] += sum(degree);
     });
     channel.totals[0] += sum(pairs);
     channel.totals[1] += sum(squares);
@@ -137,7 +159,7 @@ void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Channel& chann
     for (Size k = 0; k < count; ++k) {
         const auto [i, j] = pairs_[k];
         const double forth = values_[k], back = values_[count + k];
-        channel.degrees[i] += weights_.row(i)[j] = (forth + back) / 2;
+        weights_.row(i)[j] = (forth + back) / 2;
         channel.totals[0] += forth != 0 || back != 0;
         channel.totals[1] += (forth * forth + back * back) / 2;
     }

@@ -18,6 +18,7 @@ class WeightedSums {
   private:
     template <int Dim> void weigh_vectors(const WeightedKernel& kernel, const Channel& channel);
     void weigh_lags(const WeightedKernel& kernel, const Channel& channel);
+    void add_differences(Output sums) const;
     void append_lag(Size target, Size candidate);
 
     double sphere_radius_;
