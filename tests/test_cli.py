@@ -132,7 +132,8 @@ def test_without_extras_fitting_works_and_each_extra_is_named():
         import spbss_ext as sb
         from support import waves
         fit = sb.jd_sbss(*waves(), refine=True)
-        for call in (lambda: sb.plot.loadings(fit), lambda: sb.sklearn, lambda: sb.io.read_table("a")):
+        read, draw = lambda: sb.io.read_table("a"), lambda: sb.plot.loadings(fit)
+        for call in (draw, lambda: sb.sklearn, read):
             try:
                 call()
             except ImportError as error:

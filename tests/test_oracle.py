@@ -56,3 +56,31 @@ def test_over_relaxation_cuts_the_sweeps_on_the_moss_data():
     fit = sb.jd_sbss(*moss(), sb.rings([0, 25, 50, 75, 100]))
     assert fit.converged
     assert fit.n_sweeps < 80  # plain sweeps need over 200
+
+
+def arguments(case):
+    coords, X, _ = oracle_input(case["input"])
+    given = {key: case[key] for key in ("radial", "variant", "blocks", "n_signals") if key in case}
+    if "kernels" in case:
+        given["kernels"] = [oracle_kernel(spec) for spec in case["kernels"]]
+    return {"coords": coords, "X": X, **given}
+
+
+@both
+@pytest.mark.parametrize("case", oracle_cases("robust_sbss", "nonstationary_sbss"))
+def test_other_estimators(library, case):
+    given = arguments(case)
+    fit = getattr(library, case["method"])(**given)
+    limit = 1e-4 if case["method"] == "robust_sbss" else 1e-6  # R stops its iteration early
+    assert sb.mdi(fit.unmixing, np.linalg.inv(case["unmixing"])) < limit
+    assert_close(fit.unmixing @ fit.mixing, np.eye(len(fit.mean)))
+    assert_close(fit.sources, getattr(reference, case["method"])(**given).sources, 1e-6)
+
+
+@both
+@pytest.mark.parametrize("case", oracle_cases("noise_test"))
+def test_noise_test(library, case):
+    result = library.noise_test(**arguments(case))
+    assert result.statistic == pytest.approx(case["statistic"] * (400 / 399) ** 2, rel=1e-7)
+    assert result.df == case["df"]
+    assert np.log(result.pvalue) == pytest.approx(np.log(case["pvalue"]), rel=0.01)

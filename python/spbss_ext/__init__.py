@@ -4,6 +4,9 @@ import importlib
 from types import ModuleType
 
 from ._diagonalize import JointDiagonalization, joint_diagonalize
+from ._estimators.noise import NoiseTest, estimate_n_signals, noise_test
+from ._estimators.nonstationary import nonstationary_sbss
+from ._estimators.robust import robust_sbss
 from ._fields.matern import Matern
 from ._fields.simulate import simulate
 from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
@@ -31,6 +34,7 @@ __all__ = [
     "KernelSelection",
     "KernelWarning",
     "Matern",
+    "NoiseTest",
     "RankWarning",
     "Ring",
     "SBSSResult",
@@ -38,18 +42,22 @@ __all__ = [
     "Weights",
     "asymptotics",
     "build_config",
+    "estimate_n_signals",
     "jd_sbss",
     "joint_diagonalize",
     "load",
     "local_covariances",
     "mdi",
+    "noise_test",
+    "nonstationary_sbss",
     "rings",
+    "robust_sbss",
     "select_kernels",
     "simulate",
     "standard_errors",
 ]
 
-_SUBMODULES = ("compositions", "io", "plot", "reference", "sklearn")
+_SUBMODULES = ("compositions", "io", "outliers", "plot", "reference", "sklearn")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -58,17 +58,7 @@ def jd_sbss(
         progress: whether to show progress on standard error.
     """
     stopping = Stopping(tol, max_sweeps)
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, metric, time, groups, transform, nan_policy, n_threads, progress)
     problem = stationary_problem(survey, kernels, scatter, whitening, center)
     return solve_refined(survey, problem, stopping) if refine else solve(survey, problem, stopping)
 
@@ -92,16 +82,7 @@ def local_covariances(
     For ``scatter="covariance"`` that is ``sum(f(s[i] - s[j]) * outer(x[i], x[j])) / n`` over all
     i and j. The arguments are those of `jd_sbss`.
     """
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, metric, time, groups, None, nan_policy, n_threads, progress)
     chosen = resolve_kernels(kernels, survey)
     mean, covariance = mean_and_covariance(survey, center or scatter == "difference")
     return local_scatter(survey, chosen, scatter, mean, None, covariance).matrices

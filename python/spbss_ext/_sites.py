@@ -52,6 +52,10 @@ class Sites:
             )
         return cls(table.values, metric, runtime)
 
+    def take(self, rows: Integers) -> "Sites":
+        groups, time = (None if v is None else v[rows] for v in (self.groups, self.time))
+        return Sites(self.coords[rows], self.metric, self.runtime, groups, time, self.eps)
+
     def index(self, by_time: bool = False) -> "tuple[SiteIndex, Segments]":
         if by_time not in self._indexes:
             segments = Segments.of(self.groups, self.time if by_time else None)

@@ -16,7 +16,7 @@ from ._runtime import Runtime
 from ._segments import as_labels, as_times
 from ._sites import Sites
 from ._tables import Table, as_table
-from ._types import Array, Data, Mask
+from ._types import Array, Data, Integers, Mask
 from .compositions import _Composition, ilr
 
 OMIT = "fill it in, or pass nan_policy='omit' to leave such rows out"
@@ -38,7 +38,6 @@ class Survey:
         cls,
         coords: Data,
         X: Data,
-        *,
         metric: str = "euclidean",
         time: Data = None,
         groups: Data = None,
@@ -100,6 +99,17 @@ class Survey:
         """Return other variables at the same sites, which share the neighbour search."""
         return replace(self, table=Table(self.table.name, values), parts=None)
 
+    def take(self, rows: Integers) -> "Survey":
+        """Return some of the complete rows as a survey of their own."""
+        quiet = Runtime(self.runtime.threads)
+        return Survey(self.layout.take(rows), self.table.take(rows), None, None, quiet)
+
+    def restrict(self, kernels: Sequence[Kernel], rows: Integers) -> tuple[Kernel, ...]:
+        """Return the kernels as they apply to `take(rows)`."""
+        return tuple(
+            Weights(self._graph(k)[rows][:, rows]) if isinstance(k, Weights) else k for k in kernels
+        )
+
     @property
     def values(self) -> Array:
         return self.table.values
@@ -120,7 +130,7 @@ class Survey:
         by_lag: dict[str, list[int]] = {}
         for i, kernel in enumerate(kernels):
             if isinstance(kernel, Weights):
-                parts.append(([i], graph_pairs(self.graph(kernel), self.values, rows)))
+                parts.append(([i], graph_pairs(self._graph(kernel), self.values, rows)))
             else:
                 by_lag.setdefault(repr(time_lag(kernel)), []).append(i)
         for positions in by_lag.values():
@@ -142,7 +152,7 @@ class Survey:
             parts.append((positions, sums))
         return PairSums.merge(parts)
 
-    def graph(self, kernel: Weights) -> Any:
+    def _graph(self, kernel: Weights) -> Any:
         """Return the kernel's matrix for the kept rows, without links between groups."""
         n, matrix = self.n if self.kept is None else len(self.kept), kernel.matrix
         if matrix.shape[0] != n:
@@ -152,7 +162,7 @@ class Survey:
         if (groups := self.layout.groups) is not None:
             matrix = matrix.tocoo(copy=True)
             matrix.data *= groups[matrix.row] == groups[matrix.col]
-        return matrix
+        return matrix.tocsr()
 
     def sources(self, mean: Array, unmixing: Array) -> Array:
         return self.spread(core.project(self.values, mean, unmixing.T, self.runtime.threads))

@@ -5,9 +5,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from .._estimators.noise import METHODS
+from .._estimators.nonstationary import VARIANTS
+from .._estimators.robust import RADIALS
 from .._scatter import SCATTERS
 from ..io._columns import CENSORED
 from . import demo, fit, transform
+from .estimators import OPTIONS
 
 FORMATS = "CSV, TSV, GSLIB, xlsx, Parquet, GeoPackage or GeoJSON"
 
@@ -70,6 +74,11 @@ def _separating(command: argparse.ArgumentParser) -> Any:
         help="such as rings:0,25,50 ring:25:50 ball:50 gauss:10, in the units of the coordinates; "
         "append :azimuth=30:tolerance=20 or :lag=1 (default: auto)",
     )
+    add("--method", choices=list(OPTIONS), default="jd", help="default: jd, the paper's estimator")
+    add("--radial", choices=RADIALS, help="robust: how rows are shrunk (default: winsor)")
+    add("--blocks", nargs="+", type=int, metavar="N", help="nonstationary: blocks along each axis")
+    add("--block-column", metavar="NAME", help="nonstationary: a column of block labels")
+    add("--variant", choices=VARIANTS, help="nonstationary: default jd; sjd adds kernels")
     add("--refine", action="store_true", help="go on to the more accurate likelihood estimate")
     add("--scatter", choices=SCATTERS, help="default: covariance; difference withstands a trend")
     add("--whitening", metavar="KERNEL", help="whiten by this kernel, not by the covariance")
@@ -105,6 +114,13 @@ def parser() -> argparse.ArgumentParser:
     group.add_argument("--time", metavar="NAME", help="a column of numbers or ISO dates, for lags")
     group.add_argument("--groups", metavar="NAME", help="a column of labels that pairs never cross")
     sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    sub.add_argument(
+        "--noise-test",
+        choices=METHODS,
+        default="asymptotic",
+        help="how the components that are more than noise are counted (default: asymptotic)",
+    )
+    sub.add_argument("--random-state", type=int, default=0, metavar="N", help="its seed")
     sub.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
 
     sub = command(

@@ -11,7 +11,7 @@ from .._atomic import replacing
 from .._extras import require
 from .._result import SBSSResult
 from ..io._write import write_table
-from .estimators import estimate
+from .estimators import count_signals, estimate
 from .messages import say
 from .report import report
 from .tables import Input, with_results
@@ -26,6 +26,7 @@ def run(args: Namespace) -> None:
     data = Input.of(args)
     fit = estimate(args, data)
     sources = with_results(data.labels, fit.component_names, fit.sources)
+    args.n_signals = count_signals(args, fit, data)
     page = report(args, fit, data)
     finish(args, fit, page, {"sources.csv": lambda path: write_table(sources, path)})
 
@@ -55,6 +56,7 @@ def finish(args: Namespace, fit: SBSSResult, page: str, writers: Writers) -> Non
     outcome = {
         "n_samples": fit.n_samples,
         "n_components": len(fit.unmixing),
+        "n_signals": args.n_signals,
         "columns": fit.variable_names,
         "method": fit.method,
         "kernels": list(map(repr, fit.kernels)),

@@ -71,6 +71,15 @@ def _lags(fit: SBSSResult, data: Input) -> str:
     return _section("Pairs and correlation by distance", text, figure)
 
 
+def _verdict(args: Namespace, fit: SBSSResult) -> str:
+    if args.n_signals is None:
+        return ""
+    return (
+        f"<p><b>{args.n_signals} of the {len(fit.unmixing)} components are more than noise</b>, by "
+        f"the {args.noise_test} test for spatial white noise at the 5% level.</p>"
+    )
+
+
 def report(args: Namespace, fit: SBSSResult, data: Input) -> str:
     return page(args, fit, [_maps(fit, data.coords), _loadings(fit), _lags(fit, data)])
 
@@ -102,6 +111,7 @@ def page(args: Namespace, fit: SBSSResult, sections: list[str]) -> str:
             '<meta name="viewport" content="width=device-width">',
             f"<title>{title}</title><style>{STYLE}</style><h1>{title}</h1>",
             f'<h2>Warnings</h2><ul class="warnings">{warnings}</ul>' if warnings else "",
+            _verdict(args, fit),
             *sections,
             f"<h2>Summary</h2><pre>{escape(fit.summary().partition(chr(10) * 2)[2])}</pre>",
             f"<h2>Settings</h2><table>{table}</table></html>",

@@ -10,12 +10,12 @@ from .._diagonalize import Stopping
 from .._fields.likelihood import fit_models
 from .._fields.matern import Matern
 from .._kernel_specs import Kernels, is_auto, parse_kernels
-from .._kernels import Ball, Kernel, Ring, Weights, rings
+from .._kernels import Ball, Kernel, Ring, rings
 from .._pipeline import stationary_problem
 from .._refine import solve_refined
 from .._scatter import check_applies
 from .._survey import Survey
-from .._types import Array, Data, Metric, NanPolicy
+from .._types import Array, Data, Metric, NanPolicy, Transform
 from .asymptotics import Asymptotics
 from .windows import windowed_traces
 
@@ -58,6 +58,7 @@ def select_kernels(
     *,
     metric: Metric = "euclidean",
     groups: Data = None,
+    transform: Transform = None,
     nan_policy: NanPolicy = "raise",
     n_threads: int | None = None,
     progress: bool = False,
@@ -68,15 +69,7 @@ def select_kernels(
     `Asymptotics.expected_mdi`. A candidate is anything that `jd_sbss` takes as `kernels`; by
     default they are balls, rings and sets of rings that suit the spacing.
     """
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        groups=groups,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, metric, None, groups, transform, nan_policy, n_threads, progress)
     sites = survey.layout
     auto = sites.auto_kernels()
     if candidates is None:
@@ -93,10 +86,8 @@ def select_kernels(
     models = fit_models(sites, first.sources if survey.kept is None else first.sources[survey.kept])
     # Sources with one model, such as pure noise, cannot be separated by any kernel.
     unlike = list({m if m.partial_sill else None: m for m in models}.values())
-    kernels = [Weights(survey.graph(k)) if isinstance(k, Weights) else k for k in distinct]
-    theory = Asymptotics(
-        tuple(kernels), np.eye(len(unlike)), *windowed_traces(sites, unlike, kernels)
-    )
+    moments = windowed_traces(survey, unlike, distinct)
+    theory = Asymptotics(tuple(distinct), np.eye(len(unlike)), *moments)
     scores = [theory.subset([distinct.index(k) for k in each]).expected_mdi for each in sets]
     if np.isinf(scores).all():
         raise ValueError(

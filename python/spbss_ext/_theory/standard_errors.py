@@ -5,7 +5,7 @@ import numpy as np
 from .._fields.likelihood import fit_models
 from .._fields.matern import Matern
 from .._fields.vecchia import Ordering
-from .._kernels import Weights, time_lag
+from .._kernels import time_lag
 from .._refine import NEIGHBORS, curvature, quadratic_forms
 from .._result import SBSSResult
 from .._survey import Survey
@@ -46,8 +46,7 @@ def standard_errors(
 def _diagonalized(fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]) -> Array:
     """Return n times the variance of each source's leak into each other."""
     kernels = [*([fit.whitening] if fit.whitening else []), *fit.kernels]
-    kernels = [Weights(survey.graph(k)) if isinstance(k, Weights) else k for k in kernels]
-    means, covariances = windowed_traces(survey.layout, models, kernels, fit.scatter)
+    means, covariances = windowed_traces(survey, models, kernels, fit.scatter)
     if fit.whitening:  # that kernel takes the place of the covariance, and sets the scale
         covariances = covariances[:, :, 1:, 1:] / np.outer(means[1], means[1])[..., None, None]
         means = means[1:] / means[1]
@@ -62,6 +61,6 @@ def _refined(survey: Survey, models: tuple[Matern, ...]) -> Array:
     a = curvature(quadratic_forms(sites, list(models), survey.values[ordering.rows]))
     information = a * a.T - 1
     variances = np.divide(a.T, information, np.full_like(a, np.inf), where=information > 1e-12)
-    covariances = windowed_traces(survey.layout, models, [])[1]
+    covariances = windowed_traces(survey, models, [])[1]
     np.fill_diagonal(variances, covariances[:, :, 0, 0].diagonal() / 4)
     return variances

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._fields.matern import Matern, unit_variance
-from .._kernels import Kernel, Weights, reach
+from .._kernels import Kernel, reach
 from .._sites import Sites
+from .._survey import Survey
 from .._types import Array, Integers
 from .._warnings import warn
 from .traces import kernel_matrices, traces
@@ -31,14 +32,12 @@ def _windows(sites: Sites, width: int) -> list[Integers]:
 
 
 def windowed_traces(
-    sites: Sites, models: Sequence[Matern], kernels: Sequence[Kernel], scatter: str = "covariance"
+    survey: Survey, models: Sequence[Matern], kernels: Sequence[Kernel], scatter: str = "covariance"
 ) -> tuple[Array, Array]:
     """Return `traces`, which are means over sites, averaged over windows."""
-    parts, radii = [], []
+    sites, parts, radii = survey.layout, [], []
     for rows in _windows(sites, len(models) * (len(kernels) + 1)):
-        groups = None if sites.groups is None else sites.groups[rows]
-        window = Sites(sites.coords[rows], sites.metric, sites.runtime, groups)
-        local = [Weights(k.matrix[rows][:, rows]) if isinstance(k, Weights) else k for k in kernels]
+        window, local = sites.take(rows), survey.restrict(kernels, rows)
         parts.append(traces(window, models, kernel_matrices(window, local, scatter)))
         radii.append(window.extent / (2 * np.sqrt(sites.dimensions)))
     if len(parts) > 1:

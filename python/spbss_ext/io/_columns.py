@@ -37,7 +37,7 @@ def drop_non_data(frame: Any) -> Any:
         for i in np.flatnonzero((counts == 1) & known[:, 0]):
             text = cells.tidy(str(first.iloc[i]))
             notes[i] = text.startswith("#") or (i > last_data and cells.is_word(text))
-        for i in range(max(0, last_data - 8), last_data + 1):
+        for i in np.arange(max(0, last_data - 8), last_data + 1):
             notes[i] |= cells.tidy(str(first.iloc[i])).lower().rstrip(":") in SUMMARIES
         for i in np.flatnonzero((first == frame.columns[0]).to_numpy(bool, na_value=False)):
             notes[i] = [cells.tidy(str(cell)) for cell in frame.iloc[i]] == list(frame.columns)

@@ -3,7 +3,16 @@
 They are for checking and for reading, on small data that is complete and of full rank.
 """
 
+from ._estimators import noise_test, nonstationary_sbss, robust_sbss
 from ._sbss import jd_sbss, joint_diagonalize, local_covariances
 from ._theory import asymptotics
 
-__all__ = ["asymptotics", "jd_sbss", "joint_diagonalize", "local_covariances"]
+__all__ = [
+    "asymptotics",
+    "jd_sbss",
+    "joint_diagonalize",
+    "local_covariances",
+    "noise_test",
+    "nonstationary_sbss",
+    "robust_sbss",
+]

@@ -1,0 +1,139 @@
+"""Separation of sources whose variance changes over the domain."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import MAX_KERNELS, check_size, listing, one_of, whole_number
+from .._diagonalize import Stopping
+from .._kernel_specs import Kernels
+from .._kernels import Kernel
+from .._pairs import Rows
+from .._pipeline import Problem, solve
+from .._result import SBSSResult
+from .._scatter import LocalScatter, check_counts, resolve_kernels, scale_sums
+from .._segments import as_labels
+from .._survey import Survey
+from .._types import EPS, Array, Data, Integers, Metric, NanPolicy, Transform
+from .._warnings import warn
+from .._whitening import Whitening, square_roots, whiten
+
+VARIANTS = ("sd", "jd", "sjd")
+
+
+def grid_cells(coords: Array, counts: list[int]) -> Integers:
+    """Number the cells of an even split of the bounding box. A border belongs to the upper one."""
+    cells = np.zeros(len(coords), np.int64)
+    for axis, count in zip(coords.T, counts, strict=True):
+        low, high = axis.min(), axis.max()
+        slack = 4 * EPS * max(abs(low), abs(high))
+        position = (axis - low + slack) * (count / ((high - low) or 1))
+        cells = cells * count + np.minimum(position.astype(np.int64), count - 1)
+    return cells
+
+
+def _blocks(survey: Survey, blocks: Data, r: int) -> list[Integers]:
+    """Return the rows of each block that has any."""
+    d, names = survey.layout.dimensions, list[Any]()
+    n = survey.n if survey.kept is None else len(survey.kept)
+    if np.size(blocks) == n:
+        labels, names = as_labels("blocks", blocks, n)
+        labels = labels if survey.kept is None else labels[survey.kept]
+        if labels.min() < 0:
+            row = np.nanargmin(survey.spread(labels.astype(float)))
+            raise ValueError(f"blocks has a missing label at row {row}; give each row one")
+    elif np.size(blocks) == d:
+        counts = [whole_number("each count in blocks", c, 1) for c in np.ravel(blocks)]
+        if math.prod(counts) > MAX_KERNELS:
+            raise ValueError(f"blocks={counts} exceeds the limit of {MAX_KERNELS} blocks")
+        labels, names = grid_cells(survey.layout.coords, counts), list(np.ndindex(*counts))
+    else:
+        raise ValueError(
+            f"blocks has shape {np.shape(blocks)}, but must be {d} counts, one for each axis, "
+            f"or {n} labels, one for each row"
+        )
+    sizes = np.bincount(labels, minlength=len(names))
+    if tiny := [f"{names[b]} has {sizes[b]}" for b in np.flatnonzero((sizes > 0) & (sizes <= r))]:
+        raise ValueError(
+            f"a block needs more rows than the {r} variables, but block {listing(tiny, 4)}; "
+            "use fewer blocks, or labels that join the small ones"
+        )
+    if empty := [names[b] for b in np.flatnonzero(sizes == 0)]:
+        warn(f"block {listing(empty, 6)} is empty and is left out")
+    order = np.argsort(labels.astype(np.min_scalar_type(len(names))), kind="stable")
+    return [rows for rows in np.split(order, np.cumsum(sizes)) if len(rows)]
+
+
+def _block_matrices(
+    block: Survey, white: Whitening, variant: str, kernels: tuple[Kernel, ...]
+) -> tuple[Array, Any]:
+    total, products = block.moments(white.mean, white.forward.T)
+    shift = total / block.n
+    centred = products - block.n * np.outer(shift, shift)
+    own = (centred if variant == "sd" else products)[None] / (block.n - 1)
+    if not kernels:
+        return own, np.zeros(0)
+    sums = block.pair_sums(kernels, Rows(white.mean + white.backward @ shift, white.forward.T))
+    local = scale_sums(sums, kernels, "covariance", centred / block.n, block)
+    return np.concatenate([own, local[:, 0]]), sums.counts
+
+
+def nonstationary_sbss(
+    coords: Data,
+    X: Data,
+    blocks: Data,
+    *,
+    variant: str = "jd",
+    kernels: Kernels | None = None,
+    metric: Metric = "euclidean",
+    time: Data = None,
+    groups: Data = None,
+    transform: Transform = None,
+    nan_policy: NanPolicy = "raise",
+    tol: float = 1e-10,
+    max_sweeps: int = 10_000,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> SBSSResult:
+    """Separate sources by how their variances differ between blocks of the domain.
+
+    `blocks` is a count for each axis, which splits the bounding box evenly, or a label for each
+    row. ``"sd"`` diagonalises the covariances of exactly two blocks. ``"jd"`` whitens all the
+    data and diagonalises each block's second moments. ``"sjd"`` follows each of those in
+    `diagonalized` by the block's local covariances for `kernels` ("auto" by default). The other
+    arguments are those of `jd_sbss`.
+    """
+    one_of("variant", variant, VARIANTS)
+    if kernels is not None and variant != "sjd":
+        raise ValueError(f"variant={variant!r} uses no kernels; choose 'sjd', or leave them out")
+    stopping = Stopping(tol, max_sweeps)
+    survey = Survey.of(coords, X, metric, time, groups, transform, nan_policy, n_threads, progress)
+    white = whiten(survey)
+    members = _blocks(survey, blocks, len(white.forward))
+    if len(members) < 2 - (variant == "sjd") or (variant == "sd" and len(members) > 2):
+        need = "exactly" if variant == "sd" else "at least"
+        raise ValueError(
+            f"variant={variant!r} needs {need} two blocks with rows, not {len(members)}"
+        )
+    chosen = (
+        () if variant != "sjd" else resolve_kernels("auto" if kernels is None else kernels, survey)
+    )
+    check_size(len(white.forward), len(members) * (1 + len(chosen)))
+
+    parts = [
+        _block_matrices(survey.take(rows), white, variant, survey.restrict(chosen, rows))
+        for rows in members
+    ]
+    matrices, counts = np.concatenate([m for m, _ in parts]), np.sum([c for _, c in parts], axis=0)
+    check_counts(chosen, counts, survey)
+    if variant == "sd":
+        try:
+            forward, backward = square_roots(matrices[0])
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "the columns of X are linearly dependent in the first block; use variant='jd'"
+            ) from None
+        white, matrices = white.then(forward, backward), forward @ matrices[1:] @ forward
+    problem = Problem(white, LocalScatter(matrices, counts.astype(np.int64)), chosen, "covariance")
+    return solve(survey, problem, stopping, method="nonstationary_sbss")

@@ -1,0 +1,105 @@
+"""Separation that withstands outliers, from generalised spatial signs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import core
+from .._checks import one_of
+from .._diagonalize import Stopping
+from .._kernel_specs import Kernels
+from .._pipeline import Problem, solve
+from .._result import SBSSResult
+from .._scatter import local_scatter, resolve_kernels
+from .._survey import Survey
+from .._types import Array, Data, Metric, NanPolicy, Transform
+from .._warnings import ConvergenceWarning, warn
+from .._whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
+
+RADIALS = ("sign", "winsor", "qwinsor")
+MAX_ITERATIONS, TOLERANCE = 2000, 1e-10
+AT_CENTRE = 1e-9  # a row this close to the centre, in typical radii, has no direction
+
+
+def hettmansperger_randles(survey: Survey) -> Whitening:
+    """Find the centre and shape about which the rows' directions are balanced and isotropic."""
+    white, threads = whiten(survey, floor=TREND_RANK_FLOOR), survey.runtime.threads
+    start, preview, r = white, survey.preview.values, len(white.forward)
+    for _ in range(MAX_ITERATIONS):
+        radius = np.median(np.linalg.norm((preview - white.mean) @ white.forward.T, axis=1))
+        total, products, pull, n_central = core.sign_moments(
+            survey.values, white.mean, white.forward.T, AT_CENTRE * radius, threads
+        )
+        try:
+            shape = products * r / max(survey.n - n_central, 1)
+            roots = square_roots(shape)
+            if np.linalg.cond(white.forward @ start.backward) > 1e14:
+                raise np.linalg.LinAlgError
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "too many rows of X coincide or lie in one plane for a robust shape to exist; "
+                "leave out columns that mostly hold one value, such as a detection limit"
+            ) from None
+        # Weiszfeld's step. Rows at the centre hold it back, as Vardi and Zhang propose.
+        step = total * max(0.0, 1 - n_central / (float(np.linalg.norm(total)) or 1)) / pull
+        moved = white.mean + white.backward @ step
+        settled = np.linalg.norm(white.forward @ (moved - white.mean)) <= TOLERANCE * radius
+        white = replace(white, mean=moved).then(*roots)
+        if settled and np.abs(shape - np.eye(r)).max() < TOLERANCE:
+            return white
+    warn(f"the robust centre and shape moved on after {MAX_ITERATIONS} steps", ConvergenceWarning)
+    return white
+
+
+def _radial_weights(norms: Array, radial: str, r: int) -> Array:
+    rank = (len(norms) + r + 1) // 2 - 1
+    q = np.partition(norms, rank)[rank]
+    if radial == "sign":
+        return np.divide(1, norms, np.zeros_like(norms), where=norms > AT_CENTRE * q)
+    return (q / np.maximum(norms, q)) ** (1 if radial == "winsor" else 2)
+
+
+def robust_sbss(
+    coords: Data,
+    X: Data,
+    kernels: Kernels = "auto",
+    *,
+    radial: str = "winsor",
+    metric: Metric = "euclidean",
+    time: Data = None,
+    groups: Data = None,
+    transform: Transform = None,
+    nan_policy: NanPolicy = "raise",
+    tol: float = 1e-10,
+    max_sweeps: int = 10_000,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> SBSSResult:
+    """Separate X so that outlying rows have little say.
+
+    Centres and whitens with the Hettmansperger-Randles estimates, shrinks each row y, and
+    diagonalises normalized matrices. `radial` multiplies y by 1 / |y| (``"sign"``),
+    min(1, q / |y|) (``"winsor"``) or the square of that (``"qwinsor"``), where q is about the
+    median of |y|. The sources are not shrunk, and have variance 1 if the data are Gaussian. The
+    other arguments are those of `jd_sbss`.
+    """
+    from scipy.special import chdtri
+
+    one_of("radial", radial, RADIALS)
+    stopping = Stopping(tol, max_sweeps)
+    survey = Survey.of(coords, X, metric, time, groups, transform, nan_policy, n_threads, progress)
+    chosen, white = resolve_kernels(kernels, survey), hettmansperger_randles(survey)
+    rows = core.project(survey.values, white.mean, white.forward.T, survey.runtime.threads)
+    norms, r = np.sqrt(np.einsum("ij,ij->i", rows, rows)), rows.shape[1]
+    if not (typical := np.median(norms)) > AT_CENTRE * np.quantile(norms, 0.99):
+        raise ValueError("more than half of the rows of X coincide, so there is no robust scale")
+    scale = np.sqrt(chdtri(r, 0.5)) / typical
+    rows *= (scale * _radial_weights(scale * norms, radial, r))[:, None]
+    white = white.then(np.eye(r) * scale, np.eye(r) / scale)
+
+    shrunk, origin = survey.with_values(rows), np.zeros(r)
+    second_moments = shrunk.moments(origin, None)[1] / survey.n
+    local = local_scatter(shrunk, chosen, "normalized", origin, None, second_moments)
+    return solve(
+        survey, Problem(white, local, chosen, "normalized"), stopping, method="robust_sbss"
+    )

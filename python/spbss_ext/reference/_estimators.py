@@ -1,0 +1,77 @@
+"""The robust and non-stationary estimators, and the test for white noise."""
+
+from typing import Any
+
+import numpy as np
+
+from .._estimators.noise import NoiseTest
+from .._estimators.nonstationary import grid_cells
+from .._kernel_specs import Kernels
+from .._result import SBSSResult
+from .._tables import as_table
+from .._types import Data
+from ._sbss import inverse_root, jd_sbss, kernel_matrices, kernel_objects, scatter_matrix, separate
+
+
+def robust_sbss(
+    coords: Data, X: Data, kernels: Kernels = "auto", *, radial: str = "winsor", **where: Any
+) -> SBSSResult:
+    """As `spbss_ext.robust_sbss`, for data with no row at the centre."""
+    from scipy.stats import chi2
+
+    x = as_table("X", X).values
+    n, p = x.shape
+    mean, W = x.mean(axis=0), inverse_root(np.atleast_2d(np.cov(x.T)))
+    for _ in range(1000):
+        y = (x - mean) @ W.T
+        norms = np.linalg.norm(y, axis=1, keepdims=True)
+        mean = np.sum(x / norms, axis=0) / np.sum(1 / norms)
+        W = inverse_root(p * (y / norms).T @ (y / norms) / n) @ W
+    W = W * np.sqrt(chi2.median(p)) / np.median(norms)
+    y = (x - mean) @ W.T
+    norms = np.linalg.norm(y, axis=1, keepdims=True)
+    winsor = np.minimum(1, np.sort(norms, axis=0)[(n + p + 1) // 2 - 1] / norms)
+    y = y * {"sign": 1 / norms, "winsor": winsor, "qwinsor": winsor**2}[radial]
+    chosen = kernel_objects(coords, X, kernels, **where)
+    F = kernel_matrices(coords, chosen, **where)
+    matrices = np.array([scatter_matrix(f, y, "normalized") for f in F])
+    return separate(x, mean, W, matrices, chosen, F, "normalized", method="robust_sbss")
+
+
+def nonstationary_sbss(
+    coords: Data, X: Data, blocks: Data, *, variant: str = "jd", kernels: Kernels = "auto"
+) -> SBSSResult:
+    """As `spbss_ext.nonstationary_sbss`."""
+    sites, x = as_table("coords", coords).values, as_table("X", X).values
+    labels = np.asarray(blocks) if len(blocks) == len(x) else grid_cells(sites, list(blocks))
+    members, mean = [labels == label for label in np.unique(labels)], x.mean(axis=0)
+    chosen = kernel_objects(coords, X, kernels) if variant == "sjd" else ()
+    F = kernel_matrices(sites, chosen, groups=labels)
+    matrices: list[Any]
+    if variant == "sd":
+        W = inverse_root(np.cov(x[members[0]].T))
+        matrices = [W @ np.cov(x[members[1]].T) @ W]
+    else:
+        W, matrices = inverse_root(np.cov(x.T, bias=True)), []
+        for rows in members:
+            y = (x[rows] - mean) @ W
+            matrices.append(y.T @ y / (len(y) - 1))
+            matrices += [
+                scatter_matrix(f[rows][:, rows], y - y.mean(axis=0), "covariance") for f in F
+            ]
+    return separate(
+        x, mean, W, np.array(matrices), chosen, F, "covariance", method="nonstationary_sbss"
+    )
+
+
+def noise_test(coords: Data, X: Data, kernels: Kernels, n_signals: int, **where: Any) -> NoiseTest:
+    """As `spbss_ext.noise_test`, with the asymptotic p-value."""
+    from scipy.stats import chi2
+
+    fit = jd_sbss(coords, X, kernels, scatter="normalized", **where)
+    noise = np.argsort(-fit.pseudo_eigenvalues)[n_signals:]
+    statistic = (
+        fit.n_samples / 2 * sum(np.sum(D[np.ix_(noise, noise)] ** 2) for D in fit.diagonalized)
+    )
+    df = len(fit.kernels) * len(noise) * (len(noise) + 1) // 2
+    return NoiseTest(statistic, df, chi2.sf(statistic, df), n_signals, "asymptotic", fit)
