@@ -12,6 +12,7 @@
 #endif
 
 #include "diagonalize.hpp"
+#include "kriging.hpp"
 #include "pair_sums.hpp"
 #include "vecchia.hpp"
 
@@ -248,13 +249,13 @@ void bind_sites(py::module_& m) {
         .def("pair_sums", &sum_pairs);
 }
 
-using ModelSpec = std::tuple<Array, double, double, double, double, double>;
+using ModelSpec = std::tuple<Array, double, double, double, double, double, double>;
 
 // The model refers to the table in `spec`, which must outlive it.
 Covariance covariance(const ModelSpec& spec) {
-    const auto& [table, log_first, log_step, range, partial_sill, nugget] = spec;
+    const auto& [table, log_first, log_step, range, partial_sill, nugget, twin_nugget] = spec;
     require(input(table).columns == Covariance::terms, "bad correlation table");
-    return {input(table), log_first, log_step, std::log(range), partial_sill, nugget};
+    return {input(table), log_first, log_step, std::log(range), partial_sill, nugget, twin_nugget};
 }
 
 Conditioning conditioning(const Array& points, const ArrayOf<Id>& targets,
@@ -320,6 +321,54 @@ void bind_fields(py::module_& m) {
           });
 }
 
+Input queries(const Sampled& sites, const Array& at, Size count) {
+    require(input(at).columns == sites.points().columns, "dimensions differ");
+    require(0 < count && count <= sites.points().rows, "bad number of neighbours");
+    return input(at);
+}
+
+py::tuple krige(const Sampled& sites, const Array& values, const std::vector<ModelSpec>& specs,
+                const Array& errors, const Array& at, Size count, double slack, int threads,
+                const py::object& progress) {
+    const Input data = input(values), targets = queries(sites, at, count), own = input(errors);
+    std::vector<Covariance> models;
+    for (const ModelSpec& spec : specs)
+        models.push_back(covariance(spec));
+    require(data.rows == sites.points().rows && own.rows == data.rows && own.columns == 2,
+            "one row for each site");
+    require(data.columns == static_cast<Size>(models.size()), "one model for each column");
+    std::vector<SiteError> site_errors;
+    for (Size i = 0; i < own.rows; ++i)
+        site_errors.push_back({own.row(i)[0], own.row(i)[1]});
+    Array means({targets.rows, data.columns}), variances({targets.rows, data.columns});
+    const Output out = output(means), spread = output(variances);
+    run(threads_for(means.size() * count * count, threads), progress, [&](Job& job) {
+        sites.krige(data, models, site_errors.data(), targets, count, slack, out, spread, job);
+    });
+    return py::make_tuple(means, variances);
+}
+
+void bind_kriging(py::module_& m) {
+    py::class_<Sampled>(m, "Sampled", py::module_local())
+        .def(py::init([](const Array& points) {
+            const Input sites = input(points);
+            const py::gil_scoped_release released;
+            return std::make_unique<Sampled>(sites);
+        }))
+        .def("nearest",
+             [](const Sampled& sites, const Array& at, Size count, int threads) {
+                 const Input targets = queries(sites, at, count);
+                 ArrayOf<Id> rows({targets.rows, count});
+                 Array distances({targets.rows, count});
+                 const View<Id> ids{rows.mutable_data(), targets.rows, count, count};
+                 const Output out = output(distances);
+                 run(threads_for(4 * rows.size(), threads), py::none(),
+                     [&](Job& job) { sites.nearest(targets, ids, out, job); });
+                 return py::make_tuple(rows, distances);
+             })
+        .def("krige", &krige);
+}
+
 } // namespace
 
 PYBIND11_MODULE(SPBSS_MODULE, m) {
@@ -329,4 +378,5 @@ PYBIND11_MODULE(SPBSS_MODULE, m) {
     bind_dense(m);
     bind_sites(m);
     bind_fields(m);
+    bind_kriging(m);
 }

@@ -73,7 +73,7 @@ void LocalSystem::set_sites(Input points, const Id* neighbors, Size count, const
     take_logs(logs_.data(), next - logs_.data());
 }
 
-double LocalSystem::solve(const Covariance& model, bool sum_to_one, const double* nugget_shares) {
+double LocalSystem::solve(const Covariance& model, bool sum_to_one, const SiteError* errors) {
     const Size m = count_;
     const double sill = model.partial_sill * (1 + jitter);
     if (m == 0)
@@ -81,8 +81,8 @@ double LocalSystem::solve(const Covariance& model, bool sum_to_one, const double
     model.evaluate(logs_.data(), m * (m + 1) / 2, values_.data());
     const double* next = values_.data();
     for (Size i = 0; i < m; ++i) {
-        factor_.row(i)[i] =
-            sill + model.nugget * (nugget_shares ? nugget_shares[neighbors_[i]] : 1);
+        const SiteError own = errors ? errors[neighbors_[i]] : SiteError{1, 0};
+        factor_.row(i)[i] = sill + std::max(model.nugget * own.share, model.twin_nugget * own.twin);
         std::copy_n(next, m - i - 1, factor_.row(i) + i + 1);
         next += m - i - 1;
     }

@@ -15,9 +15,16 @@ struct Covariance {
     Input table;
     double log_first, log_step;
     double log_range, partial_sill, nugget;
+    double twin_nugget; // see SiteError
 
     // The covariance of distinct samples, from logarithms of squared distances.
     void evaluate(const double* log_squared, Size count, double* out) const;
+};
+
+// A site's own variance is the greater of its share of the nugget (less than 1 for the mean of
+// several samples) and, if it is a twin (1, else 0) of a nearly coincident site, the twin nugget.
+struct SiteError {
+    double share, twin;
 };
 
 // Added to a sample's variance, as a share of the partial sill. It exceeds the table's error, so
@@ -35,9 +42,8 @@ class LocalSystem {
     void set_sites(Input points, const Id* neighbors, Size count, const double* target);
 
     // Finds the weights of simple kriging, or of ordinary kriging if they must sum to one, and
-    // returns the variance of the error. A neighbour that is the mean of several samples has that
-    // share of the nugget; `nugget_shares` is by row of the points, and may be null.
-    double solve(const Covariance& model, bool sum_to_one, const double* nugget_shares);
+    // returns the variance of the error. `errors` is by row of the points, and may be null.
+    double solve(const Covariance& model, bool sum_to_one, const SiteError* errors);
 
     const double* weights() const { return sides_.row(0); }
 

@@ -84,3 +84,11 @@ def test_noise_test(library, case):
     assert result.statistic == pytest.approx(case["statistic"] * (400 / 399) ** 2, rel=1e-7)
     assert result.df == case["df"]
     assert np.log(result.pvalue) == pytest.approx(np.log(case["pvalue"]), rel=0.01)
+
+
+@pytest.mark.parametrize("case", oracle_cases("ordinary_kriging"))
+def test_ordinary_kriging(case):
+    coords, X, _ = oracle_input(case["input"])
+    model = sb.Matern(*(case[key] for key in ("shape", "range", "partial_sill", "nugget")))
+    found = sb.ordinary_kriging(coords, X[:, 0], case["at"], model, n_neighbors=case["n_neighbors"])
+    np.testing.assert_allclose(found, [case["mean"], case["variance"]], rtol=0, atol=1e-6)

@@ -7,10 +7,14 @@ from ._diagonalize import JointDiagonalization, joint_diagonalize
 from ._estimators.noise import NoiseTest, estimate_n_signals, noise_test
 from ._estimators.nonstationary import nonstationary_sbss
 from ._estimators.robust import robust_sbss
+from ._fields.kriging import ordinary_kriging
 from ._fields.matern import Matern
 from ._fields.simulate import simulate
 from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
 from ._mdi import mdi
+from ._prediction.field import FieldModel, fit_field
+from ._prediction.mixing import Prediction
+from ._prediction.validation import CrossValidation
 from ._result import SBSSResult
 from ._runtime import build_config
 from ._sbss import jd_sbss, local_covariances
@@ -26,8 +30,10 @@ __all__ = [
     "Asymptotics",
     "Ball",
     "ConvergenceWarning",
+    "CrossValidation",
     "Custom",
     "DataWarning",
+    "FieldModel",
     "Gauss",
     "JointDiagonalization",
     "Kernel",
@@ -35,6 +41,7 @@ __all__ = [
     "KernelWarning",
     "Matern",
     "NoiseTest",
+    "Prediction",
     "RankWarning",
     "Ring",
     "SBSSResult",
@@ -43,6 +50,7 @@ __all__ = [
     "asymptotics",
     "build_config",
     "estimate_n_signals",
+    "fit_field",
     "jd_sbss",
     "joint_diagonalize",
     "load",
@@ -50,6 +58,7 @@ __all__ = [
     "mdi",
     "noise_test",
     "nonstationary_sbss",
+    "ordinary_kriging",
     "rings",
     "robust_sbss",
     "select_kernels",

@@ -3,7 +3,7 @@ from collections.abc import Callable, Sequence
 from ._types import Array, Ids, Integers
 
 _Progress = Callable[[float], None] | None
-_Model = tuple[Array, float, float, float, float, float]
+_Model = tuple[Array, float, float, float, float, float, float]
 _Weighted = tuple[float, float, float, Sequence[float] | None, Callable[[Array], Array] | None]
 
 def build_info() -> dict[str, str | bool]: ...
@@ -56,3 +56,19 @@ def innovations(
 def color_noise(
     points: Array, targets: Ids, neighbors: Ids, model: _Model, noise: Array, threads: int, /
 ) -> Array: ...
+
+class Sampled:
+    def __init__(self, points: Array, /) -> None: ...
+    def nearest(self, at: Array, count: int, threads: int, /) -> tuple[Ids, Array]: ...
+    def krige(
+        self,
+        values: Array,
+        models: Sequence[_Model],
+        errors: Array,
+        at: Array,
+        count: int,
+        slack: float,
+        threads: int,
+        progress: _Progress,
+        /,
+    ) -> tuple[Array, Array]: ...

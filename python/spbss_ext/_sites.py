@@ -41,11 +41,18 @@ class Sites:
         self._indexes: dict[bool, tuple[SiteIndex, Segments]] = {}
 
     @classmethod
-    def of(cls, coords: Data, metric: str, runtime: Runtime, name: str = "coords") -> "Sites":
+    def of(
+        cls, coords: Data, metric: str, runtime: Runtime, name: str = "coords", d: int | None = None
+    ) -> "Sites":
         """Check and convert coordinates that come without data."""
         table = as_coords(name, coords, metric)
         table.complete_rows("leave that row out")
-        if len(table.values) <= 3 and table.values.shape[1] > 3 * len(table.values):
+        if d is not None and table.values.shape[1] != d:
+            raise ValueError(
+                f"{name} has shape {table.values.shape}, but needs a row for each location and "
+                f"{d} columns, like coords"
+            )
+        if d is None and len(table.values) <= 3 and table.values.shape[1] > 3 * len(table.values):
             raise ValueError(
                 f"{name} has shape {table.values.shape}, but needs one row for each location; "
                 f"pass {name}.T"

@@ -3,14 +3,16 @@
 import json
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
 
 from ._atomic import FilePath, replacing
+from ._fields.matern import Matern
 from ._kernel_specs import parse_kernels, to_string
 from ._kernels import Custom, Kernel, Radial, Weights
+from ._prediction.field import FieldModel
 from ._result import SBSSResult
 from ._types import Array
 from .compositions import _Composition
@@ -108,6 +110,22 @@ def _unpack_fit(header: dict[str, Any], arrays: Arrays) -> SBSSResult:
     )
 
 
+def pack_field(field: FieldModel) -> tuple[dict[str, Any], Arrays]:
+    header, arrays = pack_fit(field.separation)
+    arrays |= {"field_coords": field.coords, "field_models": [astuple(m) for m in field.models]}
+    if field.sources is not field.separation.sources:
+        arrays["field_sources"] = field.sources
+    return header, arrays
+
+
+def _unpack_field(fit: SBSSResult, arrays: Arrays) -> FieldModel:
+    models = tuple(Matern(*row) for row in arrays["field_models"])
+    coords, sources = arrays["field_coords"], arrays.get("field_sources", fit.sources)
+    if np.shape(sources) != (len(coords), len(models)):
+        raise ValueError("its arrays do not fit together")
+    return FieldModel(fit, models, coords, sources)
+
+
 def write(path: FilePath, header: dict[str, Any], arrays: Arrays) -> None:
     text = json.dumps({"format": FORMAT, **header})
     with replacing(path) as draft, draft.open("wb") as file:
@@ -115,7 +133,7 @@ def write(path: FilePath, header: dict[str, Any], arrays: Arrays) -> None:
 
 
 def load(path: FilePath) -> Any:
-    """Read what `SBSSResult.save` wrote, in this or any earlier release."""
+    """Read what `SBSSResult.save` or `FieldModel.save` wrote, in this or any earlier release."""
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
@@ -128,7 +146,8 @@ def load(path: FilePath) -> Any:
                     header = json.loads(str(arrays["header"]))
                     if header["format"] != FORMAT or version < 1:
                         raise ValueError("another program wrote it")
-                    return _unpack_fit(header, arrays)
+                    fit = _unpack_fit(header, arrays)
+                    return _unpack_field(fit, arrays) if "field_models" in arrays else fit
         except (
             *(ValueError, TypeError, LookupError, EOFError, OSError),
             *(zipfile.BadZipFile, zlib.error, NotImplementedError),

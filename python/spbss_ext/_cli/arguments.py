@@ -10,7 +10,7 @@ from .._estimators.nonstationary import VARIANTS
 from .._estimators.robust import RADIALS
 from .._scatter import SCATTERS
 from ..io._columns import CENSORED
-from . import demo, fit, transform
+from . import demo, fit, predict, transform
 from .estimators import OPTIONS
 
 FORMATS = "CSV, TSV, GSLIB, xlsx, Parquet, GeoPackage or GeoJSON"
@@ -133,4 +133,28 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("file", type=Path, metavar="FILE", help=FORMATS)
     sub.add_argument("--out", type=Path, required=True, metavar="FILE", help="csv, xlsx or parquet")
     _reading(sub)
+
+    sub = command(
+        "predict",
+        predict.run,
+        "predict every variable, with its standard deviation, at new locations",
+        "spbss predict moss.csv --coords XCOO YCOO --transform ilr --grid 5000 --out maps.tif",
+    )
+    _separating(sub)
+    group = sub.add_argument_group("prediction")
+    where, add = group.add_mutually_exclusive_group(required=True), group.add_argument
+    where.add_argument("--at", type=Path, metavar="FILE", help="a table with the same coordinates")
+    where.add_argument("--grid", type=float, metavar="STEP", help="a grid that covers the samples")
+    add("--out", type=Path, required=True, metavar="FILE", help="csv, xlsx, parquet or tif")
+    add("--n-neighbors", type=int, default=32, metavar="N", help="nearest sites (default: 32)")
+    add("--keep", type=int, metavar="N", help="interpolate only the leading N components")
+    add("--idw", action="store_true", help="weigh by inverse distance: quick, without errors")
+    add("--crs", help="written to the GeoTIFF, such as EPSG:32635")
+    add(
+        "--cross-validate",
+        nargs="?",
+        const="random",
+        choices=["random", "spatial"],
+        help="also print ten-fold errors and interval coverage",
+    )
     return top

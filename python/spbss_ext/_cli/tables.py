@@ -66,6 +66,7 @@ class Input:
     X: Any
     labels: Any  # the columns that the output keeps
     extra: dict[str, Any]  # time, groups and blocks, where columns give them
+    crs: Any = None
     zeros: tuple[float, ...] | None = None
 
     @classmethod
@@ -94,6 +95,7 @@ class Input:
         if "time" in extra and extra["time"].dtype.kind == "O":
             extra["time"] = _dates(extra["time"])
         found = cls(coords, frame[columns], coords.join(frame[kept])[[*kept, *coords]], extra)
+        found.crs = None if args.coords else frame.crs
         if args.replace_zeros:
             found._replace_zeros(args)
         return found

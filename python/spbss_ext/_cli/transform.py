@@ -14,7 +14,8 @@ from .tables import locations, read, with_results
 
 
 def run(args: Namespace) -> None:
-    fit = load(args.model)
+    model = load(args.model)
+    fit = getattr(model, "separation", model)
     if fit.columns is None:
         raise ValueError(f"{args.model} was fitted to an array, so it has no column names to match")
     frame = read(args, args.file, fit.columns)

@@ -76,8 +76,9 @@ def _table(shape: float) -> Array:
     return np.linalg.solve(powers, correlation(shape, np.exp(logs))).T.copy()
 
 
-def for_core(model: Matern) -> tuple[Array, float, float, float, float, float]:
-    return _table(model.shape), LOG_FIRST, LOG_STEP, model.range, model.partial_sill, model.nugget
+def for_core(model: Matern, twin_nugget: float = 0) -> Any:
+    scales = model.range, model.partial_sill, model.nugget, twin_nugget
+    return _table(model.shape), LOG_FIRST, LOG_STEP, *scales
 
 
 def unit_variance(model: Matern) -> Matern:
@@ -94,18 +95,18 @@ def as_models(models: Matern | Iterable[Matern], name: str = "models") -> tuple[
     return found
 
 
-def covariance_matrix(model: Matern, points: Array, threads: int, nugget_shares: Any = 1) -> Array:
+def covariance_matrix(model: Matern, points: Array, threads: int, nuggets: Any = None) -> Array:
     """Return the covariances of samples. Two at one site share all but the nugget."""
     matrix = core.covariance_matrix(points, points, for_core(model), threads)
-    matrix.flat[:: len(points) + 1] += model.nugget * nugget_shares
+    matrix.flat[:: len(points) + 1] += model.nugget if nuggets is None else nuggets
     return matrix
 
 
-def cholesky(model: Matern, points: Array, threads: int, nugget_shares: Any = 1) -> Array:
+def cholesky(model: Matern, points: Array, threads: int, nuggets: Any = None) -> Array:
     """Return the lower factor, with as little added to the diagonal as a smooth model needs."""
     from scipy import linalg
 
-    matrix = covariance_matrix(model, points, threads, nugget_shares)
+    matrix = covariance_matrix(model, points, threads, nuggets)
     for jitter in (1e-11, 1e-10, 1e-9, 1e-8):
         matrix.flat[:: len(points) + 1] += jitter * model.partial_sill
         try:

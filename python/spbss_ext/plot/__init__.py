@@ -1,6 +1,7 @@
 """Matplotlib figures. Each function takes axes, or makes them, and returns them."""
 
 from ._diagnostics import lag_correlations, loadings, pair_counts, pseudo_eigenvalues
+from ._fields import prediction_maps, variograms
 from ._maps import component_map, component_maps
 
 __all__ = [
@@ -9,5 +10,7 @@ __all__ = [
     "lag_correlations",
     "loadings",
     "pair_counts",
+    "prediction_maps",
     "pseudo_eigenvalues",
+    "variograms",
 ]

@@ -1,0 +1,1 @@
+"""Prediction of all variables: separate, krige each source, mix back."""
