@@ -14,6 +14,7 @@
 #include "diagonalize.hpp"
 #include "kriging.hpp"
 #include "pair_sums.hpp"
+#include "stencil_sums.hpp"
 #include "vecchia.hpp"
 
 namespace py = pybind11;
@@ -249,6 +250,30 @@ void bind_sites(py::module_& m) {
         .def("pair_sums", &sum_pairs);
 }
 
+// `pixels` is (rows, lines, width, bands). A stencil has a row for each term.
+Array sum_stencils(const Array& pixels, Size own_rows, const Array& centre,
+                   const std::optional<Array>& matrix, const std::vector<Array>& terms,
+                   int threads) {
+    const Input data = input(pixels);
+    require(pixels.ndim() == 4 && 0 < own_rows && own_rows <= pixels.shape(0), "bad grid");
+    const Grid grid{pixels.shape(0), pixels.shape(1), pixels.shape(2), own_rows};
+    const AffineMap map = affine_map(data.columns, centre, matrix);
+    std::vector<Stencil> stencils;
+    for (const Array& list : terms) {
+        Stencil& stencil = stencils.emplace_back();
+        for (Size i = 0; i < list.shape(0); ++i) {
+            const auto offset = [&](Size axis) { return static_cast<Size>(list.at(i, axis)); };
+            require(offset(0) >= 0, "stencils must look forward");
+            stencil.push_back({offset(0), offset(1), offset(2), list.at(i, 3)});
+        }
+    }
+    Array matrices({static_cast<Size>(stencils.size()), map.outputs(), map.outputs()});
+    const Output out = output(matrices);
+    run(threads_for(pixels.size(), threads), py::none(),
+        [&](Job& job) { stencil_sums(data, grid, map, stencils, out, job); });
+    return matrices;
+}
+
 using ModelSpec = std::tuple<Array, double, double, double, double, double, double>;
 
 // The model refers to the table in `spec`, which must outlive it.
@@ -377,6 +402,7 @@ PYBIND11_MODULE(SPBSS_MODULE, m) {
     m.def("max_threads", &max_threads);
     bind_dense(m);
     bind_sites(m);
+    m.def("stencil_sums", &sum_stencils);
     bind_fields(m);
     bind_kriging(m);
 }

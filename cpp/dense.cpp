@@ -21,6 +21,45 @@ auto as_eigen(Output m) {
                                                          Eigen::OuterStride<>(m.stride));
 }
 
+// Eigen packs both factors before it multiplies, which for narrow ones costs more than the product.
+constexpr Size narrow_limit = 48;
+constexpr int tile_rows = registers >= 16 ? 4 : 2;
+
+// The left factor, with the steps from one row, and from one column, to the next.
+struct Strided {
+    const double* data;
+    Size row_step, column_step;
+};
+
+template <int Rows, int Vectors, bool Add>
+void multiply_tile(Strided a, const double* b, Size b_stride, Size depth, double* c,
+                   Size c_stride) {
+    Vec total[Rows][Vectors];
+    for (int i = 0; i < Rows; ++i)
+        for (int v = 0; v < Vectors; ++v)
+            total[i][v] = Add ? Vec::load(c + i * c_stride + v * lanes) : Vec::all(0);
+    for (Size k = 0; k < depth; ++k, a.data += a.column_step, b += b_stride)
+        for (int i = 0; i < Rows; ++i)
+            for (int v = 0; v < Vectors; ++v)
+                total[i][v] = mul_add(Vec::all(a.data[i * a.row_step]), Vec::load(b + v * lanes),
+                                      total[i][v]);
+    for (int i = 0; i < Rows; ++i)
+        for (int v = 0; v < Vectors; ++v)
+            total[i][v].store(c + i * c_stride + v * lanes);
+}
+
+template <bool Add> void multiply_narrow(Strided a, Input b, Output c) {
+    for_panels<3>(padded(c.columns), [&](auto vectors, Size column) {
+        for (Size i = 0; i < c.rows; i += tile_rows)
+            with_constant<tile_rows>(std::min<Size>(tile_rows, c.rows - i), [&](auto rows) {
+                if constexpr (constant<decltype(rows)> > 0)
+                    multiply_tile<constant<decltype(rows)>, constant<decltype(vectors)>, Add>(
+                        {a.data + i * a.row_step, a.row_step, a.column_step}, b.data + column,
+                        b.stride, b.rows, c.row(i) + column, c.stride);
+            });
+    });
+}
+
 void prefetch([[maybe_unused]] const double* row, [[maybe_unused]] Size columns) {
 #ifdef __GNUC__
     for (Size j = 0; j < std::min<Size>(columns, 32); j += 8)
@@ -45,14 +84,22 @@ Matrix::Matrix(Input source) : Matrix(source.rows, source.columns) {
 void Matrix::set_zero() { std::fill_n(data, rows * stride, 0.0); }
 
 void set_product(Input a, Input b, Output c) {
+    if (std::min(b.rows, c.columns) <= narrow_limit)
+        return multiply_narrow<false>({a.data, a.stride, 1}, b, c);
     for (Size i = 0; i < c.rows; ++i)
         std::fill_n(c.row(i), padded(c.columns), 0.0);
     add_product(a, b, c);
 }
 
-void add_product(Input a, Input b, Output c) { as_eigen(c).noalias() += as_eigen(a) * as_eigen(b); }
+void add_product(Input a, Input b, Output c) {
+    if (c.columns <= narrow_limit)
+        return multiply_narrow<true>({a.data, a.stride, 1}, b, c);
+    as_eigen(c).noalias() += as_eigen(a) * as_eigen(b);
+}
 
 void add_transposed_product(Input a, Input b, Output c) {
+    if (c.columns <= narrow_limit)
+        return multiply_narrow<true>({a.data, 1, a.stride}, b, c);
     as_eigen(c).noalias() += as_eigen(a).transpose() * as_eigen(b);
 }
 

@@ -31,7 +31,7 @@ class Matrix : public Output {
     Buffer<double> memory_;
 };
 
-// Products. The rows of b and c must be padded to whole vectors.
+// Products. Rows of b are read, and rows of c written, up to the end of their last vector.
 void set_product(Input a, Input b, Output c);            // c = a b
 void add_product(Input a, Input b, Output c);            // c += a b
 void add_transposed_product(Input a, Input b, Output c); // c += a' b

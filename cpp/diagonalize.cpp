@@ -63,7 +63,7 @@ class Interleaved {
                     turns[i] = best_turn(i, total - i, settings, angles);
                 for (Size i = first; i < end; ++i)
                     if (turns[i].sine != 0)
-                        rotate<decltype(vectors)::value>(i, total - i, turns[i]);
+                        rotate<constant<decltype(vectors)>>(i, total - i, turns[i]);
             }
         });
         return angles;

@@ -45,9 +45,9 @@ void ShellSums::add(const Channel* channels, Job& job) {
     for (const Run& run : runs_)
         with_constant<3>(batch_.dimensions, [&](auto dim) {
             with_constant<max_run>(run.count, [&](auto count) {
-                if constexpr (decltype(count)::value > 0)
-                    add_run<decltype(dim)::value, decltype(count)::value>(run, channels + run.first,
-                                                                          job);
+                if constexpr (constant<decltype(count)> > 0)
+                    add_run<constant<decltype(dim)>, constant<decltype(count)>>(
+                        run, channels + run.first, job);
             });
         });
 }
@@ -111,7 +111,7 @@ template <int Dim, int Count> void ShellSums::add_batch(const Run& run, const Ch
         for_panels<4>(rows.stride, [&](auto vectors, Size column) {
             for (int s = 0; s < Count; ++s)
                 for (Size i = 0; i < batch_.n_targets(); ++i)
-                    add_listed<decltype(vectors)::value, decltype(differences)::value>(
+                    add_listed<constant<decltype(vectors)>, constant<decltype(differences)>>(
                         rows.data + column, rows.stride, list(i, s), lengths[i][s],
                         batch_.origin(i), channels[s].sums.row(i) + column);
         });

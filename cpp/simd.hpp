@@ -35,6 +35,8 @@ inline constexpr BitTable bit_table;
 
 #ifdef __AVX2__
 
+constexpr int registers = 16; // how many Vec the CPU can hold
+
 struct Vec {
     __m256d v;
     static Vec all(double x) { return {_mm256_set1_pd(x)}; }
@@ -66,6 +68,8 @@ inline std::uint16_t* append_positions(std::uint16_t* to, unsigned mask, Size ba
 }
 
 #else
+
+constexpr int registers = 8;
 
 struct Vec {
     double v[lanes];
@@ -121,6 +125,9 @@ inline double sum(Vec a) {
     return (x[0] + x[1]) + (x[2] + x[3]);
 }
 
+// The value of a parameter that with_constant() passed, also where a lambda has captured it.
+template <class T> constexpr auto constant = std::decay_t<T>::value;
+
 // Calls f with `value` as a compile-time constant if it is in 1..Max, and with 0 otherwise.
 template <int Max, class F> void with_constant(Size value, F&& f) {
     if constexpr (Max == 0)
@@ -135,7 +142,7 @@ template <int Max, class F> void with_constant(Size value, F&& f) {
 template <int Max, class F> void for_panels(Size stride, F&& f) {
     for (Size column = 0; column < stride; column += Max * lanes)
         with_constant<Max>(std::min<Size>(Max, (stride - column) / lanes), [&](auto vectors) {
-            if constexpr (decltype(vectors)::value > 0)
+            if constexpr (constant<decltype(vectors)> > 0)
                 f(vectors, column);
         });
 }

@@ -19,7 +19,7 @@ WeightedSums::WeightedSums(double sphere_radius, Neighborhood& batch)
 void WeightedSums::add(const WeightedKernel& kernel, const Channel& channel, Job& job) {
     const double edges[2] = {kernel.shell.low, kernel.shell.high};
     with_constant<3>(batch_.dimensions, [&](auto dim) {
-        constexpr int Dim = decltype(dim)::value;
+        constexpr int Dim = constant<decltype(dim)>;
         const auto consume = [&] {
             job.checkpoint();
             if (kernel.function || sphere_radius_ > 0)
@@ -40,7 +40,7 @@ void WeightedSums::add(const WeightedKernel& kernel, const Channel& channel, Job
 void WeightedSums::add_differences(Output sums) const {
     const Input rows = batch_.rows();
     for_panels<4>(rows.stride, [&](auto vectors, Size column) {
-        constexpr int count = decltype(vectors)::value;
+        constexpr int count = constant<decltype(vectors)>;
         for (Size i = 0; i < sums.rows; ++i) {
             Vec total[count], origin[count];
             for (int v = 0; v < count; ++v) {

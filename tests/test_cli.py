@@ -133,10 +133,10 @@ def test_without_extras_fitting_works_and_each_extra_is_named():
         from support import waves
         fit = sb.jd_sbss(*waves(), refine=True)
         read, draw = lambda: sb.io.read_table("a"), lambda: sb.plot.loadings(fit)
-        for call in (draw, lambda: sb.sklearn, read):
+        for call in (draw, lambda: sb.sklearn, read, lambda: sb.distributed):
             try:
                 call()
             except ImportError as error:
                 print(*re.findall(r"spbss-ext.(\\w+)", str(error)))
     """
-    assert run_python(code).split() == ["plot", "sklearn", "cli"]
+    assert run_python(code).split() == ["plot", "sklearn", "cli", "dask"]

@@ -10,6 +10,7 @@ from ._estimators.robust import robust_sbss
 from ._fields.kriging import ordinary_kriging
 from ._fields.matern import Matern
 from ._fields.simulate import simulate
+from ._grid.sbss import jd_sbss_grid
 from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
 from ._mdi import mdi
 from ._prediction.field import FieldModel, fit_field
@@ -52,6 +53,7 @@ __all__ = [
     "estimate_n_signals",
     "fit_field",
     "jd_sbss",
+    "jd_sbss_grid",
     "joint_diagonalize",
     "load",
     "local_covariances",
@@ -66,7 +68,7 @@ __all__ = [
     "standard_errors",
 ]
 
-_SUBMODULES = ("compositions", "io", "outliers", "plot", "reference", "sklearn")
+_SUBMODULES = ("compositions", "distributed", "io", "outliers", "plot", "reference", "sklearn")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -69,3 +69,12 @@ def check_size(n_variables: int, n_kernels: int = 1) -> None:
 
 def pair_limit() -> float:
     return float(os.environ.get("SPBSS_MAX_PAIRS") or MAX_PAIRS)
+
+
+def check_pairs(kernel: Any, pairs: float) -> None:
+    if pairs > pair_limit():
+        raise ValueError(
+            f"{kernel} reaches about {pairs:.1e} pairs, above the limit of {pair_limit():.0e}; use "
+            "a smaller radius, in the units of the coordinates, or raise the limit with the "
+            "environment variable SPBSS_MAX_PAIRS"
+        )

@@ -46,6 +46,15 @@ class SiteIndex:
     ) -> tuple[Array, Array]: ...
     def order(self) -> Ids: ...
 
+def stencil_sums(
+    pixels: Array,
+    own_rows: int,
+    centre: Array,
+    matrix: Array | None,
+    terms: Sequence[Array],
+    threads: int,
+    /,
+) -> Array: ...
 def covariance_matrix(a: Array, b: Array, model: _Model, threads: int, /) -> Array: ...
 def earlier_neighbors(
     points: Array, targets: Ids, count: int, limit: float, threads: int, /

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._backend import core
+from ._checks import check_pairs, pair_limit
 from ._geometry import EARTH_RADIUS, to_chord
 from ._kernels import Custom, Kernel, Ring, decay_of, holds_zero, reach, wedge_of
-from ._types import Array, Integers
+from ._types import Array, Integers, Mask
 
 if TYPE_CHECKING:
     from ._core import SiteIndex
@@ -32,11 +34,6 @@ class PairSums:
     matrices: Array  # (k, n_sets, r, r): of f y_i y_j', or of f (y_i - y_j)(y_i - y_j)'
     counts: Array  # (k,): the unordered pairs that have a weight
     squares: Array  # (k,): of f^2
-
-    def __add__(self, other: "PairSums") -> "PairSums":
-        return PairSums(
-            self.matrices + other.matrices, self.counts + other.counts, self.squares + other.squares
-        )
 
     @classmethod
     def of_halves(cls, halves: Array, counts: Array, squares: Array) -> "PairSums":
@@ -113,6 +110,39 @@ def search_pairs(
     counts, squares = np.array([totals[member].sum(axis=0) for member in members]).T
     matrices = np.array([halves[member].sum(axis=0) for member in members])
     return PairSums.of_halves(matrices, counts, squares)
+
+
+def pairs_with_halo(
+    points: Array,
+    values: Array,
+    halo: Mask,
+    rows: Rows,
+    kernels: Sequence[Kernel],
+    metric: str,
+    slack: float,
+    threads: int,
+) -> PairSums | None:
+    """Sum over the pairs of embedded points that do not lie both in the halo."""
+    if halo.all():
+        return None
+    index, n = core.SiteIndex(points, halo.astype(np.int64), 2, threads), len(points)
+    if n * n / 2 > pair_limit():
+        widest = max(kernels, key=reach)
+        check_pairs(widest, n * index.mean_neighbors(to_chord(reach(widest), metric), threads) / 2)
+    links = np.array([[0, 1], [0, -1]])
+    return search_pairs(index, links, values, rows, kernels, metric, slack, threads)
+
+
+def add_all(*parts: Any) -> Any:
+    """Add numbers, arrays, lists or PairSums, and tuples of them by place. None adds nothing."""
+    present = [part for part in parts if part is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    if isinstance(present[0], PairSums):
+        return PairSums(*add_all(*(tuple(vars(part).values()) for part in present)))
+    if isinstance(present[0], tuple):
+        return tuple(add_all(*place) for place in zip(*present, strict=True))
+    return sum(present[1:], present[0])
 
 
 def graph_pairs(matrix: Any, values: Array, rows: Rows) -> PairSums:

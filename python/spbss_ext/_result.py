@@ -139,7 +139,10 @@ class SBSSResult:
         return "\n".join(lines)
 
     def save(self, path: FilePath, *, sources: bool = True) -> None:
-        """Write the fit to exactly `path`, for `load`. Without `sources` the file stays small."""
+        """Write the fit to exactly `path`, for `load`.
+
+        Without `sources` the file stays small. Lazy sources are never saved.
+        """
         from ._storage import pack_fit, write
 
         write(path, *pack_fit(self, sources))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._backend import core
-from ._checks import pair_limit
+from ._checks import check_pairs, pair_limit
 from ._geometry import as_coords, embed, from_chord, rounding_slack, to_chord
 from ._kernels import Kernel, Ring, reach, rings, time_lag
 from ._runtime import Runtime
@@ -128,19 +128,12 @@ class Sites:
         return rings(edges, lag=0 if by_time else None)
 
     def check_work(self, kernels: Sequence[Kernel]) -> None:
-        n, limit = len(self.coords), pair_limit()
-        if n * n / 2 <= limit:
+        n = len(self.coords)
+        if n * n / 2 <= pair_limit():
             return
         for by_time in {time_lag(kernel) is not None for kernel in kernels}:
             widest = max((k for k in kernels if (time_lag(k) is not None) == by_time), key=reach)
-            pairs = n * self._mean_neighbors(reach(widest), by_time) / 2
-            if pairs > limit:
-                raise ValueError(
-                    f"{widest} reaches about {pairs:.1e} pairs, above the limit of {limit:.0e}. "
-                    f"The typical neighbour distance is {self.spacing():.4g} and the extent of "
-                    f"the data {self.extent:.4g}; use a smaller radius, or raise the limit with "
-                    "the environment variable SPBSS_MAX_PAIRS"
-                )
+            check_pairs(widest, n * self._mean_neighbors(reach(widest), by_time) / 2)
 
 
 def auto_edges(distances: Array, slack: float) -> Array:

@@ -82,7 +82,8 @@ def _unpack_index(levels: list[dict[str, Any]], arrays: Arrays) -> Any:
 
 def pack_fit(fit: SBSSResult, sources: bool = True) -> tuple[dict[str, Any], Arrays]:
     arrays = {name: getattr(fit, name) for name in ARRAYS}
-    if sources and fit.sources is not None:
+    lazy = hasattr(getattr(fit.sources, "data", None), "dask") or hasattr(fit.sources, "dask")
+    if sources and fit.sources is not None and not lazy:
         arrays["sources"] = np.asarray(fit.sources)
     header = {name: getattr(fit, name) for name in (*SETTINGS, "columns")}
     header["kernels"] = [_pack_kernel(kernel, arrays) for kernel in fit.kernels]

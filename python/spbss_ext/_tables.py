@@ -53,7 +53,7 @@ def is_frame(data: Data) -> bool:
     return hasattr(data, "columns") and hasattr(data, "to_numpy")
 
 
-def _precision(dtype: Any) -> float:
+def precision(dtype: Any) -> float:
     name = str(dtype).lower()
     return 2.0**-23 if name.endswith(("float32", "f4")) else 2.0**-10 if "float16" in name else EPS
 
@@ -105,7 +105,7 @@ def as_table(name: str, data: Data, columns: Sequence[str] | None = None) -> Tab
         raise ValueError(
             f"{name} has shape {values.shape}, but must be a matrix with one row for each location"
         )
-    eps = _precision(getattr(data, "dtype", None))
+    eps = precision(getattr(data, "dtype", None))
     index = data.index if hasattr(data, "iloc") else None
     return Table(name, values.reshape(len(values), -1), eps, None, index)
 
@@ -126,7 +126,7 @@ def _from_frame(name: str, frame: Any, wanted: Sequence[str] | None) -> Table:
     for j, position in enumerate(positions):
         series = frame.iloc[:, position] if pandas else frame[frame.columns[position]]
         values[j] = as_numbers(f"column {names[position]!r} of {name}", series.to_numpy())
-        eps[j] = _precision(series.dtype)
+        eps[j] = precision(series.dtype)
     columns = tuple(names[position] for position in positions)
     return Table(name, values.T.copy(), eps, columns, frame.index if pandas else None)
 

@@ -47,7 +47,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
 def _separating(command: argparse.ArgumentParser) -> Any:
     """Add what every command that fits takes, and return the group for the estimator."""
     add = command.add_argument
-    add("file", type=Path, metavar="FILE", help=FORMATS)
+    add("file", type=Path, metavar="FILE", help=f"{FORMATS}; fit also takes a GeoTIFF")
     add("--coords", nargs="+", metavar="NAME", help="coordinate columns, unless FILE has points")
     add("--columns", nargs="+", metavar="NAME", help="variables (default: all numbers but IDs)")
     add("--transform", choices=["ilr"], help="treat the variables as parts of a whole")

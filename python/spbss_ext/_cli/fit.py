@@ -4,16 +4,19 @@ import json
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._atomic import replacing
 from .._extras import require
 from .._result import SBSSResult
+from ..io._raster import SUFFIXES, write_raster
 from ..io._write import write_table
 from .estimators import count_signals, estimate
 from .messages import say
 from .report import report
+from .scene import fit_scene
 from .tables import Input, with_results
 
 Writers = dict[str, Callable[[Path], Any]]
@@ -23,6 +26,11 @@ def run(args: Namespace) -> None:
     require("matplotlib", "cli")
     if args.out.exists() and not args.out.is_dir():
         raise ValueError(f"--out must be a folder, but {args.out} is a file")
+    if args.file.suffix.lower() in SUFFIXES:
+        fit, scene = fit_scene(args)
+        raster = partial(write_raster, fit.sources, fit.component_names, scene.transform, scene.crs)
+        finish(args, fit, report(args, fit, None), {"sources.tif": raster})
+        return
     data = Input.of(args)
     fit = estimate(args, data)
     sources = with_results(data.labels, fit.component_names, fit.sources)
@@ -42,7 +50,7 @@ def finish(args: Namespace, fit: SBSSResult, page: str, writers: Writers) -> Non
     writers |= {
         "unmixing.csv": table("unmixing", "component"),
         "mixing.csv": table("mixing", "variable"),
-        "model.npz": fit.save,
+        "model.npz": partial(fit.save, sources="sources.csv" in writers),
         "report.html": lambda path: path.write_text(page, encoding="utf-8"),
     }
     args.out.mkdir(parents=True, exist_ok=True)

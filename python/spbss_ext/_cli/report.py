@@ -80,11 +80,9 @@ def _verdict(args: Namespace, fit: SBSSResult) -> str:
     )
 
 
-def report(args: Namespace, fit: SBSSResult, data: Input) -> str:
-    return page(args, fit, [_maps(fit, data.coords), _loadings(fit), _lags(fit, data)])
-
-
-def page(args: Namespace, fit: SBSSResult, sections: list[str]) -> str:
+def report(args: Namespace, fit: SBSSResult, data: Input | None) -> str:
+    """Return the page for a table's `data`, or for a raster."""
+    sections = [_maps(fit, data and data.coords), _loadings(fit), _lags(fit, data) if data else ""]
     rows = int(np.prod(fit.sources.shape[:-1]))
     settings = {
         "File": args.file.name,

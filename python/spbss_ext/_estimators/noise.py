@@ -17,6 +17,7 @@ from .._pairs import Rows
 from .._pipeline import assemble, stationary_problem
 from .._result import SBSSResult
 from .._runtime import Runtime
+from .._sample import Sample
 from .._scatter import scale_sums
 from .._survey import Survey
 from .._types import Array, Data, Metric, NanPolicy, RandomState, Transform
@@ -78,7 +79,7 @@ def statistic(diagonalized: Array, n: int, n_signals: int) -> float:
 class Tester:
     """One fit, tested for any number of signals."""
 
-    def __init__(self, survey: Survey, kernels: Kernels, method: str, n_boot: int) -> None:
+    def __init__(self, survey: Sample, kernels: Kernels, method: str, n_boot: int) -> None:
         one_of("method", method, METHODS)
         self.survey, self.method, self.n_boot = survey, method, whole_number("n_boot", n_boot, 1)
         problem = stationary_problem(survey, kernels, "normalized")
@@ -108,6 +109,7 @@ class Tester:
 
     def _bootstrap(self, q: int, random_state: RandomState) -> Array:
         """Refit redrawn data sets. Those of a batch lie side by side, and share one search."""
+        assert isinstance(self.survey, Survey)
         survey = replace(self.survey, runtime=Runtime(self.survey.runtime.threads))
         sources = self.fit.sources if survey.kept is None else self.fit.sources[survey.kept]
         (n, r), kernels = sources.shape, self.fit.kernels

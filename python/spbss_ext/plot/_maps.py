@@ -32,6 +32,19 @@ def _pixels(xy: Array, values: Array) -> tuple[Array, list[float]]:
     return means.reshape(shape), [corner[0], far[0], corner[1], far[1]]
 
 
+def _colours(values: Array, diverging: bool) -> dict[str, Any]:
+    sample = values[:: max(1, len(values) // 100_000)]
+    low, high = np.quantile(np.r_[sample, -sample] if diverging else sample, [0.01, 0.99])
+    return {"cmap": "RdBu_r" if diverging else "viridis", "vmin": low, "vmax": high}
+
+
+def _draw_raster(ax: Any, image: Array, title: str) -> Any:
+    artist = ax.imshow(image, **_colours(image[np.isfinite(image)], True))
+    ax.set(title=title, facecolor="0.85")
+    ax.figure.colorbar(artist, ax=ax, extend="both", shrink=0.8)
+    return ax
+
+
 def draw_map(
     ax: Any, coords: Data, values: Array, metric: str, title: str, *, diverging: bool
 ) -> Any:
@@ -47,9 +60,7 @@ def draw_map(
     if xy.shape[1] == 1:
         ax.plot(xy, values, ".", markersize=2)
         return ax
-    sample = values[:: max(1, len(values) // 100_000)]
-    low, high = np.quantile(np.r_[sample, -sample] if diverging else sample, [0.01, 0.99])
-    colours = {"cmap": "RdBu_r" if diverging else "viridis", "vmin": low, "vmax": high}
+    colours = _colours(values, diverging)
     if len(xy) > MARKER_LIMIT:
         image, extent = _pixels(xy, values)
         artist = ax.imshow(image, origin="lower", extent=extent, **colours)
@@ -63,15 +74,24 @@ def draw_map(
     return ax
 
 
-def component_map(fit: SBSSResult, coords: Data, component: int = 0, *, ax: Any = None) -> Any:
-    """Map one component, counted from 0, over the first two coordinates."""
+def component_map(
+    fit: SBSSResult, coords: Data = None, component: int = 0, *, ax: Any = None
+) -> Any:
+    """Map one component, counted from 0, over the first two coordinates.
+
+    The result for a two-dimensional raster needs no `coords`.
+    """
     j = whole_number("component", component, 0, len(fit.unmixing) - 1)
     values, name = stored_sources(fit)[:, j], fit.component_names[j]
+    if coords is None:
+        if np.ndim(fit.sources) != 3:
+            raise ValueError("coords is needed, unless the fit is of a two-dimensional raster")
+        return _draw_raster(one(ax, (5.5, 4.5)), values.reshape(fit.sources.shape[:2]), name)
     return draw_map(one(ax, (5.5, 4.5)), coords, values, fit.metric, name, diverging=True)
 
 
 def component_maps(
-    fit: SBSSResult, coords: Data, components: Any = None, *, axes: Any = None
+    fit: SBSSResult, coords: Data = None, components: Any = None, *, axes: Any = None
 ) -> Any:
     """Map a count or a list of components; by default up to the first six."""
     chosen = chosen_components(slice(6) if components is None else components, len(fit.unmixing))

@@ -1,0 +1,1 @@
+"""Regular grids, which need no neighbour search."""
