@@ -28,12 +28,13 @@ find_path(SPBSS_EIGEN_DIR Eigen/Core PATHS ${python_path}
 find_path(SPBSS_NANOFLANN_DIR nanoflann.hpp PATHS ${python_path} PATH_SUFFIXES include REQUIRED)
 message(STATUS "Eigen: ${SPBSS_EIGEN_DIR}; nanoflann: ${SPBSS_NANOFLANN_DIR}")
 
-file(GLOB sources CONFIGURE_DEPENDS cpp/*.cpp)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/*.cpp)
 
 # Each instruction set gets a module of its own. They are never linked together, so an inline
 # function of Eigen or the standard library that was compiled for AVX2 cannot replace its twin.
 function(add_core name)
   pybind11_add_module(${name} NO_EXTRAS ${sources})
+  target_include_directories(${name} PRIVATE cpp)
   target_include_directories(${name} SYSTEM PRIVATE "${SPBSS_NANOFLANN_DIR}" "${SPBSS_EIGEN_DIR}")
   target_compile_definitions(
     ${name} PRIVATE SPBSS_MODULE=${name} EIGEN_DONT_PARALLELIZE EIGEN_MPL2_ONLY

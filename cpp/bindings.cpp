@@ -12,10 +12,10 @@
 #endif
 
 #include "diagonalize.hpp"
-#include "kriging.hpp"
-#include "pair_sums.hpp"
-#include "stencil_sums.hpp"
-#include "vecchia.hpp"
+#include "fields/kriging.hpp"
+#include "fields/vecchia.hpp"
+#include "scatter/pair_sums.hpp"
+#include "scatter/stencil_sums.hpp"
 
 namespace py = pybind11;
 using namespace spbss;

@@ -2,7 +2,7 @@
 
 #include <limits>
 
-#include "simd.hpp"
+#include "base/simd.hpp"
 
 namespace spbss {
 namespace {

@@ -1,7 +1,7 @@
 // Orthogonal joint diagonalisation by Givens rotations (Clarkson, 1988).
 #pragma once
 
-#include "dense.hpp"
+#include "base/dense.hpp"
 
 namespace spbss {
 

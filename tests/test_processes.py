@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from spbss_ext._runtime import cpu_quota
+from spbss_ext._base.runtime import cpu_quota
 from support import SANITIZED, assert_close, run_python, waves
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -62,7 +62,7 @@ def test_python_threads_fit_at_once():
 
 def test_the_gil_is_released_in_the_core():
     # With a huge switch interval another thread runs only when this one lets go of the GIL.
-    from spbss_ext._backend import core
+    from spbss_ext._base.backend import core
 
     coords, ticks, stop = waves(300_000, 1)[0], [], threading.Event()
 
@@ -121,7 +121,7 @@ def test_the_default_thread_count_follows_a_cpu_quota(
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(tmp_path, tmp_path / "membership") == quota
     unlimited = sb.build_config()["n_threads"]
-    monkeypatch.setattr("spbss_ext._runtime.cpu_quota", lambda: quota)
+    monkeypatch.setattr("spbss_ext._base.runtime.cpu_quota", lambda: quota)
     assert sb.build_config()["n_threads"] == (1 if quota <= 1 else unlimited)
 
 

@@ -24,6 +24,7 @@ def test_a_fit_comes_back_whole(tmp_path, index):
     options = {"time": time, "transform": "ilr", "scatter": "difference", "whitening": "ball:3"}
     fit = sb.jd_sbss(COORDS, FRAME.set_axis(index), kernels, **options)
     fit.save(tmp_path / "model")
+    assert b"spbss_ext._" not in pickle.dumps(fit)
     for copy in (sb.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))):
         for field in dataclasses.fields(fit):
             assert np.all(getattr(copy, field.name) == getattr(fit, field.name)), field.name

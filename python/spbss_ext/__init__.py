@@ -3,27 +3,27 @@
 import importlib
 from types import ModuleType
 
-from ._diagonalize import JointDiagonalization, joint_diagonalize
+from ._base.runtime import build_config
+from ._base.warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
 from ._estimators.noise import NoiseTest, estimate_n_signals, noise_test
 from ._estimators.nonstationary import nonstationary_sbss
 from ._estimators.robust import robust_sbss
+from ._estimators.stationary import jd_sbss, local_covariances
 from ._fields.kriging import ordinary_kriging
 from ._fields.matern import Matern
 from ._fields.simulate import simulate
 from ._grid.sbss import jd_sbss_grid
-from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
+from ._kernels.shapes import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
 from ._mdi import mdi
+from ._pipeline.diagonalize import JointDiagonalization, joint_diagonalize
+from ._pipeline.result import SBSSResult
 from ._prediction.field import FieldModel, fit_field
 from ._prediction.mixing import Prediction
 from ._prediction.validation import CrossValidation
-from ._result import SBSSResult
-from ._runtime import build_config
-from ._sbss import jd_sbss, local_covariances
 from ._storage import load
 from ._theory.asymptotics import Asymptotics, asymptotics
 from ._theory.selection import KernelSelection, select_kernels
 from ._theory.standard_errors import standard_errors
-from ._warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
 
 __version__ = "0.1.0"
 
@@ -67,6 +67,11 @@ __all__ = [
     "simulate",
     "standard_errors",
 ]
+
+# Pickles then name these classes by their public path, and outlive a move of the private one.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
 
 _SUBMODULES = ("compositions", "distributed", "io", "outliers", "plot", "reference", "sklearn")
 

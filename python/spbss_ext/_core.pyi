@@ -1,6 +1,6 @@
 from collections.abc import Callable, Sequence
 
-from ._types import Array, Ids, Integers
+from ._base.types import Array, Ids, Integers
 
 _Progress = Callable[[float], None] | None
 _Model = tuple[Array, float, float, float, float, float, float]

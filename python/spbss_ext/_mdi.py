@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._tables import as_matrix
-from ._types import Data
+from ._base.tables import as_matrix
+from ._base.types import Data
 
 
 def mdi(unmixing: Data, mixing: Data) -> float:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ._atomic import FilePath, replacing
+from ._base.atomic import FilePath, replacing
+from ._base.types import Array
 from ._fields.matern import Matern
-from ._kernel_specs import parse_kernels, to_string
-from ._kernels import Custom, Kernel, Radial, Weights
+from ._kernels.shapes import Custom, Kernel, Radial, Weights
+from ._kernels.specs import parse_kernels, to_string
+from ._pipeline.result import SBSSResult
 from ._prediction.field import FieldModel
-from ._result import SBSSResult
-from ._types import Array
 from .compositions import _Composition
 
 FORMAT, VERSION = "spbss_ext", 1

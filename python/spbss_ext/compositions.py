@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._checks import number
-from ._tables import Table, as_numbers, as_table, is_frame
-from ._types import Array, Data
+from ._base.checks import number
+from ._base.tables import Table, as_numbers, as_table, is_frame
+from ._base.types import Array, Data
 
 __all__ = ["clr", "ilr", "ilr_basis", "ilr_inverse", "replace_zeros"]
 

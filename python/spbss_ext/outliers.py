@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ._checks import number, probability
-from ._tables import as_matrix
-from ._types import Array, Data, Mask, RandomState
+from ._base.checks import number, probability
+from ._base.tables import as_matrix
+from ._base.types import Array, Data, Mask, RandomState
 
 __all__ = ["plant_global", "plant_local"]
 

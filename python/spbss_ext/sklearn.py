@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import whole_number
-from ._extras import require
-from ._kernel_specs import Kernels
-from ._sbss import jd_sbss
-from ._types import Array, Data, Metric, NanPolicy, Scatter
+from ._base.checks import whole_number
+from ._base.extras import require
+from ._base.types import Array, Data, Metric, NanPolicy, Scatter
+from ._estimators.stationary import jd_sbss
+from ._kernels.specs import Kernels
 
 require("sklearn", "sklearn")
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._warnings import SBSSWarning
+from .._base.warnings import SBSSWarning
 from .arguments import parser
 from .messages import say
 

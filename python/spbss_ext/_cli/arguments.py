@@ -8,7 +8,7 @@ from .. import __version__
 from .._estimators.noise import METHODS
 from .._estimators.nonstationary import VARIANTS
 from .._estimators.robust import RADIALS
-from .._scatter import SCATTERS
+from .._pipeline.scatter import SCATTERS
 from ..io._columns import CENSORED
 from . import demo, fit, predict, transform
 from .estimators import OPTIONS

@@ -4,13 +4,13 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._atomic import replacing
-from .._extras import require
+from .._base.atomic import replacing
+from .._base.extras import require
+from .._base.types import Array
+from .._estimators.stationary import jd_sbss
 from .._fields.matern import Matern
 from .._fields.simulate import simulate
 from .._mdi import mdi
-from .._sbss import jd_sbss
-from .._types import Array
 from ..io._write import write_table
 from ..plot._axes import panels
 from ..plot._maps import draw_map

@@ -5,14 +5,14 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+from .._base.warnings import warn
 from .._estimators.noise import Tester, unsuitable
 from .._estimators.nonstationary import nonstationary_sbss
 from .._estimators.robust import robust_sbss
-from .._kernel_specs import Kernels
-from .._result import SBSSResult
-from .._sbss import jd_sbss
-from .._survey import Survey
-from .._warnings import warn
+from .._estimators.stationary import jd_sbss
+from .._kernels.specs import Kernels
+from .._pipeline.result import SBSSResult
+from .._points.survey import Survey
 from .tables import Input
 
 OPTIONS = {

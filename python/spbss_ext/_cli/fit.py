@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._atomic import replacing
-from .._extras import require
-from .._result import SBSSResult
+from .._base.atomic import replacing
+from .._base.extras import require
+from .._pipeline.result import SBSSResult
 from ..io._raster import SUFFIXES, write_raster
 from ..io._write import write_table
 from .estimators import count_signals, estimate

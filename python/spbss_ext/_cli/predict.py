@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import replacing
-from .._checks import number
-from .._extras import require
+from .._base.atomic import replacing
+from .._base.checks import number
+from .._base.extras import require
 from .._fields.matern import Matern
 from .._prediction.field import fit_field
 from ..io._raster import SUFFIXES, write_raster

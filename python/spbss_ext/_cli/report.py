@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__, plot
-from .._checks import listing
-from .._extras import require
-from .._result import SBSSResult
+from .._base.checks import listing
+from .._base.extras import require
+from .._pipeline.result import SBSSResult
 from ..plot._axes import panels
 from .tables import Input
 

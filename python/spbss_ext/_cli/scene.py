@@ -4,13 +4,13 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 
-from .._diagonalize import Stopping
+from .._base.runtime import Runtime
 from .._estimators.noise import Tester, unsuitable
 from .._grid.cubes import Cube
 from .._grid.raster import Raster
-from .._pipeline import solve, stationary_problem
-from .._result import SBSSResult
-from .._runtime import Runtime
+from .._pipeline.diagonalize import Stopping
+from .._pipeline.result import SBSSResult
+from .._pipeline.steps import solve, stationary_problem
 from ..io._cells import find_column
 from ..io._raster import Scene
 from .estimators import kernels_of

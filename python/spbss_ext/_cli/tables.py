@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
-from .._extras import require
-from .._geometry import as_coords
-from .._tables import Table, as_table
-from .._types import Array
-from .._warnings import DataWarning, warn
+from .._base.checks import listing
+from .._base.extras import require
+from .._base.tables import Table, as_table
+from .._base.types import Array
+from .._base.warnings import DataWarning, warn
+from .._points.geometry import as_coords
 from ..compositions import ZERO_FRACTION, _least_positive
 from ..io import read_table
 from ..io._cells import find_column, names_identifier

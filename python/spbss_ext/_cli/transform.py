@@ -4,9 +4,9 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._atomic import replacing
+from .._base.atomic import replacing
+from .._base.warnings import DataWarning, warn
 from .._storage import load
-from .._warnings import DataWarning, warn
 from ..io._cells import find_column
 from ..io._write import write_table
 from .messages import say

@@ -1,1 +1,1 @@
-"""Estimators beyond the paper's. Each is a choice of matrices for the one pipeline."""
+"""The estimators. Each is a choice of matrices for the one pipeline."""

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import core
-from .._checks import one_of, probability, whole_number
-from .._diagonalize import Stopping, diagonalize, diagonals_of
-from .._kernel_specs import Kernels
-from .._kernels import Ball, Kernel, Radial, Ring, self_weight
-from .._pairs import Rows
-from .._pipeline import assemble, stationary_problem
-from .._result import SBSSResult
-from .._runtime import Runtime
-from .._sample import Sample
-from .._scatter import scale_sums
-from .._survey import Survey
-from .._types import Array, Data, Metric, NanPolicy, RandomState, Transform
-from .._whitening import square_roots
+from .._base.backend import core
+from .._base.checks import one_of, probability, whole_number
+from .._base.runtime import Runtime
+from .._base.types import Array, Data, Metric, NanPolicy, RandomState, Transform
+from .._kernels.shapes import Ball, Kernel, Radial, Ring, self_weight
+from .._kernels.specs import Kernels
+from .._pipeline.diagonalize import Stopping, diagonalize, diagonals_of
+from .._pipeline.result import SBSSResult
+from .._pipeline.sample import Sample
+from .._pipeline.scatter import scale_sums
+from .._pipeline.steps import assemble, stationary_problem
+from .._pipeline.whitening import square_roots
+from .._points.pairs import Rows
+from .._points.survey import Survey
 
 METHODS = ("asymptotic", "permute", "parametric")
 BATCH_ENTRIES, BATCH_COLUMNS = 2**23, 128  # bound the replicates that share one search

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import core
-from .._checks import one_of
-from .._diagonalize import Stopping
-from .._kernel_specs import Kernels
-from .._pipeline import Problem, solve
-from .._result import SBSSResult
-from .._scatter import local_scatter, resolve_kernels
-from .._survey import Survey
-from .._types import Array, Data, Metric, NanPolicy, Transform
-from .._warnings import ConvergenceWarning, warn
-from .._whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
+from .._base.backend import core
+from .._base.checks import one_of
+from .._base.types import Array, Data, Metric, NanPolicy, Transform
+from .._base.warnings import ConvergenceWarning, warn
+from .._kernels.specs import Kernels
+from .._pipeline.diagonalize import Stopping
+from .._pipeline.result import SBSSResult
+from .._pipeline.scatter import local_scatter, resolve_kernels
+from .._pipeline.steps import Problem, solve
+from .._pipeline.whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
+from .._points.survey import Survey
 
 RADIALS = ("sign", "winsor", "qwinsor")
 MAX_ITERATIONS, TOLERANCE = 2000, 1e-10

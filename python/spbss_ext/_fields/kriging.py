@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import core
-from .._checks import whole_number
-from .._geometry import from_chord
-from .._sites import Sites
-from .._survey import Survey
-from .._types import Array, Data, Metric, NanPolicy
+from .._base.backend import core
+from .._base.checks import whole_number
+from .._base.types import Array, Data, Metric, NanPolicy
+from .._points.geometry import from_chord
+from .._points.sites import Sites
+from .._points.survey import Survey
 from .matern import Matern, as_models, cholesky, for_core
 
 MAX_LOCAL, MAX_GLOBAL = 1024, 20_000

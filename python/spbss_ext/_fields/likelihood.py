@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._sites import Sites
-from .._types import Array
+from .._base.types import Array
+from .._points.sites import Sites
 from .matern import Matern
 from .vecchia import Conditioning, Ordering, with_ones
 

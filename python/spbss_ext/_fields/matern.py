@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import core
-from .._checks import number
-from .._tables import as_numbers
-from .._types import Array, Data
+from .._base.backend import core
+from .._base.checks import number
+from .._base.tables import as_numbers
+from .._base.types import Array, Data
 
 MAX_SHAPE = 200
 LOG_FIRST, LOG_STEP, PIECES, TERMS = -32.0, 0.25, 156, 10  # the core's table, in log(h / range)

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._backend import core
-from .._runtime import Runtime
-from .._sites import Sites
-from .._tables import as_matrix
-from .._types import Array, Data, Metric, RandomState
+from .._base.backend import core
+from .._base.runtime import Runtime
+from .._base.tables import as_matrix
+from .._base.types import Array, Data, Metric, RandomState
+from .._points.sites import Sites
 from .matern import Matern, as_models, cholesky, for_core
 from .vecchia import Ordering
 

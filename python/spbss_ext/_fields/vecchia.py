@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import core
-from .._segments import Segments
-from .._sites import Sites
-from .._types import Array, Ids, Integers
+from .._base.backend import core
+from .._base.types import Array, Ids, Integers
+from .._points.segments import Segments
+from .._points.sites import Sites
 from .matern import Matern, cholesky, for_core
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_size, number
-from .._tables import Table, as_numbers, precision
-from .._types import Array, Data, Mask
+from .._base.checks import check_size, number
+from .._base.tables import Table, as_numbers, precision
+from .._base.types import Array, Data, Mask
 from .lattice import Lattice
 
 BAND_NAMES = ("band", "bands", "variable", "wavelength", "channel")

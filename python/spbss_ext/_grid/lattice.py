@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._geometry import rounding_slack
-from .._kernels import Kernel, Ring, Weights, reach, rings, weigh
-from .._sites import AUTO_NEIGHBORS, auto_edges
-from .._types import Array, Integers
+from .._base.types import Array, Integers
+from .._kernels.shapes import Kernel, Ring, Weights, reach, rings, weigh
+from .._points.geometry import rounding_slack
+from .._points.sites import AUTO_NEIGHBORS, auto_edges
 
 
 @dataclass

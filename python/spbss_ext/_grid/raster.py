@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import core
-from .._kernels import Kernel
-from .._pairs import PairSums, Rows, add_all, pairs_with_halo
-from .._runtime import Runtime
-from .._survey import OMIT
-from .._types import Array
+from .._base.backend import core
+from .._base.runtime import Runtime
+from .._base.types import Array
+from .._kernels.shapes import Kernel
+from .._points.pairs import PairSums, Rows, add_all, pairs_with_halo
+from .._points.survey import OMIT
 from .cubes import Cube, Tile
 from .lattice import Lattice
 from .stencils import Stencils

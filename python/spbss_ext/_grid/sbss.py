@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import one_of
-from .._diagonalize import Stopping
-from .._kernel_specs import Kernels
-from .._pipeline import solve, stationary_problem
-from .._result import SBSSResult
-from .._runtime import Runtime
-from .._types import Data, NanPolicy, Scatter
+from .._base.checks import one_of
+from .._base.runtime import Runtime
+from .._base.types import Data, NanPolicy, Scatter
+from .._kernels.specs import Kernels
+from .._pipeline.diagonalize import Stopping
+from .._pipeline.result import SBSSResult
+from .._pipeline.steps import solve, stationary_problem
 from .cubes import Cube
 from .raster import Raster
 

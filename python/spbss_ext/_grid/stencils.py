@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import core
-from .._pairs import Rows
-from .._types import Array
+from .._base.backend import core
+from .._base.types import Array
+from .._points.pairs import Rows
 
 FFT_TERMS = 1200  # about this many running-sum terms cost as much as the transforms
 

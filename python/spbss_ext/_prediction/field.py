@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import FilePath
-from .._checks import number, one_of, probability
+from .._base.atomic import FilePath
+from .._base.checks import number, one_of, probability
+from .._base.runtime import Runtime
+from .._base.tables import as_numbers, as_table
+from .._base.types import Array, Data, Mask, Metric, NanPolicy, RandomState, Transform
+from .._estimators.stationary import jd_sbss
 from .._fields.kriging import Interpolator
 from .._fields.likelihood import fit_models
 from .._fields.matern import Matern, as_models
-from .._geometry import to_chord
-from .._kernel_specs import Kernels, is_auto
-from .._kernels import Weights, time_lag
-from .._result import SBSSResult, chosen_components
-from .._runtime import Runtime
-from .._sbss import jd_sbss
-from .._sites import Sites
-from .._survey import Survey
-from .._tables import as_numbers, as_table
-from .._types import Array, Data, Mask, Metric, NanPolicy, RandomState, Transform
+from .._kernels.shapes import Weights, time_lag
+from .._kernels.specs import Kernels, is_auto
+from .._pipeline.result import SBSSResult, chosen_components
+from .._points.geometry import to_chord
+from .._points.sites import Sites
+from .._points.survey import Survey
 from .mixing import Prediction, mix
 from .validation import CrossValidation, assign_folds
 

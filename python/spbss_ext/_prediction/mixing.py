@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._result import SBSSResult
-from .._types import Array
+from .._base.types import Array
+from .._pipeline.result import SBSSResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)

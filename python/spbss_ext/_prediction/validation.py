@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import one_of, whole_number
-from .._sites import Sites
-from .._types import Array, Integers, RandomState
+from .._base.checks import one_of, whole_number
+from .._base.types import Array, Integers, RandomState
+from .._points.sites import Sites
 
 
 def assign_folds(sites: Sites, count: int, method: str, random_state: RandomState) -> Integers:

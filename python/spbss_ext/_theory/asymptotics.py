@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._checks import listing, whole_number
+from .._base.checks import listing, whole_number
+from .._base.runtime import Runtime
+from .._base.tables import as_matrix
+from .._base.types import Array, Data, Metric
 from .._fields.matern import Matern, as_models
-from .._kernel_specs import Kernels, is_auto, parse_kernels
-from .._kernels import Kernel
-from .._runtime import Runtime
-from .._sites import Sites
-from .._tables import as_matrix
-from .._types import Array, Data, Metric
+from .._kernels.shapes import Kernel
+from .._kernels.specs import Kernels, is_auto, parse_kernels
+from .._points.sites import Sites
 from .traces import check_entries, kernel_matrices, traces
 
 

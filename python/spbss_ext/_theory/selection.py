@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import listing
-from .._diagonalize import Stopping
+from .._base.checks import listing
+from .._base.types import Array, Data, Metric, NanPolicy, Transform
+from .._estimators.refine import solve_refined
 from .._fields.likelihood import fit_models
 from .._fields.matern import Matern
-from .._kernel_specs import Kernels, is_auto, parse_kernels
-from .._kernels import Ball, Kernel, Ring, rings
-from .._pipeline import stationary_problem
-from .._refine import solve_refined
-from .._scatter import check_applies
-from .._survey import Survey
-from .._types import Array, Data, Metric, NanPolicy, Transform
+from .._kernels.shapes import Ball, Kernel, Ring, rings
+from .._kernels.specs import Kernels, is_auto, parse_kernels
+from .._pipeline.diagonalize import Stopping
+from .._pipeline.scatter import check_applies
+from .._pipeline.steps import stationary_problem
+from .._points.survey import Survey
 from .asymptotics import Asymptotics
 from .windows import windowed_traces
 

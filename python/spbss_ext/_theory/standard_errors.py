@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from .._base.types import Array, Data
+from .._estimators.refine import NEIGHBORS, curvature, quadratic_forms
 from .._fields.likelihood import fit_models
 from .._fields.matern import Matern
 from .._fields.vecchia import Ordering
-from .._kernels import time_lag
-from .._refine import NEIGHBORS, curvature, quadratic_forms
-from .._result import SBSSResult
-from .._survey import Survey
-from .._types import Array, Data
+from .._kernels.shapes import time_lag
+from .._pipeline.result import SBSSResult
+from .._points.survey import Survey
 from .asymptotics import Asymptotics
 from .windows import windowed_traces
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import core
+from .._base.backend import core
+from .._base.types import Array
 from .._fields.matern import Matern, for_core, unit_variance
-from .._geometry import lag_vectors
-from .._kernels import Kernel, Weights, weigh
-from .._scatter import check_applies
-from .._sites import Sites
-from .._types import Array
+from .._kernels.shapes import Kernel, Weights, weigh
+from .._pipeline.scatter import check_applies
+from .._points.geometry import lag_vectors
+from .._points.sites import Sites
 
 MAX_ENTRIES = 2**30  # of the p covariance matrices together
 TILE = 128

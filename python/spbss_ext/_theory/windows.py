@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.types import Array, Integers
+from .._base.warnings import warn
 from .._fields.matern import Matern, unit_variance
-from .._kernels import Kernel, reach
-from .._sites import Sites
-from .._survey import Survey
-from .._types import Array, Integers
-from .._warnings import warn
+from .._kernels.shapes import Kernel, reach
+from .._points.sites import Sites
+from .._points.survey import Survey
 from .traces import kernel_matrices, traces
 
 WORK = 4e8  # bounds (sources x matrices x sites)^2 / 100, the cost of the traces

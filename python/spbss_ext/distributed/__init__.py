@@ -1,6 +1,6 @@
 """The main job on Dask collections, with whatever scheduler or cluster is active."""
 
-from .._extras import require
+from .._base.extras import require
 
 require("dask.array", "dask")
 require("dask.dataframe", "dask")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import core
-from .._extras import require
-from .._geometry import as_coords, embed
-from .._pairs import pairs_with_halo
-from .._survey import OMIT
-from .._tables import Table, as_table
-from .._types import Array, Mask
+from .._base.backend import core
+from .._base.extras import require
+from .._base.tables import Table, as_table
+from .._base.types import Array, Mask
+from .._points.geometry import as_coords, embed
+from .._points.pairs import pairs_with_halo
+from .._points.survey import OMIT
 from ._tiling import Cut, deal
 
 PATCH_SIZE = 2000

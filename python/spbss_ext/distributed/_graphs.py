@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._extras import require
-from .._pairs import add_all
+from .._base.extras import require
+from .._points.pairs import add_all
 
 delayed = require("dask", "dask").delayed
 FAN_IN = 16

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_size
-from .._extras import require
-from .._geometry import embed, from_chord, rounding_slack, to_chord
+from .._base.checks import check_size
+from .._base.extras import require
+from .._base.runtime import Runtime
+from .._base.types import Array
 from .._grid.cubes import Tile
 from .._grid.raster import Raster, unmix_tile
-from .._kernels import Kernel, Ring, Weights, reach
-from .._pairs import PairSums, Rows
-from .._runtime import Runtime
-from .._sites import Sites
-from .._types import Array
+from .._kernels.shapes import Kernel, Ring, Weights, reach
+from .._points.geometry import embed, from_chord, rounding_slack, to_chord
+from .._points.pairs import PairSums, Rows
+from .._points.sites import Sites
 from ._blocks import Block, nearest, tile_sums
 from ._graphs import delayed, total
 from ._tiling import plan

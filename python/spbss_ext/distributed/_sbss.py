@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from .._checks import one_of
-from .._diagonalize import Stopping
+from .._base.checks import one_of
+from .._base.runtime import Runtime
+from .._base.types import Data, Metric, NanPolicy, Scatter
 from .._grid.cubes import Cube
-from .._kernel_specs import Kernels
-from .._pipeline import solve, stationary_problem
-from .._result import SBSSResult
-from .._runtime import Runtime
-from .._types import Data, Metric, NanPolicy, Scatter
+from .._kernels.specs import Kernels
+from .._pipeline.diagonalize import Stopping
+from .._pipeline.result import SBSSResult
+from .._pipeline.steps import solve, stationary_problem
 from ._samples import ChunkedRaster, Partitioned, da
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array, Integers, Mask
+from .._base.types import Array, Integers, Mask
 
 
 @dataclass(frozen=True)

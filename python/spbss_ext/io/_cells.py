@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from .._checks import listing
+from .._base.checks import listing
 
 MISSING = (
     *("", "NA", "N/A", "n/a", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "None", "#N/A"),

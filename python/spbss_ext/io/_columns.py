@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
-from .._extras import require
-from .._warnings import DataWarning, warn
+from .._base.checks import listing
+from .._base.extras import require
+from .._base.warnings import DataWarning, warn
 from . import _cells as cells
 
 CENSORED = ("error", "half", "limit", "missing")

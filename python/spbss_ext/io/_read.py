@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._atomic import FilePath
-from .._checks import listing, one_of
-from .._extras import require
+from .._base.atomic import FilePath
+from .._base.checks import listing, one_of
+from .._base.extras import require
 from . import _cells as cells
 from ._columns import CENSORED, Codes, Converter, drop_non_data
 from ._text import parse, read_utf8

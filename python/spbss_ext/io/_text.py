@@ -13,7 +13,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from .._extras import require
+from .._base.extras import require
 from . import _cells as cells
 
 SAMPLE_BYTES, SAMPLE_ROWS = 1 << 20, 200

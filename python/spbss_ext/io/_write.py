@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .._extras import require
+from .._base.extras import require
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
+from .._base.extras import require
 
 
 def one(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _result
-from .._geometry import as_coords
-from .._lags import lag_profile
-from .._result import SBSSResult, chosen_components
-from .._survey import Survey
-from .._types import Data, Metric
+from .._base.types import Data, Metric
+from .._pipeline.result import SBSSResult, chosen_components
+from .._pipeline.result import loadings as loadings_of
+from .._points.geometry import as_coords
+from .._points.lags import lag_profile
+from .._points.survey import Survey
 from ._axes import literal, one
 
 
@@ -18,9 +18,7 @@ def loadings(fit: SBSSResult, components: Any = None, *, ax: Any = None) -> Any:
     chosen = chosen_components(slice(12) if components is None else components, len(fit.unmixing))
     names = [literal(name) for name in fit.variable_names]
     ax = one(ax, (min(12, 3 + 0.3 * len(names)), 1.5 + 0.3 * len(chosen)))
-    image = ax.imshow(
-        _result.loadings(fit).T[chosen], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto"
-    )
+    image = ax.imshow(loadings_of(fit).T[chosen], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     step = -(-len(names) // 50)
     ax.set_xticks(range(0, len(names), step), names[::step], rotation=90)
     ax.set_yticks(range(len(chosen)), [fit.component_names[j] for j in chosen])

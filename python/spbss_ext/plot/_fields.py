@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import whole_number
-from .._geometry import to_chord
-from .._lags import lag_profile
+from .._base.checks import whole_number
+from .._base.types import Data, Metric
+from .._pipeline.result import chosen_components
+from .._points.geometry import to_chord
+from .._points.lags import lag_profile
+from .._points.survey import Survey
 from .._prediction.field import FieldModel
 from .._prediction.mixing import Prediction
-from .._result import chosen_components
-from .._survey import Survey
-from .._types import Data, Metric
 from ._axes import several
 from ._maps import draw_map
 

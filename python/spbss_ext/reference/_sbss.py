@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import one_of
-from .._diagonalize import JointDiagonalization
-from .._geometry import embed, lag_vectors, rounding_slack
-from .._kernel_specs import Kernels, is_auto, parse_kernels
-from .._kernels import Kernel, Weights, time_lag, weigh
-from .._result import SBSSResult
-from .._scatter import SCATTERS
-from .._survey import Survey
-from .._tables import as_table
-from .._types import EPS, Array, Data
+from .._base.checks import one_of
+from .._base.tables import as_table
+from .._base.types import EPS, Array, Data
+from .._kernels.shapes import Kernel, Weights, time_lag, weigh
+from .._kernels.specs import Kernels, is_auto, parse_kernels
+from .._pipeline.diagonalize import JointDiagonalization
+from .._pipeline.result import SBSSResult
+from .._pipeline.scatter import SCATTERS
+from .._points.geometry import embed, lag_vectors, rounding_slack
+from .._points.survey import Survey
 
 
 def kernel_matrices(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.tables import as_table
+from .._base.types import Array, Data
 from .._fields.matern import Matern
-from .._kernel_specs import Kernels, parse_kernels
-from .._tables import as_table
-from .._types import Array, Data
+from .._kernels.specs import Kernels, parse_kernels
 from ._sbss import kernel_matrices
 
 

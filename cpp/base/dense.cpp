@@ -1,0 +1,223 @@
+#include "base/dense.hpp"
+
+#include <Eigen/Core>
+#include <algorithm>
+
+#include "base/simd.hpp"
+
+namespace spbss {
+namespace {
+
+constexpr Size block_rows = 128;
+
+using RowMajor = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
+
+auto as_eigen(Input m) {
+    return Eigen::Map<const RowMajor, 0, Eigen::OuterStride<>>(m.data, m.rows, m.columns,
+                                                               Eigen::OuterStride<>(m.stride));
+}
+auto as_eigen(Output m) {
+    return Eigen::Map<RowMajor, 0, Eigen::OuterStride<>>(m.data, m.rows, m.columns,
+                                                         Eigen::OuterStride<>(m.stride));
+}
+
+// Eigen packs both factors before it multiplies, which for narrow ones costs more than the product.
+constexpr Size narrow_limit = 48;
+constexpr int tile_rows = registers >= 16 ? 4 : 2;
+
+// The left factor, with the steps from one row, and from one column, to the next.
+struct Strided {
+    const double* data;
+    Size row_step, column_step;
+};
+
+template <int Rows, int Vectors, bool Add>
+void multiply_tile(Strided a, const double* b, Size b_stride, Size depth, double* c,
+                   Size c_stride) {
+    Vec total[Rows][Vectors];
+    for (int i = 0; i < Rows; ++i)
+        for (int v = 0; v < Vectors; ++v)
+            total[i][v] = Add ? Vec::load(c + i * c_stride + v * lanes) : Vec::all(0);
+    for (Size k = 0; k < depth; ++k, a.data += a.column_step, b += b_stride)
+        for (int i = 0; i < Rows; ++i)
+            for (int v = 0; v < Vectors; ++v)
+                total[i][v] = mul_add(Vec::all(a.data[i * a.row_step]), Vec::load(b + v * lanes),
+                                      total[i][v]);
+    for (int i = 0; i < Rows; ++i)
+        for (int v = 0; v < Vectors; ++v)
+            total[i][v].store(c + i * c_stride + v * lanes);
+}
+
+template <bool Add> void multiply_narrow(Strided a, Input b, Output c) {
+    for_panels<3>(padded(c.columns), [&](auto vectors, Size column) {
+        for (Size i = 0; i < c.rows; i += tile_rows)
+            with_constant<tile_rows>(std::min<Size>(tile_rows, c.rows - i), [&](auto rows) {
+                if constexpr (constant<decltype(rows)> > 0)
+                    multiply_tile<constant<decltype(rows)>, constant<decltype(vectors)>, Add>(
+                        {a.data + i * a.row_step, a.row_step, a.column_step}, b.data + column,
+                        b.stride, b.rows, c.row(i) + column, c.stride);
+            });
+    });
+}
+
+void prefetch([[maybe_unused]] const double* row, [[maybe_unused]] Size columns) {
+#ifdef __GNUC__
+    for (Size j = 0; j < std::min<Size>(columns, 32); j += 8)
+        __builtin_prefetch(row + j);
+    __builtin_prefetch(row + columns - 1);
+#endif
+}
+
+} // namespace
+
+Matrix::Matrix(Size n_rows, Size n_columns)
+    : Output{nullptr, n_rows, n_columns, padded(n_columns)}, memory_(n_rows * padded(n_columns)) {
+    data = memory_.data();
+    set_zero();
+}
+
+Matrix::Matrix(Input source) : Matrix(source.rows, source.columns) {
+    for (Size i = 0; i < rows; ++i)
+        std::copy_n(source.row(i), columns, row(i));
+}
+
+void Matrix::set_zero() { std::fill_n(data, rows * stride, 0.0); }
+
+void set_product(Input a, Input b, Output c) {
+    if (std::min(b.rows, c.columns) <= narrow_limit)
+        return multiply_narrow<false>({a.data, a.stride, 1}, b, c);
+    for (Size i = 0; i < c.rows; ++i)
+        std::fill_n(c.row(i), padded(c.columns), 0.0);
+    add_product(a, b, c);
+}
+
+void add_product(Input a, Input b, Output c) {
+    if (c.columns <= narrow_limit)
+        return multiply_narrow<true>({a.data, a.stride, 1}, b, c);
+    as_eigen(c).noalias() += as_eigen(a) * as_eigen(b);
+}
+
+void add_transposed_product(Input a, Input b, Output c) {
+    if (c.columns <= narrow_limit)
+        return multiply_narrow<true>({a.data, 1, a.stride}, b, c);
+    as_eigen(c).noalias() += as_eigen(a).transpose() * as_eigen(b);
+}
+
+void exponentiate(double* x, Size count) {
+    Eigen::Map<Eigen::ArrayXd> values(x, count);
+    values = values.exp();
+}
+
+AffineMap::AffineMap(const double* centre, Size columns, const Input* matrix)
+    : centre_(Input{centre, 1, columns, columns}), matrix_(matrix ? Matrix(*matrix) : Matrix(0, 0)),
+      has_matrix_(matrix != nullptr) {}
+
+Matrix AffineMap::make_scratch() const { return Matrix(has_matrix_ ? block_rows : 0, inputs()); }
+
+void AffineMap::apply(Input x, const Id* order, Output out, Matrix& scratch) const {
+    const Size p = inputs(), whole = p / lanes * lanes;
+    const double* centre = centre_.data;
+    for (Size begin = 0; begin < out.rows; begin += block_rows) {
+        const Size count = std::min(block_rows, out.rows - begin);
+        const Output target = out.block(begin, 0, count, outputs());
+        const Output centred = has_matrix_ ? scratch.block(0, 0, count, p) : target;
+        for (Size i = 0; i < count; ++i) {
+            if (order && begin + i + 16 < out.rows)
+                prefetch(x.row(order[begin + i + 16]), p);
+            const double* from = x.row(order ? Size{order[begin + i]} : begin + i);
+            double* to = centred.row(i);
+            for (Size j = 0; j < whole; j += lanes)
+                (Vec::load(from + j) - Vec::load(centre + j)).store(to + j);
+            if (whole < p)
+                for (Size j = whole; j < whole + lanes; ++j)
+                    to[j] = j < p ? from[j] - centre[j] : 0.0;
+        }
+        if (has_matrix_)
+            set_product(centred, matrix_, target);
+    }
+}
+
+Size partial_sum_count(Size items, Size doubles, Size input_doubles) {
+    const Size budget = std::max<Size>(input_doubles / 4, 1 << 19);
+    return std::max<Size>(1, std::min({items, std::max<Size>(budget / doubles, 4), Size{512}}));
+}
+
+void add_up(Input parts, Output total) {
+    as_eigen(total).setZero();
+    for (Size first = 0; first < parts.rows; first += total.rows)
+        as_eigen(total) += as_eigen(parts.block(first, 0, total.rows, total.columns));
+}
+
+namespace {
+
+// `adjust(block, extra)` may change each block of mapped rows, and add to two further sums.
+template <class Adjust>
+void adjusted_moments(Input x, const AffineMap& map, double* sum, Output products, double* extra,
+                      Job& job, Adjust adjust) {
+    const Size r = map.outputs();
+    const Size tasks = partial_sum_count(ceil_div(x.rows, 32 * block_rows), r * r, x.rows * r);
+    Matrix sums(tasks, r), extras(tasks, 2), parts(tasks * r, r);
+    job.for_each(tasks, [&](Size task, int) {
+        Matrix scratch = map.make_scratch(), block(block_rows, r);
+        Matrix ones(1, block_rows), total(1, r), part(r, r);
+        std::fill_n(ones.data, block_rows, 1.0);
+        const Size end = x.rows * (task + 1) / tasks;
+        for (Size begin = x.rows * task / tasks; begin < end; begin += block_rows) {
+            job.checkpoint();
+            const Size count = std::min(block_rows, end - begin);
+            const Output y = block.block(0, 0, count, r);
+            map.apply(x.block(begin, 0, count, x.columns), nullptr, y, scratch);
+            adjust(y, extras.row(task));
+            add_product(ones.block(0, 0, 1, count), y, total);
+            add_transposed_product(y, y, part);
+        }
+        std::copy_n(total.data, r, sums.row(task));
+        std::copy_n(part.data, r * part.stride, parts.row(task * r));
+    });
+    add_up(sums, {sum, 1, r, r});
+    add_up(parts, products);
+    add_up(extras, {extra, 1, 2, 2});
+}
+
+} // namespace
+
+void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job) {
+    double unused[2];
+    adjusted_moments(x, map, sum, products, unused, job, [](Output, double*) {});
+}
+
+void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
+                  double* norms, Job& job) {
+    adjusted_moments(x, map, sum, products, norms, job, [&](Output y, double* extra) {
+        double inverses = 0, skipped = 0;
+        for (Size i = 0; i < y.rows; ++i) {
+            Vec squares = Vec::all(0);
+            for (Size j = 0; j < y.stride; j += lanes)
+                squares = mul_add(Vec::load(y.row(i) + j), Vec::load(y.row(i) + j), squares);
+            const double norm = std::sqrt(spbss::sum(squares));
+            const double inverse = norm > least_norm ? 1 / norm : 0;
+            for (Size j = 0; j < y.stride; j += lanes)
+                (Vec::load(y.row(i) + j) * Vec::all(inverse)).store(y.row(i) + j);
+            inverses += inverse;
+            skipped += inverse == 0;
+        }
+        extra[0] += inverses;
+        extra[1] += skipped;
+    });
+}
+
+void project(Input x, const AffineMap& map, Output out, Job& job) {
+    const Size r = map.outputs();
+    // A task fills a huge page or more, so that threads do not wait on each other's page faults.
+    job.for_ranges(x.rows, round_up((1 << 19) / r, block_rows), [&](Size first, Size end, int) {
+        Matrix scratch = map.make_scratch(), block(block_rows, r);
+        for (Size begin = first; begin < end; begin += block_rows) {
+            const Size count = std::min(block_rows, end - begin);
+            map.apply(x.block(begin, 0, count, x.columns), nullptr, block.block(0, 0, count, r),
+                      scratch);
+            as_eigen(out.block(begin, 0, count, r)) = as_eigen(block.block(0, 0, count, r));
+        }
+    });
+}
+
+} // namespace spbss

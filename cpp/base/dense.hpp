@@ -1,0 +1,77 @@
+// Dense products on blocks of rows, and the passes over a data matrix that are built from them.
+#pragma once
+
+#include <vector>
+
+#include "base/runtime.hpp"
+
+namespace spbss {
+
+// A row-major matrix in someone else's memory.
+template <class T> struct View {
+    T* data;
+    Size rows, columns, stride;
+    T* row(Size i) const { return data + i * stride; }
+    View block(Size first_row, Size first_column, Size n_rows, Size n_columns) const {
+        return {row(first_row) + first_column, n_rows, n_columns, stride};
+    }
+    operator View<const T>() const { return {data, rows, columns, stride}; }
+};
+using Input = View<const double>;
+using Output = View<double>;
+
+// A zeroed matrix that owns its memory. Rows are padded with zeros to whole vectors.
+class Matrix : public Output {
+  public:
+    Matrix(Size n_rows, Size n_columns);
+    explicit Matrix(Input source);
+    void set_zero();
+
+  private:
+    Buffer<double> memory_;
+};
+
+// Products. Rows of b are read, and rows of c written, up to the end of their last vector.
+void set_product(Input a, Input b, Output c);            // c = a b
+void add_product(Input a, Input b, Output c);            // c += a b
+void add_transposed_product(Input a, Input b, Output c); // c += a' b
+
+// x[i] = exp(x[i])
+void exponentiate(double* x, Size count);
+
+// The map x -> (x - centre) matrix. Without a matrix it only centres.
+class AffineMap {
+  public:
+    AffineMap(const double* centre, Size columns, const Input* matrix);
+    Size inputs() const { return centre_.columns; }
+    Size outputs() const { return has_matrix_ ? matrix_.columns : inputs(); }
+
+    // Maps rows order[0], order[1], ... of x to the padded rows of `out`; without `order`, rows
+    // 0, 1, ... `scratch` comes from make_scratch() and belongs to one thread.
+    void apply(Input x, const Id* order, Output out, Matrix& scratch) const;
+    Matrix make_scratch() const;
+
+  private:
+    Matrix centre_, matrix_;
+    bool has_matrix_;
+};
+
+// The sum of the mapped rows y, and the sum of y y'.
+void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job);
+
+// The same for the directions y / |y| of the rows longer than `least_norm`. `norms` gets the sum of
+// 1 / |y| over those rows, and the number of the others.
+void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
+                  double* norms, Job& job);
+
+// Maps each row of x to a row of `out`, which need not be padded.
+void project(Input x, const AffineMap& map, Output out, Job& job);
+
+// How many partial sums of `doubles` numbers a parallel pass over `items` keeps. The count does
+// not depend on the threads, and the sums are added in order, so neither does the result.
+Size partial_sum_count(Size items, Size doubles, Size input_doubles);
+
+// total = the sum of the consecutive blocks of `parts`, each of the shape of `total`.
+void add_up(Input parts, Output total);
+
+} // namespace spbss

@@ -1,0 +1,46 @@
+// Kernels as the core sees them. Bounds are squared distances, with the edge rule already applied.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "base/runtime.hpp"
+
+namespace spbss {
+
+// Weight 1 where low < squared distance <= high. A negative `low` admits coincident sites.
+struct Shell {
+    double low, high;
+};
+
+// The lags within an angle of a line through the origin, or within `slack` of that double wedge.
+struct Wedge {
+    double x, y; // the line's unit vector
+    double sine, cosine, slack;
+};
+
+// Writes one weight for each of `count` lag vectors. Several threads may call it at once.
+using WeightFunction =
+    std::function<void(const double* lags, Size count, Size dimensions, double* weights)>;
+
+// A shell, cut to a wedge, with the weight exp(-decay h^2) or that of a function.
+struct WeightedKernel {
+    Shell shell;
+    double decay = 0;
+    std::optional<Wedge> wedge;
+    WeightFunction function;
+};
+
+struct KernelSet {
+    std::vector<Shell> shells; // ascending and disjoint
+    std::vector<WeightedKernel> weighted;
+
+    // If positive, the sites lie on a sphere about the origin. Shells then bound the chord, h is
+    // the arc, and a lag is (east, north) at the middle of the arc.
+    double sphere_radius = 0;
+
+    Size size() const { return static_cast<Size>(shells.size() + weighted.size()); }
+};
+
+} // namespace spbss

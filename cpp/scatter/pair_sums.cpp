@@ -1,0 +1,151 @@
+#include "scatter/pair_sums.hpp"
+
+#include "scatter/shell_sums.hpp"
+#include "scatter/weighted_sums.hpp"
+
+namespace spbss {
+namespace {
+
+// Sums each point's neighbours, leaf by leaf, and multiplies a block of points by its sums.
+// For products each pair is met once, from its earlier point. For differences it is met from both
+// ends, because the sum of (y_i - y_j)(y_i - y_j)' is that of y_i (y_i - y_j)' over both orders.
+class Worker {
+  public:
+    Worker(const SiteIndex& index, const SortedRows& data, const PairRequest& request)
+        : index_(index), data_(data), request_(request), n_channels_(request.kernels.size()),
+          batch_(index, data, request.differences), shells_(request.kernels.shells, batch_),
+          weighted_(request.kernels.sphere_radius, batch_),
+          block_rows_(std::clamp<Size>(4096 / (n_channels_ * batch_.stride), 2 * leaf_capacity,
+                                       8 * leaf_capacity)),
+          sums_(n_channels_ * block_rows_, batch_.stride), totals_(n_channels_, 2),
+          channels_(n_channels_) {
+        for (const Shell& shell : request.kernels.shells)
+            reach_ = std::max(reach_, std::sqrt(shell.high));
+        for (const WeightedKernel& kernel : request.kernels.weighted)
+            reach_ = std::max(reach_, std::sqrt(kernel.shell.high));
+    }
+
+    void run(Size first_leaf, Size end_leaf, Output matrices, Output totals, Job& job) {
+        totals_.set_zero();
+        Size block_begin = index_.begin(first_leaf);
+        for (Size leaf = first_leaf; leaf < end_leaf; ++leaf) {
+            add_leaf(leaf, index_.begin(leaf) - block_begin, job);
+            const Size end = index_.begin(leaf + 1);
+            if (leaf + 1 == end_leaf || end + index_.size(leaf + 1) - block_begin > block_rows_) {
+                multiply(block_begin, end - block_begin, matrices);
+                block_begin = end;
+                job.checkpoint();
+            }
+        }
+        add_up(totals_, totals);
+    }
+
+  private:
+    void add_leaf(Size leaf, Size offset, Job& job) {
+        const Size segment = index_.segment(leaf);
+        bool own_pairs = false;
+        batch_.near.clear();
+        for (Size k = 0; k < request_.links.columns; ++k)
+            if (const Size other = request_.links.row(segment)[k]; other >= 0) {
+                own_pairs |= other == segment;
+                index_.near(leaf, other, request_.differences ? 0 : leaf, reach_, batch_.near);
+            }
+        batch_.start_leaf(leaf, own_pairs);
+
+        for (Size c = 0; c < n_channels_; ++c)
+            channels_[c] = {
+                sums_.block(c * block_rows_ + offset, 0, index_.size(leaf), batch_.stride),
+                totals_.row(c)};
+        shells_.add(channels_.data(), job);
+        const Channel* channel = channels_.data() + request_.kernels.shells.size();
+        for (const WeightedKernel& kernel : request_.kernels.weighted)
+            weighted_.add(kernel, *channel++, job);
+    }
+
+    void multiply(Size begin, Size count, Output matrices) {
+        const Size width = matrices.columns;
+        for (Size c = 0; c < n_channels_; ++c) {
+            for (Size set = 0; set < request_.n_sets; ++set)
+                add_transposed_product(
+                    data_.rows.block(begin, set * width, count, width),
+                    sums_.block(c * block_rows_, set * width, count, width),
+                    matrices.block((c * request_.n_sets + set) * width, 0, width, width));
+            std::fill_n(sums_.row(c * block_rows_), count * sums_.stride, 0.0);
+        }
+    }
+
+    const SiteIndex& index_;
+    const SortedRows data_;
+    const PairRequest& request_;
+    const Size n_channels_;
+    Neighborhood batch_;
+    ShellSums shells_;
+    WeightedSums weighted_;
+    const Size block_rows_;
+    Matrix sums_, totals_;
+    std::vector<Channel> channels_;
+    double reach_ = 0;
+};
+
+void sort_rows(const SiteIndex& index, Input x, const AffineMap& map, Output rows, Output leaf_sums,
+               Job& job) {
+    constexpr Size leaves_in_cache = 32;
+    const Size step = round_up((1 << 15) / rows.stride, leaves_in_cache);
+    job.for_ranges(index.n_leaves(), step, [&](Size first, Size last, int) {
+        Matrix scratch = map.make_scratch();
+        for (Size leaf = first; leaf < last; ++leaf) {
+            const Size begin = index.begin(leaf);
+            if (leaf % leaves_in_cache == 0) {
+                const Size end = index.begin(std::min(last, leaf + leaves_in_cache));
+                map.apply(x, index.points().order.data() + begin,
+                          rows.block(begin, 0, end - begin, rows.columns), scratch);
+            }
+            for (Size j = 0; j < rows.stride; j += lanes) {
+                const Vec origin = Vec::load(rows.row(begin) + j);
+                Vec total = Vec::all(0);
+                for (Size i = 1; i < index.size(leaf); ++i)
+                    total = total + (Vec::load(rows.row(begin + i) + j) - origin);
+                total.store(leaf_sums.row(leaf) + j);
+            }
+        }
+    });
+}
+
+void scale(Output m, double factor) {
+    for (Size i = 0; i < m.rows; ++i)
+        for (Size j = 0; j < m.columns; ++j)
+            m.row(i)[j] *= factor;
+}
+
+} // namespace
+
+void pair_sums(const SiteIndex& index, Input x, const AffineMap& map, const PairRequest& request,
+               Output matrices, Output totals, Job& job) {
+    const Size n = x.rows, r = map.outputs(), stride = padded(r), n_leaves = index.n_leaves();
+    const Buffer<double> memory((n + n_leaves) * stride);
+    const Output rows{memory.data(), n, r, stride}, leaf_sums{rows.row(n), n_leaves, r, stride};
+    sort_rows(index, x, map, rows, leaf_sums, job);
+
+    const Size tasks =
+        partial_sum_count(ceil_div(n_leaves, 8), matrices.rows * matrices.columns, n * r);
+    Matrix parts(tasks * matrices.rows, matrices.columns), part_totals(tasks * totals.rows, 2);
+    std::vector<std::unique_ptr<Worker>> workers(job.threads());
+    std::atomic<Size> done{0};
+    job.for_each(tasks, [&](Size task, int thread) {
+        auto& worker = workers[thread];
+        if (!worker)
+            worker = std::make_unique<Worker>(index, SortedRows{rows, leaf_sums}, request);
+        worker->run(n_leaves * task / tasks, n_leaves * (task + 1) / tasks,
+                    parts.block(task * matrices.rows, 0, matrices.rows, matrices.columns),
+                    part_totals.block(task * totals.rows, 0, totals.rows, 2), job);
+        job.set_progress(static_cast<double>(++done) / static_cast<double>(tasks));
+    });
+    add_up(parts, matrices);
+    add_up(part_totals, totals);
+    if (request.differences) {
+        scale(matrices, -1);
+        scale(totals, 0.5);
+    }
+}
+
+} // namespace spbss

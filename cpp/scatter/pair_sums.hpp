@@ -1,0 +1,29 @@
+// Local scatter matrices, without an n x n matrix or a list of pairs.
+#pragma once
+
+#include "scatter/kernels.hpp"
+#include "search/site_index.hpp"
+
+namespace spbss {
+
+struct PairRequest {
+    KernelSet kernels;
+
+    // Row s lists the segments whose sites pair with those of segment s, or -1. If s lists t,
+    // then t lists s.
+    View<const std::int64_t> links;
+
+    bool differences = false;
+
+    // The mapped columns form this many data sets of equal width, which share the search.
+    Size n_sets = 1;
+};
+
+// For each kernel f, shells first, sums over the unordered pairs of distinct mapped rows y.
+// `matrices` stacks a square block by kernel, then by data set; its symmetric part is the sum of
+// f (y_i y_j' + y_j y_i') / 2, or of f (y_i - y_j)(y_i - y_j)'. `totals` has a row for each
+// kernel: the number of pairs with a weight, and the sum of f^2.
+void pair_sums(const SiteIndex& index, Input x, const AffineMap& map, const PairRequest& request,
+               Output matrices, Output totals, Job& job);
+
+} // namespace spbss

@@ -1,0 +1,28 @@
+// Local covariances on a regular grid, from running sums along its last axis.
+#pragma once
+
+#include <vector>
+
+#include "base/dense.hpp"
+
+namespace spbss {
+
+// For the pixel at (row, line, x): `weight` times the sum of the pixels of the line
+// (row + this.row, line + this.line) that come before x + this.x. Two terms make a run.
+struct StencilTerm {
+    Size row, line, x; // row >= 0
+    double weight;
+};
+using Stencil = std::vector<StencilTerm>;
+
+struct Grid {
+    Size rows, lines, width; // a plane has one line to a row
+    Size own_rows;           // the rows after these serve only as neighbours
+};
+
+// For each stencil, the sum over the own pixels of y s', where y is the mapped pixel and s the sum
+// of its terms. Pixels outside the grid count as zero. In each line, the weights must sum to zero.
+void stencil_sums(Input pixels, const Grid& grid, const AffineMap& map,
+                  const std::vector<Stencil>& stencils, Output matrices, Job& job);
+
+} // namespace spbss

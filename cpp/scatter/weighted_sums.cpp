@@ -1,0 +1,168 @@
+#include "scatter/weighted_sums.hpp"
+
+namespace spbss {
+namespace {
+
+// How far a lag lies outside the wedge.
+template <class T> T excess(T x, T y, T line_x, T line_y, T sine, T cosine) {
+    using std::abs;
+    return abs(x * line_y - y * line_x) * cosine - abs(x * line_x + y * line_y) * sine;
+}
+
+} // namespace
+
+WeightedSums::WeightedSums(double sphere_radius, Neighborhood& batch)
+    : sphere_radius_(sphere_radius), batch_(batch),
+      weights_(leaf_capacity, Neighborhood::max_batch + Neighborhood::step),
+      exponents_(1, Neighborhood::max_batch) {}
+
+void WeightedSums::add(const WeightedKernel& kernel, const Channel& channel, Job& job) {
+    const double edges[2] = {kernel.shell.low, kernel.shell.high};
+    with_constant<3>(batch_.dimensions, [&](auto dim) {
+        constexpr int Dim = constant<decltype(dim)>;
+        const auto consume = [&] {
+            job.checkpoint();
+            if (kernel.function || sphere_radius_ > 0)
+                weigh_lags(kernel, channel);
+            else
+                weigh_vectors<Dim>(kernel, channel);
+            const Input rows = batch_.rows();
+            if (batch_.differences())
+                add_differences(channel.sums);
+            else
+                add_product(weights_.block(0, 0, batch_.n_targets(), rows.rows), rows,
+                            channel.sums);
+        };
+        batch_.gather<Dim, false>(edges, 1, consume, [](int, Size) -> double* { return nullptr; });
+    });
+}
+
+void WeightedSums::add_differences(Output sums) const {
+    const Input rows = batch_.rows();
+    for_panels<4>(rows.stride, [&](auto vectors, Size column) {
+        constexpr int count = constant<decltype(vectors)>;
+        for (Size i = 0; i < sums.rows; ++i) {
+            Vec total[count], origin[count];
+            for (int v = 0; v < count; ++v) {
+                total[v] = Vec::load(sums.row(i) + column + v * lanes);
+                origin[v] = Vec::load(rows.row(batch_.origin(i)) + column + v * lanes);
+            }
+            for (Size j = 0; j < rows.rows; ++j)
+                for (int v = 0; v < count; ++v)
+                    total[v] =
+                        mul_add(Vec::all(weights_.row(i)[j]),
+                                Vec::load(rows.row(j) + column + v * lanes) - origin[v], total[v]);
+            for (int v = 0; v < count; ++v)
+                total[v].store(sums.row(i) + column + v * lanes);
+        }
+    });
+}
+
+template <int Dim>
+void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Channel& channel) {
+    const Size size = batch_.size();
+    const Vec low = Vec::all(kernel.shell.low), high = Vec::all(kernel.shell.high);
+    const Vec one = Vec::all(1), rate = Vec::all(-kernel.decay);
+    const bool directed = kernel.wedge.has_value();
+    const Wedge wedge = kernel.wedge.value_or(Wedge{});
+    double* const exponents = exponents_.data;
+    Vec pairs = Vec::all(0), squares = pairs;
+    batch_.for_targets([&](Size i, Size) {
+        const Distances<Dim> distances(batch_, i);
+        double* const weights = weights_.row(i);
+        for (Size j = 0; j < size; j += lanes) {
+            const Vec squared = distances.squared(j);
+            Vec inside = where_at_most(squared, high, one) - where_at_most(squared, low, one);
+            if constexpr (Dim == 2)
+                if (directed)
+                    inside = where_at_most(excess(distances.lag(j, 0), distances.lag(j, 1),
+                                                  Vec::all(wedge.x), Vec::all(wedge.y),
+                                                  Vec::all(wedge.sine), Vec::all(wedge.cosine)),
+                                           Vec::all(wedge.slack), inside);
+            inside.store(weights + j);
+            pairs = pairs + inside;
+            (min(squared, high) * rate).store(exponents + j);
+        }
+        const bool decays = kernel.decay > 0;
+        if (decays)
+            exponentiate(exponents, size);
+        for (Size j = 0; j < size; j += lanes) {
+            const Vec weight = Vec::load(weights + j) * (decays ? Vec::load(exponents + j) : one);
+            weight.store(weights + j);
+            squares = mul_add(weight, weight, squares);
+        }
+    });
+    channel.totals[0] += sum(pairs);
+    channel.totals[1] += sum(squares);
+}
+
+void WeightedSums::append_lag(Size target, Size candidate) {
+    const auto from = [&](Size a) { return batch_.target(target, a); };
+    const auto to = [&](Size a) { return batch_.axis(a)[candidate]; };
+    if (sphere_radius_ == 0) {
+        for (Size a = 0; a < batch_.dimensions; ++a)
+            lags_.push_back(to(a) - from(a));
+        return;
+    }
+    // The chord is parallel to the sphere at the middle of the arc.
+    const double x = to(0) - from(0), y = to(1) - from(1), z = to(2) - from(2);
+    const double mx = to(0) + from(0), my = to(1) + from(1);
+    const double chord = std::sqrt(x * x + y * y + z * z), level = std::sqrt(mx * mx + my * my);
+    const double arc = 2 * sphere_radius_ * std::asin(std::min(1.0, chord / (2 * sphere_radius_)));
+    if (chord == 0 || level == 0) { // across a pole, every way is along a meridian
+        lags_.insert(lags_.end(), {0.0, arc});
+        return;
+    }
+    const double mz = to(2) + from(2);
+    const double east = (y * mx - x * my) / level;
+    const double north = z * std::sqrt(level * level + mz * mz) / level;
+    lags_.insert(lags_.end(), {east * arc / chord, north * arc / chord});
+}
+
+void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Channel& channel) {
+    const Size size = batch_.size(), d = sphere_radius_ > 0 ? 2 : batch_.dimensions;
+    lags_.clear();
+    pairs_.clear();
+    batch_.for_targets([&](Size i, Size first) {
+        const Distances<0> distances(batch_, i);
+        std::fill_n(weights_.row(i), size, 0.0);
+        for (Size j = first; j < size; j += lanes) {
+            const Vec squared = distances.squared(j);
+            const unsigned inside = at_most(squared, Vec::all(kernel.shell.high)) &
+                                    ~at_most(squared, Vec::all(kernel.shell.low));
+            for (int k = 0; k < bit_table.count[inside]; ++k) {
+                pairs_.emplace_back(i, j + bit_table.positions[inside][k]);
+                append_lag(i, pairs_.back().second);
+            }
+        }
+    });
+    const Size count = static_cast<Size>(pairs_.size());
+    if (count == 0)
+        return;
+
+    // A function need not be even, so it is asked about both senses of each lag.
+    values_.resize(2 * count);
+    if (kernel.function) {
+        lags_.resize(2 * count * d);
+        for (Size k = 0; k < count * d; ++k)
+            lags_[count * d + k] = 0.0 - lags_[k];
+        kernel.function(lags_.data(), 2 * count, d, values_.data());
+    } else {
+        for (Size k = 0; k < count; ++k) {
+            const double x = lags_[2 * k], y = lags_[2 * k + 1];
+            const auto& w = kernel.wedge;
+            const bool inside = !w || excess(x, y, w->x, w->y, w->sine, w->cosine) <= w->slack;
+            values_[k] = values_[count + k] =
+                inside ? std::exp(-kernel.decay * (x * x + y * y)) : 0.0;
+        }
+    }
+    for (Size k = 0; k < count; ++k) {
+        const auto [i, j] = pairs_[k];
+        const double forth = values_[k], back = values_[count + k];
+        weights_.row(i)[j] = (forth + back) / 2;
+        channel.totals[0] += forth != 0 || back != 0;
+        channel.totals[1] += (forth * forth + back * back) / 2;
+    }
+}
+
+} // namespace spbss

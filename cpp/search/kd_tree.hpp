@@ -1,0 +1,124 @@
+// nanoflann, behind the part of its interface that all versions from 1.4 on share.
+#pragma once
+
+#include <algorithm>
+#include <cstring>
+#include <limits>
+#include <nanoflann.hpp>
+#include <utility>
+#include <vector>
+
+#include "base/dense.hpp"
+
+namespace spbss {
+
+// A tree over the rows of `points`. Threads may search it at once.
+//
+// Equal rows enter the tree once. That keeps a search quick beside thousands of them, and some
+// versions of nanoflann read out of bounds when they split a node whose points all coincide.
+class KdTree {
+  public:
+    using Neighbor = std::pair<double, Id>; // squared distance, row
+
+    explicit KdTree(Input points)
+        : cloud_(points), tree_(static_cast<int>(points.columns), cloud_,
+                                nanoflann::KDTreeSingleIndexAdaptorParams(16)) {}
+
+    // Calls visit(row) for each row within `radius` of `query`, and for some barely beyond it:
+    // nanoflann compares squares strictly, so the search is a little wide.
+    template <class Visit> void within(const double* query, double radius, Visit visit) const {
+        const double bound = radius * radius * (1 + 1e-9) + std::numeric_limits<double>::min();
+        search(query, bound, [&](double, Id row) {
+            visit(row);
+            return true;
+        });
+    }
+
+    // The `count` nearest rows that come before row `end` and are closer than `limit`, in order.
+    void nearest(const double* query, Size count, Size end, double limit,
+                 std::vector<Neighbor>& best) const {
+        best.clear();
+        double bound = limit * limit;
+        search(query, bound, [&](double squared, Id row) {
+            if (Size{row} >= end || squared >= bound)
+                return false;
+            if (static_cast<Size>(best.size()) == count)
+                best.pop_back();
+            const Neighbor neighbor{squared, row};
+            best.insert(std::upper_bound(best.begin(), best.end(), neighbor), neighbor);
+            if (static_cast<Size>(best.size()) == count)
+                bound = best.back().first;
+            return true;
+        });
+    }
+
+  private:
+    static constexpr Id none = std::numeric_limits<Id>::max();
+
+    struct Cloud {
+        std::size_t dimensions;
+        std::vector<double> distinct;
+        std::vector<Id> first, next; // each distinct point's first row; each row's next equal one
+
+        explicit Cloud(Input points) : dimensions(points.columns), next(points.rows, none) {
+            std::vector<Id> slots(2 * points.rows + 1, none); // the latest row of each point
+            for (Id row = 0; Size{row} < points.rows; ++row) {
+                const double *x = points.row(row), *end = x + dimensions;
+                std::size_t at = hash(x) % slots.size();
+                while (slots[at] != none && !std::equal(x, end, points.row(slots[at])))
+                    at = (at + 1) % slots.size();
+                if (slots[at] == none) {
+                    distinct.insert(distinct.end(), x, end);
+                    first.push_back(row);
+                } else {
+                    next[slots[at]] = row;
+                }
+                slots[at] = row;
+            }
+        }
+
+        std::uint64_t hash(const double* x) const {
+            std::uint64_t total = 0, bits = 0;
+            for (std::size_t a = 0; a < dimensions; ++a) {
+                const double value = x[a] + 0.0; // -0 becomes 0
+                std::memcpy(&bits, &value, sizeof bits);
+                total = (total ^ bits ^ bits >> 32) * 0x9e3779b97f4a7c15;
+                total ^= total >> 29;
+            }
+            return total;
+        }
+
+        std::size_t kdtree_get_point_count() const { return first.size(); }
+        double kdtree_get_pt(Id i, std::size_t a) const { return distinct[i * dimensions + a]; }
+        template <class Box> bool kdtree_get_bbox(Box&) const { return false; }
+    };
+
+    template <class Found> struct Results {
+        using DistanceType = double;
+        using IndexType = Id;
+        const Cloud& cloud;
+        const double& bound;
+        const Found& found;
+        double worstDist() const { return bound; }
+        bool full() const { return true; }
+        void sort() const {}
+        bool addPoint(double squared, Id point) const {
+            for (Id row = cloud.first[point]; row != none && found(squared, row);)
+                row = cloud.next[row];
+            return true;
+        }
+    };
+
+    // `found` may lower `bound` meanwhile. It returns whether it wants later equal rows too.
+    template <class Found>
+    void search(const double* query, const double& bound, const Found& found) const {
+        Results<Found> results{cloud_, bound, found};
+        tree_.findNeighbors(results, query, {});
+    }
+
+    using Metric = nanoflann::L2_Simple_Adaptor<double, Cloud, double, Id>;
+    Cloud cloud_;
+    nanoflann::KDTreeSingleIndexAdaptor<Metric, Cloud, -1, Id> tree_;
+};
+
+} // namespace spbss

@@ -1,0 +1,77 @@
+// The neighbour search: which leaves of points lie near which.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "search/spatial_sort.hpp"
+
+namespace spbss {
+
+class KdTree;
+
+// Covers the rounding of squared distances, so that bounds from boxes hold for the points.
+constexpr double box_margin = 1e-13;
+
+// A leaf found by a search, with bounds on the squared distances from the leaf searched from.
+struct NearLeaf {
+    Id leaf;
+    double least, most;
+};
+
+// Sites sorted into leaves, with k-d trees over the leaves' centres. A segment is a set of sites
+// that is searched on its own, such as one group at one time. Threads may search at once.
+class SiteIndex {
+  public:
+    SiteIndex(Input coords, const std::int64_t* segment, Size n_segments, Job& job);
+    ~SiteIndex();
+
+    const SortedPoints& points() const { return points_; }
+    Size n_leaves() const { return static_cast<Size>(points_.leaves.size()) - 1; }
+    Size n_segments() const { return static_cast<Size>(points_.segments.size()) - 1; }
+    Size begin(Size leaf) const { return points_.leaves[leaf]; }
+    Size size(Size leaf) const { return begin(leaf + 1) - begin(leaf); }
+    Size segment(Size leaf) const { return segment_[leaf]; }
+    const double* low(Size leaf) const { return boxes_.data() + 2 * leaf * points_.dimensions; }
+    const double* high(Size leaf) const { return low(leaf) + points_.dimensions; }
+
+    // The box that holds all sites.
+    void bounds(double* least, double* most) const;
+
+    // Appends the leaves of `in_segment`, from number `first` on, whose boxes come within
+    // `reach` of the box of `leaf`. The leaf itself is left out.
+    void near(Size leaf, Size in_segment, Size first, double reach,
+              std::vector<NearLeaf>& found) const;
+
+    // The mean number of sites within `reach` of a site and in its segment, from a sample.
+    // Coincident sites that fill a leaf count once, since they cost as much as one.
+    double mean_neighbors(double reach, Job& job) const;
+
+    // For evenly spread sample sites, the distances to the nearest other locations in the same
+    // segment, in order. Locations within `slack` are the same; missing ones are infinite.
+    void sample_distances(double slack, Output distances, Job& job) const;
+
+  private:
+    // Leaves of one segment and of similar size. A search must reach as far as the largest leaf
+    // might need, so the wide leaves of sparse areas are kept apart from the narrow ones.
+    struct Tier {
+        Size begin, end; // in members_
+        double radius;
+        std::unique_ptr<KdTree> tree; // null if a scan is as quick
+    };
+
+    void measure_leaves(Job& job);
+    void build_tiers(Job& job);
+    Size sample_position(Size sample, Size n_samples) const;
+    Size leaf_at(Size position) const;
+    double squared_distance(Size i, Size j) const;
+    template <class Visit> void visit_sites(Size position, double reach, Visit visit) const;
+
+    SortedPoints points_;
+    std::vector<double> boxes_, radii_, centres_; // centres_ follows members_
+    std::vector<Id> segment_, members_, slot_;    // members_[slot_[leaf]] == leaf
+    std::vector<Tier> tiers_;
+    std::vector<Size> first_tier_; // by segment
+};
+
+} // namespace spbss

@@ -1,0 +1,27 @@
+// Puts points in an order that keeps neighbours together, and cuts it into compact leaves.
+#pragma once
+
+#include <vector>
+
+#include "base/dense.hpp"
+
+namespace spbss {
+
+constexpr Size leaf_capacity = 32;
+
+struct SortedPoints {
+    Size count, dimensions;
+    Size stride;              // from one axis to the next; a vector can be read at any point
+    Buffer<double> axes;      // coordinates, axis by axis
+    Buffer<Id> order;         // the input row at each position
+    std::vector<Id> leaves;   // leaf l holds positions leaves[l] .. leaves[l + 1]
+    std::vector<Id> segments; // segment s holds leaves segments[s] .. segments[s + 1]
+    double* axis(Size a) const { return axes.data() + a * stride; }
+};
+
+// The leaves are those of a k-d tree that halves the longest side, but a counting sort does
+// several levels at a time. Points of different segments never share a leaf; `segment` may be
+// null if there is one. The order does not depend on the number of threads.
+SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segments, Job& job);
+
+} // namespace spbss

@@ -1,0 +1,1 @@
+"""What every part uses: input conversion, checks, warnings, threads and the core."""

@@ -1,0 +1,109 @@
+"""Thread counts, progress display and the build report."""
+
+import math
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .backend import core
+from .checks import whole_number
+
+MAX_THREADS = 1024
+
+
+def cpu_quota(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> float:
+    """Return the tightest limit, in CPUs, of this process's control group and those above it."""
+    try:
+        entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return math.inf
+    quota = math.inf
+    for _, controllers, path in entries:
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            base = root / ("cpu" if controllers else "") / folder
+            try:
+                limit, period = map(int, " ".join((base / n).read_text() for n in names).split())
+            except (OSError, ValueError):  # no such group here, or "max"
+                continue
+            if limit > 0:
+                quota = min(quota, limit / period)
+    return quota
+
+
+def default_threads() -> int:
+    """Return OpenMP's thread count, within the affinity mask and the CPU quota."""
+    threads: float = core.max_threads()
+    if hasattr(os, "sched_getaffinity"):
+        threads = min(threads, len(os.sched_getaffinity(0)), cpu_quota())
+    return max(1, math.ceil(threads))
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """How one call runs."""
+
+    threads: int
+    progress: bool = False
+
+    @classmethod
+    def of(cls, n_threads: int | None, progress: bool = False) -> "Runtime":
+        if n_threads is None:
+            return cls(default_threads(), bool(progress))
+        return cls(whole_number("n_threads", n_threads, 1, MAX_THREADS), bool(progress))
+
+    @contextmanager
+    def stage(self, label: str) -> Iterator[Callable[[float], None]]:
+        """Yield a function that shows the share of a stage that is done on standard error."""
+        if not self.progress:
+            yield lambda share: None
+            return
+        start, shown = time.monotonic(), -1
+
+        def show(share: float) -> None:
+            nonlocal shown
+            percent = int(100 * min(1.0, max(0.0, share)))
+            if percent > shown:
+                shown, bar = percent, "#" * (percent // 4)
+                line = f"\r{label:<18} [{bar:<25}] {percent:3d}% {time.monotonic() - start:5.1f} s"
+                print(line, end="", file=sys.stderr, flush=True)
+
+        show(0)
+        try:
+            yield show
+            show(1)
+        finally:
+            print(file=sys.stderr)
+
+
+def build_config() -> dict[str, str | int | bool]:
+    """Describe this build and how it runs here, for bug reports.
+
+    ``openmp`` is False in a serial build, ``simd`` is ``"avx2"`` or ``"baseline"``, and
+    ``n_threads`` is the default thread count.
+    """
+    import scipy
+
+    from .. import __version__
+
+    return {
+        "version": __version__,
+        **core.build_info(),
+        "n_threads": default_threads(),
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }

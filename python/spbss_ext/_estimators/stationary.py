@@ -1,0 +1,88 @@
+"""The main job."""
+
+from .._base.types import Array, Data, Metric, NanPolicy, Scatter, Transform
+from .._kernels.specs import Kernels
+from .._pipeline.diagonalize import Stopping
+from .._pipeline.result import SBSSResult
+from .._pipeline.scatter import local_scatter, resolve_kernels
+from .._pipeline.steps import solve, stationary_problem
+from .._pipeline.whitening import mean_and_covariance
+from .._points.survey import Survey
+from .refine import solve_refined
+
+
+def jd_sbss(
+    coords: Data,
+    X: Data,
+    kernels: Kernels = "auto",
+    *,
+    scatter: Scatter = "covariance",
+    whitening: Kernels | None = None,
+    refine: bool = False,
+    center: bool = True,
+    metric: Metric = "euclidean",
+    time: Data = None,
+    groups: Data = None,
+    transform: Transform = None,
+    nan_policy: NanPolicy = "raise",
+    tol: float = 1e-10,
+    max_sweeps: int = 10_000,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> SBSSResult:
+    """Separate p variables into uncorrelated spatial fields.
+
+    Whitens X, and finds the rotation that jointly diagonalises one local scatter matrix for each
+    kernel (Bachoc, Genton, Nordhausen, Ruiz-Gazen and Virta, 2020).
+
+    Args:
+        coords: (n, d) locations, a vector for d = 1, or GeoPandas points.
+        X: (n, p) measurements, as an array or a data frame.
+        kernels: a kernel, a string such as ``"rings:0,25,50"``, a tuple such as
+            ``("ring", 25, 50)``, a list of those, or ``"auto"`` for rings that suit the spacing.
+        scatter: ``"covariance"``; ``"normalized"``, which puts kernels with few and many pairs on
+            one scale; or ``"difference"``, which withstands a trend.
+        whitening: a kernel whose matrix whitens in place of the covariance.
+        refine: whether to go on to a quasi-likelihood estimate, with a Matérn model for each
+            source. It is more accurate and slower, and the sources are then only approximately
+            uncorrelated.
+        center: whether to subtract the column means.
+        metric: ``"haversine"`` takes (longitude, latitude) in degrees, and lengths in km.
+        time: a number or datetime for each row, for kernels that have a `lag`.
+        groups: a label for each row. Pairs never cross groups.
+        transform: ``"ilr"`` treats the columns as parts of a whole, and fits their log-ratios.
+        nan_policy: ``"omit"`` leaves incomplete rows out; they are NaN in the sources.
+        tol: the rotation angle, in radians, below which the sweeps stop.
+        max_sweeps: when to give up, with a `ConvergenceWarning`.
+        n_threads: by default, all that the process may use. The result does not depend on it.
+        progress: whether to show progress on standard error.
+    """
+    stopping = Stopping(tol, max_sweeps)
+    survey = Survey.of(coords, X, metric, time, groups, transform, nan_policy, n_threads, progress)
+    problem = stationary_problem(survey, kernels, scatter, whitening, center)
+    return solve_refined(survey, problem, stopping) if refine else solve(survey, problem, stopping)
+
+
+def local_covariances(
+    coords: Data,
+    X: Data,
+    kernels: Kernels,
+    *,
+    scatter: Scatter = "covariance",
+    center: bool = True,
+    metric: Metric = "euclidean",
+    time: Data = None,
+    groups: Data = None,
+    nan_policy: NanPolicy = "raise",
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> Array:
+    """Return the (k, p, p) symmetric local scatter matrices of X, one for each kernel.
+
+    For ``scatter="covariance"`` that is ``sum(f(s[i] - s[j]) * outer(x[i], x[j])) / n`` over all
+    i and j. The arguments are those of `jd_sbss`.
+    """
+    survey = Survey.of(coords, X, metric, time, groups, None, nan_policy, n_threads, progress)
+    chosen = resolve_kernels(kernels, survey)
+    mean, covariance = mean_and_covariance(survey, center or scatter == "difference")
+    return local_scatter(survey, chosen, scatter, mean, None, covariance).matrices

@@ -1,0 +1,275 @@
+"""Kernels: the weight that a pair of locations gets."""
+
+import datetime
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import check_size, number
+from .._base.tables import as_matrix, as_numbers
+from .._base.types import Array
+
+NORMAL_95 = 1.6448536269514722
+GAUSS_CUTOFF = math.sqrt(2 * math.log(1e13)) / NORMAL_95  # in radii: the weight is 1e-13 there
+
+Lag = float | np.timedelta64 | datetime.timedelta | None
+
+
+class Kernel:
+    """The base of all kernels. It is for type annotations, not for subclassing."""
+
+    def _store(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+def show(value: Any) -> str:
+    """Write a float briefly and without loss."""
+    return repr(value).removesuffix(".0")
+
+
+def _checked_lag(lag: Any) -> Lag:
+    if not isinstance(lag, np.timedelta64 | datetime.timedelta):
+        return None if lag is None else number("lag", lag)
+    span = np.timedelta64(lag)
+    if not span >= np.timedelta64(0):
+        raise ValueError(f"lag must not be negative or NaT, but is {lag!r}")
+    return span
+
+
+@dataclass(frozen=True, repr=False)
+class Radial(Kernel):
+    """A kernel of the distance, which may be kept to one direction or one time lag."""
+
+    _: KW_ONLY
+    azimuth: float | None = None
+    tolerance: float | None = None
+    lag: Lag = None
+
+    def __post_init__(self) -> None:
+        self._store("lag", _checked_lag(self.lag))
+        if self.azimuth is None:
+            if self.tolerance is not None:
+                raise ValueError("tolerance is the angle about an azimuth; give azimuth= too")
+            return
+        self._store("azimuth", number("azimuth", self.azimuth, signed=True))
+        tolerance = 22.5 if self.tolerance is None else number("tolerance", self.tolerance)
+        if tolerance > 90:
+            raise ValueError(f"tolerance must be from 0 to 90 degrees, not {self.tolerance}")
+        self._store("tolerance", tolerance)
+
+    def _arguments(self) -> tuple[list[float], dict[str, Any]]:
+        """Return the lengths, and the options that are set."""
+        lengths = [getattr(self, f.name) for f in fields(self) if f.type is float]
+        options = {k: getattr(self, k, None) for k in ("closed", "azimuth", "tolerance", "lag")}
+        return lengths, {k: v for k, v in options.items() if v is not None and v is not False}
+
+    def __repr__(self) -> str:
+        lengths, options = self._arguments()
+        words = [f"{v:g}" for v in lengths] + [f"{k}={show(v)}" for k, v in options.items()]
+        return f"{type(self).__name__}({', '.join(words)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Ball(Radial):
+    """Weight 1 at distances h <= radius, which includes each point with itself.
+
+    `azimuth` and `tolerance` (degrees, clockwise from the y axis; 22.5 by default) keep the pairs
+    along one direction, in both senses. `lag` keeps the pairs whose times differ by exactly that.
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store("radius", number("radius", self.radius))
+
+
+@dataclass(frozen=True, repr=False)
+class Ring(Radial):
+    """Weight 1 where inner < h <= outer, or inner <= h <= outer if `closed`.
+
+    Takes `azimuth`, `tolerance` and `lag` as `Ball` does.
+    """
+
+    inner: float
+    outer: float
+    closed: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store("inner", number("inner radius", self.inner))
+        self._store("outer", number("outer radius", self.outer))
+        if self.closed not in (True, False):
+            raise TypeError(f"closed must be True or False, not {self.closed!r}")
+        self._store("closed", bool(self.closed))
+        if self.inner >= self.outer:
+            raise ValueError(f"the inner radius of {self} must be less than the outer one")
+
+
+@dataclass(frozen=True, repr=False)
+class Gauss(Radial):
+    """Weight exp(-(1.645 h / radius)^2 / 2), cut off where that is below 1e-13.
+
+    Takes `azimuth`, `tolerance` and `lag` as `Ball` does.
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store("radius", number("radius", self.radius, positive=True))
+
+
+@dataclass(frozen=True, repr=False)
+class Custom(Kernel):
+    """Weight ``f(lags)``, for an (m, d) batch of lag vectors no longer than `support`.
+
+    `f` returns m finite weights. It is called many times and from several threads.
+    """
+
+    f: Callable[[Array], Any]
+    support: float
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"f must be a function of an (m, d) array of lags, not {self.f!r}")
+        self._store("support", number("support", self.support, positive=True))
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.f, '__name__', 'f')}, support={show(self.support)})"
+
+    def _weigh(self, lags: Array) -> Array:
+        weights = as_numbers(f"the result of {self}", self.f(lags))
+        if weights.shape not in ((len(lags),), (len(lags), 1)):
+            raise ValueError(
+                f"{self} returned shape {weights.shape} for lags of shape {lags.shape}; "
+                "it must return one weight for each row"
+            )
+        if not (finite := np.isfinite(weights)).all():
+            raise ValueError(f"{self} is not finite at the lag {lags[finite.argmin()]}")
+        return weights.ravel()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Weights(Kernel):
+    """Weights from an n x n SciPy sparse matrix, array or libpysal graph, in the order of X."""
+
+    matrix: Any
+
+    def __post_init__(self) -> None:
+        from scipy import sparse
+
+        given = (
+            self.matrix if sparse.issparse(self.matrix) else getattr(self.matrix, "sparse", None)
+        )
+        if given is None:
+            given = as_matrix("Weights", self.matrix)
+        if given.ndim != 2 or given.shape[0] != given.shape[1]:
+            raise ValueError(f"Weights needs an n x n matrix, not one of shape {given.shape}")
+        matrix = sparse.csr_array(given, copy=True)
+        matrix.data = as_numbers("Weights", matrix.data)
+        if not np.isfinite(matrix.data).all():
+            entries = matrix.tocoo()
+            at = np.isfinite(entries.data).argmin()
+            raise ValueError(
+                f"Weights has a NaN or an infinity at row {entries.row[at]}, "
+                f"column {entries.col[at]}"
+            )
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        self._store("matrix", matrix)
+
+    def __repr__(self) -> str:
+        return f"Weights({self.matrix.shape[0]} x {self.matrix.shape[1]})"
+
+
+def rings(
+    edges: Iterable[float],
+    *,
+    azimuth: float | None = None,
+    tolerance: float | None = None,
+    lag: Lag = None,
+) -> list[Ring]:
+    """Return the adjacent rings (edges[0], edges[1]], (edges[1], edges[2]], ..."""
+    if isinstance(edges, str) or not isinstance(edges, Iterable):
+        raise TypeError(f"edges must be a list of radii such as [0, 25, 50], not {edges!r}")
+    radii = list(edges)
+    if len(radii) < 2:
+        raise ValueError(f"rings needs at least two edges, such as [0, 25], but got {radii}")
+    check_size(1, len(radii) - 1)
+    return [
+        Ring(inner, outer, azimuth=azimuth, tolerance=tolerance, lag=lag)
+        for inner, outer in itertools.pairwise(radii)
+    ]
+
+
+def reach(kernel: Kernel) -> float:
+    """Return the greatest distance at which a kernel has weight; 0 for `Weights`."""
+    match kernel:
+        case Ball():
+            return kernel.radius
+        case Ring():
+            return kernel.outer
+        case Gauss():
+            return kernel.radius * GAUSS_CUTOFF
+        case Custom():
+            return kernel.support
+    return 0.0
+
+
+def time_lag(kernel: Kernel) -> Any:
+    return kernel.lag if isinstance(kernel, Radial) else None
+
+
+def azimuth_of(kernel: Kernel) -> float | None:
+    return kernel.azimuth if isinstance(kernel, Radial) else None
+
+
+def holds_zero(kernel: Kernel, slack: float) -> bool:
+    """Say whether distance 0 lies inside a kernel's support."""
+    return not isinstance(kernel, Ring) or (kernel.closed and kernel.inner <= slack)
+
+
+def self_weight(kernel: Kernel, dimensions: int) -> float:
+    """Return the weight of a point with itself. `Weights` has its own diagonal instead."""
+    if isinstance(kernel, Custom):
+        return float(kernel._weigh(np.zeros((1, dimensions)))[0])
+    return float(isinstance(kernel, Radial) and holds_zero(kernel, 0) and not kernel.lag)
+
+
+def weigh(kernel: Kernel, lags: Array, slack: float) -> Array:
+    """Return the weights at an array of lag vectors (..., d), leaving time aside.
+
+    A distance within `slack` of an edge lies on it.
+    """
+    h = np.sqrt(np.einsum("...a,...a->...", lags, lags))
+    inside = h <= reach(kernel) + slack
+    if isinstance(kernel, Ring) and not holds_zero(kernel, slack):
+        inside &= h > kernel.inner + (-slack if kernel.closed else slack)
+    if wedge := wedge_of(kernel):
+        x, y, sine, cosine = wedge
+        along, across = lags @ np.array([x, y]), lags @ np.array([y, -x])
+        inside &= np.abs(across) * cosine - np.abs(along) * sine <= slack
+    weights = inside.astype(np.float64)
+    if isinstance(kernel, Gauss):
+        weights[inside] = np.exp(-decay_of(kernel) * h[inside] ** 2)
+    elif isinstance(kernel, Custom) and inside.any():
+        weights[inside] = kernel._weigh(lags[inside])
+    return weights
+
+
+def decay_of(kernel: Kernel) -> float:
+    """Return c in the weight exp(-c h^2)."""
+    return (NORMAL_95 / kernel.radius) ** 2 / 2 if isinstance(kernel, Gauss) else 0.0
+
+
+def wedge_of(kernel: Kernel) -> tuple[float, float, float, float] | None:
+    """Return a direction's unit vector, and the sine and cosine of its tolerance."""
+    if not isinstance(kernel, Radial) or kernel.azimuth is None or kernel.tolerance is None:
+        return None
+    azimuth, tolerance = math.radians(kernel.azimuth % 180), math.radians(kernel.tolerance)
+    return math.sin(azimuth), math.cos(azimuth), math.sin(tolerance), math.cos(tolerance)

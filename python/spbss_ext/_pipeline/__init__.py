@@ -1,0 +1,1 @@
+"""The one pipeline: whiten, form scatter matrices, diagonalise, report."""

@@ -1,0 +1,131 @@
+"""Orthogonal joint diagonalisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.backend import core
+from .._base.checks import check_size, number, whole_number
+from .._base.runtime import Runtime
+from .._base.tables import as_matrix, as_numbers
+from .._base.types import Array, Data
+from .._base.warnings import ConvergenceWarning, warn
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class JointDiagonalization:
+    """An orthogonal `rotation` U, with ``diagonalized[l] = U @ matrices[l] @ U.T``."""
+
+    rotation: Array
+    diagonalized: Array
+    n_sweeps: int
+    converged: bool
+
+    def __repr__(self) -> str:
+        k, p, _ = self.diagonalized.shape
+        state = f"n_sweeps={self.n_sweeps}, converged={self.converged}"
+        return f"JointDiagonalization({k} matrices of {p} x {p}, {state})"
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tol: float = 1e-10
+    max_sweeps: int = 10_000
+
+    def __post_init__(self) -> None:
+        number("tol", self.tol)
+        whole_number("max_sweeps", self.max_sweeps, 1)
+
+
+def diagonals_of(matrices: Array) -> Array:
+    return np.einsum("lii->li", matrices).copy()
+
+
+def rotate(rotation: Array, matrices: Array) -> Array:
+    product = rotation @ matrices @ rotation.T
+    return (product + product.swapaxes(1, 2)) / 2
+
+
+def importance(diagonalized: Array) -> Array:
+    """Return what components are ordered by: the eigenvalue, or the pseudo-eigenvalue."""
+    diagonals = diagonals_of(diagonalized)
+    if len(diagonals) == 1:
+        return diagonals[0]
+    return np.sum((diagonals / (np.abs(diagonals).max() or 1)) ** 2, axis=0)
+
+
+def diagonalize(
+    matrices: Array, stopping: Stopping, runtime: Runtime, *, equivariant: bool = True
+) -> JointDiagonalization:
+    """Diagonalise symmetric matrices, and order the result by decreasing importance.
+
+    The criterion has local maxima. An `equivariant` run starts from axes that turn with the
+    matrices, so it reaches the same one in any basis; the other starts from the identity.
+    """
+    scaled = matrices / (np.abs(matrices).max() or 1)
+    n_sweeps, converged = 0, True
+    if len(matrices) == 1:
+        rotation = np.linalg.eigh(scaled[0])[1].T
+    else:
+        start = np.eye(matrices.shape[1])
+        if equivariant:
+            start = np.linalg.eigh(np.sum(scaled @ scaled, axis=0))[1].T[::-1]
+            scaled = rotate(start, scaled)
+        with runtime.stage("diagonalising") as progress:
+            rotation, n_sweeps, converged = core.joint_diagonalize(
+                scaled, stopping.tol, stopping.max_sweeps, runtime.threads, progress
+            )
+        rotation = rotation @ start
+    if not converged:
+        warn(
+            f"the joint diagonalisation did not converge to tol={stopping.tol:g} in "
+            f"max_sweeps={n_sweeps} sweeps; raise either. The kernels may not tell some "
+            "sources apart",
+            ConvergenceWarning,
+        )
+    diagonalized = rotate(rotation, matrices)
+    order = np.argsort(-importance(diagonalized), kind="stable")
+    return JointDiagonalization(
+        rotation[order], diagonalized[:, order][:, :, order], n_sweeps, converged
+    )
+
+
+def joint_diagonalize(
+    matrices: Data,
+    *,
+    weights: Data = None,
+    tol: float = 1e-10,
+    max_sweeps: int = 10_000,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> JointDiagonalization:
+    """Find the rotation U that makes each ``U @ M @ U.T`` as diagonal as it can be.
+
+    It maximises ``sum(weights[l] * diag(U @ matrices[l] @ U.T) ** 2)`` over a (k, p, p) stack of
+    symmetric matrices by sweeps of Givens rotations, until no angle exceeds `tol` radians. Rows
+    come in order of their share of that sum; for one matrix, of decreasing eigenvalue.
+    """
+    stopping, runtime = Stopping(tol, max_sweeps), Runtime.of(n_threads, progress)
+    stack = as_numbers("matrices", matrices)
+    stack = as_matrix("matrices", stack[None] if stack.ndim == 2 else stack, 3)
+    k, p, q = stack.shape
+    if p != q:
+        raise ValueError(f"matrices has shape {stack.shape}, but must be (k, p, p)")
+    check_size(p, -(-k * p * p // 2**27))
+    skew = np.abs(stack - stack.swapaxes(1, 2)).max(axis=(1, 2))
+    if (lopsided := skew > 1e-6 * np.abs(stack).max(axis=(1, 2))).any():
+        raise ValueError(f"matrices[{lopsided.argmax()}] is not symmetric; pass (M + M.T) / 2")
+    factors = np.ones(k) if weights is None else as_matrix("weights", weights, 1)
+    if factors.shape != (k,) or factors.min() < 0 or factors.max() == 0:
+        raise ValueError(f"weights must be {k} numbers, none negative and not all zero")
+    weighted = (stack + stack.swapaxes(1, 2)) / 2 * np.sqrt(factors)[:, None, None]
+    found = diagonalize(weighted, stopping, runtime, equivariant=False)
+    rotation = found.rotation * leading_signs(found.rotation.T)[:, None]
+    return JointDiagonalization(rotation, rotate(rotation, stack), found.n_sweeps, found.converged)
+
+
+def leading_signs(matrix: Array) -> Array:
+    """Return the sign of the largest entry in each column."""
+    return np.where(
+        matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])] < 0, -1.0, 1.0
+    )

@@ -1,0 +1,1 @@
+"""Scattered locations: geometry, the neighbour search, and sums over pairs."""

@@ -1,0 +1,108 @@
+"""Coordinates and metrics."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import one_of
+from .._base.tables import Table, as_table
+from .._base.types import EPS, Array, Data
+
+EARTH_RADIUS = 6371.0088  # the mean radius, in km
+
+
+def as_coords(name: str, coords: Data, metric: str) -> Table:
+    """Convert coordinates, which may be GeoPandas points, and check them against the metric."""
+    one_of("metric", metric, ("euclidean", "haversine"))
+    if hasattr(coords, "geom_type") and hasattr(coords, "crs"):
+        coords = _from_points(name, coords.geometry, metric)
+    table = as_table(name, coords)
+    if metric == "haversine":
+        _check_degrees(table)
+    return table
+
+
+def _from_points(name: str, points: Any, metric: str) -> Table:
+    if others := set(points.geom_type.dropna()) - {"Point"}:
+        raise ValueError(f"{name} holds {min(others)} shapes; pass points, such as .centroid")
+    if points.crs is not None:
+        check_crs(name, points.crs, metric)
+    axes = [points.x, points.y]
+    if metric == "euclidean" and len(points) and points.has_z.all():
+        axes.append(points.z)
+    return Table(name, np.column_stack(axes), index=points.index)
+
+
+def check_crs(name: str, crs: Any, metric: str) -> None:
+    if crs.is_geographic and metric != "haversine":
+        raise ValueError(
+            f"{name} has a geographic CRS, and degrees are not lengths; project it with to_crs, "
+            "or use metric='haversine' with lengths in km"
+        )
+    if not crs.is_geographic and metric == "haversine":
+        raise ValueError(f"{name} has a projected CRS; use metric='euclidean'")
+
+
+def _check_degrees(table: Table) -> None:
+    if table.values.shape[1] != 2:
+        raise ValueError(
+            f"metric='haversine' needs {table.name} of shape (n, 2), longitude and latitude, "
+            f"not {table.values.shape}"
+        )
+    outside = np.isfinite(table.values) & (np.abs(table.values) > (360, 90))
+    if outside.any():
+        i, j = np.argwhere(outside)[0]
+        raise ValueError(
+            f"{table.name} has the {('longitude', 'latitude')[j]} {table.values[i, j]:g} at "
+            f"{table.cell(i, j)}; metric='haversine' takes (longitude, latitude) in degrees. "
+            "Are the columns swapped, or projected?"
+        )
+
+
+def embed(coords: Array, metric: str) -> Array:
+    """Return points whose straight-line distances rise with those of the metric."""
+    if metric != "haversine":
+        if (largest := max(coords.max(), -coords.min())) > 1e150:
+            raise ValueError(
+                f"a coordinate of size {largest:g} is too large to square; is it a no-data code?"
+            )
+        return coords
+    lon, lat = np.radians(coords.T)
+    level = np.cos(lat)
+    return EARTH_RADIUS * np.column_stack([level * np.cos(lon), level * np.sin(lon), np.sin(lat)])
+
+
+def to_chord(length: float, metric: str) -> float:
+    """Convert a length of the metric to a straight-line distance between embedded points."""
+    if metric != "haversine":
+        return length
+    return 2 * EARTH_RADIUS * float(np.sin(min(length / EARTH_RADIUS, np.pi) / 2))
+
+
+def from_chord(chord: Any, metric: str) -> Any:
+    if metric != "haversine":
+        return chord
+    arc = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+    return np.where(np.isfinite(chord), arc, np.inf)
+
+
+def rounding_slack(bounds: Array, metric: str) -> float:
+    """Return the rounding error of a distance between points within a (2, d) bounding box."""
+    if metric == "haversine":
+        return 16 * EPS * EARTH_RADIUS
+    return 4 * EPS * float(np.linalg.norm(np.abs(bounds).max(axis=0)))
+
+
+def lag_vectors(a: Array, b: Array, metric: str) -> Array:
+    """Return the (len(a), len(b), d) lags a[i] - b[j] between embedded points.
+
+    On the sphere a lag is (east, north) at the middle of the arc, and as long as the arc.
+    """
+    steps = a[:, None] - b[None]
+    if metric != "haversine":
+        return steps
+    middle = a[:, None] + b[None]
+    east = steps[..., 1] * middle[..., 0] - steps[..., 0] * middle[..., 1]
+    angle = np.arctan2(east, steps[..., 2] * np.linalg.norm(middle, axis=-1))
+    arc = from_chord(np.linalg.norm(steps, axis=-1), metric)
+    return np.stack([arc * np.sin(angle), arc * np.cos(angle)], axis=-1)

@@ -1,0 +1,164 @@
+"""Sums over pairs of distinct rows: kernel objects in, the core's shells and weights out."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.backend import core
+from .._base.checks import check_pairs, pair_limit
+from .._base.types import Array, Integers, Mask
+from .._kernels.shapes import Custom, Kernel, Ring, decay_of, holds_zero, reach, wedge_of
+from .geometry import EARTH_RADIUS, to_chord
+
+if TYPE_CHECKING:
+    from .._core import SiteIndex
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows y = (x - centre) @ matrix to sum over, and how to pair them."""
+
+    centre: Array
+    matrix: Array | None = None
+    differences: bool = False
+    n_sets: int = 1  # data sets side by side, each a multiple of four columns wide
+
+
+@dataclass(frozen=True)
+class PairSums:
+    """For each kernel f, sums over the ordered pairs i != j."""
+
+    matrices: Array  # (k, n_sets, r, r): of f y_i y_j', or of f (y_i - y_j)(y_i - y_j)'
+    counts: Array  # (k,): the unordered pairs that have a weight
+    squares: Array  # (k,): of f^2
+
+    @classmethod
+    def of_halves(cls, halves: Array, counts: Array, squares: Array) -> "PairSums":
+        """Complete sums that met each pair in one order."""
+        return cls(halves + halves.swapaxes(-1, -2), counts, 2 * squares)
+
+    @classmethod
+    def merge(cls, parts: "Sequence[tuple[Sequence[int], PairSums]]") -> "PairSums":
+        """Join the sums for subsets of the kernels, given each subset's positions."""
+        order = np.argsort(np.concatenate([positions for positions, _ in parts]))
+        return cls(
+            *(
+                np.concatenate([getattr(sums, field) for _, sums in parts])[order]
+                for field in ("matrices", "counts", "squares")
+            )
+        )
+
+
+def _shell(kernel: Kernel, metric: str, slack: float) -> tuple[float, float]:
+    """Return (low, high]: the squared straight-line distances that a kernel covers."""
+    high = min(to_chord(reach(kernel), metric) + slack, 1e153) ** 2
+    if not isinstance(kernel, Ring) or holds_zero(kernel, slack):
+        return -1.0, high
+    low = min(to_chord(kernel.inner, metric) + (-slack if kernel.closed else slack), 1e153) ** 2
+    return low, high
+
+
+def search_pairs(
+    index: "SiteIndex",
+    links: Integers,
+    values: Array,
+    rows: Rows,
+    kernels: Sequence[Kernel],
+    metric: str,
+    slack: float,
+    threads: int,
+    progress: Callable[[float], None] | None = None,
+) -> PairSums:
+    """Sum over the pairs of linked segments, with one search for all kernels.
+
+    Balls and rings are cut into disjoint shells, so a pair is added once however they overlap.
+    """
+    plain: dict[int, tuple[float, float]] = {}
+    weighted: dict[int, Any] = {}
+    for i, kernel in enumerate(kernels):
+        shell, wedge = _shell(kernel, metric, slack), wedge_of(kernel)
+        function = kernel._weigh if isinstance(kernel, Custom) else None
+        if wedge or function or decay_of(kernel):
+            weighted[i] = (*shell, decay_of(kernel), wedge and (*wedge, slack), function)
+        else:
+            plain[i] = shell
+    edges = sorted({edge for shell in plain.values() for edge in shell})
+    pieces = list(itertools.pairwise(edges)) or [(0.0, 0.0)] * bool(plain)
+    shares = np.zeros((len(kernels), len(pieces) + len(weighted)))
+    for i, (low, high) in plain.items():
+        shares[i, edges.index(low) : edges.index(high)] = 1
+    shares[list(weighted), len(pieces) + np.arange(len(weighted))] = 1
+    used = shares.sum(axis=0) > 0
+    used[0] |= not used.any()
+    halves, totals = index.pair_sums(
+        values,
+        rows.centre,
+        rows.matrix,
+        list(itertools.compress(pieces, used)),
+        list(weighted.values()),
+        EARTH_RADIUS if metric == "haversine" else 0.0,
+        links,
+        rows.differences,
+        rows.n_sets,
+        threads,
+        progress,
+    )
+    members = shares[:, used] > 0
+    counts, squares = np.array([totals[member].sum(axis=0) for member in members]).T
+    matrices = np.array([halves[member].sum(axis=0) for member in members])
+    return PairSums.of_halves(matrices, counts, squares)
+
+
+def pairs_with_halo(
+    points: Array,
+    values: Array,
+    halo: Mask,
+    rows: Rows,
+    kernels: Sequence[Kernel],
+    metric: str,
+    slack: float,
+    threads: int,
+) -> PairSums | None:
+    """Sum over the pairs of embedded points that do not lie both in the halo."""
+    if halo.all():
+        return None
+    index, n = core.SiteIndex(points, halo.astype(np.int64), 2, threads), len(points)
+    if n * n / 2 > pair_limit():
+        widest = max(kernels, key=reach)
+        check_pairs(widest, n * index.mean_neighbors(to_chord(reach(widest), metric), threads) / 2)
+    links = np.array([[0, 1], [0, -1]])
+    return search_pairs(index, links, values, rows, kernels, metric, slack, threads)
+
+
+def add_all(*parts: Any) -> Any:
+    """Add numbers, arrays, lists or PairSums, and tuples of them by place. None adds nothing."""
+    present = [part for part in parts if part is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    if isinstance(present[0], PairSums):
+        return PairSums(*add_all(*(tuple(vars(part).values()) for part in present)))
+    if isinstance(present[0], tuple):
+        return tuple(add_all(*place) for place in zip(*present, strict=True))
+    return sum(present[1:], present[0])
+
+
+def graph_pairs(matrix: Any, values: Array, rows: Rows) -> PairSums:
+    """Sum over the entries of a sparse weight matrix, its diagonal included."""
+    y = values - rows.centre
+    y = y if rows.matrix is None else y @ rows.matrix
+    even = (matrix + matrix.T).tocoo()
+    if rows.differences:
+        sums = np.zeros_like(y)
+        for j, column in enumerate(y.T):
+            steps = even.data * (column[even.row] - column[even.col])
+            sums[:, j] = np.bincount(even.row, steps, len(y)) / 2
+    else:
+        sums = matrix @ y / 2
+    sets = zip(np.hsplit(y, rows.n_sets), np.hsplit(sums, rows.n_sets), strict=True)
+    halves = np.array([[a.T @ b for a, b in sets]])
+    linked = (abs(matrix) + abs(matrix.T)).tocoo()
+    count = np.count_nonzero(linked.data[linked.row < linked.col])
+    return PairSums.of_halves(halves, np.array([count]), np.array([np.sum(matrix.data**2) / 2]))

@@ -1,0 +1,149 @@
+"""Scattered locations, and their neighbour search."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.backend import core
+from .._base.checks import check_pairs, pair_limit
+from .._base.runtime import Runtime
+from .._base.types import EPS, Array, Data, Integers
+from .._kernels.shapes import Kernel, Ring, reach, rings, time_lag
+from .geometry import as_coords, embed, from_chord, rounding_slack, to_chord
+from .segments import Segments
+
+if TYPE_CHECKING:
+    from .._core import SiteIndex
+
+AUTO_NEIGHBORS = (4, 12, 24, 48)  # how many neighbours a typical site has within each edge
+AUTO_BUDGET = 400  # the mean number of neighbours that the rings may hold
+
+
+class Sites:
+    """Finite coordinates with their metric, groups and times. Indexes are built on first use."""
+
+    def __init__(
+        self,
+        coords: Array,
+        metric: str,
+        runtime: Runtime,
+        groups: Integers | None = None,
+        time: Any = None,
+        eps: float = EPS,
+    ) -> None:
+        self.coords, self.metric, self.runtime = coords, metric, runtime
+        self.groups, self.time, self.eps = groups, time, eps
+        self.points = embed(coords, metric)
+        self.dimensions = coords.shape[1]
+        self.timed = time is not None
+        self._indexes: dict[bool, tuple[SiteIndex, Segments]] = {}
+
+    @classmethod
+    def of(
+        cls, coords: Data, metric: str, runtime: Runtime, name: str = "coords", d: int | None = None
+    ) -> "Sites":
+        """Check and convert coordinates that come without data."""
+        table = as_coords(name, coords, metric)
+        table.complete_rows("leave that row out")
+        if d is not None and table.values.shape[1] != d:
+            raise ValueError(
+                f"{name} has shape {table.values.shape}, but needs a row for each location and "
+                f"{d} columns, like coords"
+            )
+        if d is None and len(table.values) <= 3 and table.values.shape[1] > 3 * len(table.values):
+            raise ValueError(
+                f"{name} has shape {table.values.shape}, but needs one row for each location; "
+                f"pass {name}.T"
+            )
+        return cls(table.values, metric, runtime)
+
+    def take(self, rows: Integers) -> "Sites":
+        groups, time = (None if v is None else v[rows] for v in (self.groups, self.time))
+        return Sites(self.coords[rows], self.metric, self.runtime, groups, time, self.eps)
+
+    def index(self, by_time: bool = False) -> "tuple[SiteIndex, Segments]":
+        if by_time not in self._indexes:
+            segments = Segments.of(self.groups, self.time if by_time else None)
+            index = core.SiteIndex(
+                self.points, segments.labels, len(segments.keys), self.runtime.threads
+            )
+            self._indexes[by_time] = index, segments
+        return self._indexes[by_time]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The (2, d) box of the embedded points."""
+        return self.index(self.timed)[0].bounds()
+
+    @property
+    def slack(self) -> float:
+        return rounding_slack(self.bounds, self.metric)
+
+    @property
+    def coarseness(self) -> float:
+        """How far apart the values lie that the input's number type can hold."""
+        scale = 111.2 if self.metric == "haversine" else 1.0
+        extremes = self.coords if self.metric == "haversine" else self.bounds
+        return self.eps * scale * float(np.abs(extremes).max())
+
+    @property
+    def extent(self) -> float:
+        """A length that no distance between two sites exceeds."""
+        return float(from_chord(np.linalg.norm(self.bounds[1] - self.bounds[0]), self.metric))
+
+    def _neighbor_distances(self, count: int, by_time: bool) -> Array:
+        """Return the median distance to the 1st, 2nd, ... other location that exists."""
+        index = self.index(by_time)[0]
+        sample = index.sample_distances(1024, count, self.slack, self.runtime.threads)
+        sample = sample[np.isfinite(sample[:, 0])]
+        if len(sample) == 0:
+            return np.empty(0)
+        medians = np.sort(sample, axis=0)[(len(sample) - 1) // 2]
+        return from_chord(medians[np.isfinite(medians)], self.metric)
+
+    def spacing(self) -> float:
+        """Return the typical distance to the nearest other location, or 0 if there is none."""
+        return float(self._neighbor_distances(1, False).max(initial=0))
+
+    def _mean_neighbors(self, radius: float, by_time: bool) -> float:
+        chord = to_chord(radius, self.metric) + self.slack
+        return self.index(by_time)[0].mean_neighbors(chord, self.runtime.threads)
+
+    def auto_kernels(self) -> list[Ring]:
+        """Choose rings that hold a bounded number of neighbours for each site.
+
+        With times, the rings pair simultaneous rows where there are any.
+        """
+        by_time = self.timed
+        distances = self._neighbor_distances(2 * AUTO_NEIGHBORS[-1], by_time)
+        if by_time and len(distances) == 0:
+            by_time, distances = False, self._neighbor_distances(2 * AUTO_NEIGHBORS[-1], False)
+        edges = auto_edges(distances, self.slack)
+        # Where a minority of the sites is packed tightly, the median says too little about cost.
+        budget = AUTO_BUDGET + self._mean_neighbors(0, by_time)
+        while self._mean_neighbors(edges[-1], by_time) > budget and edges[1] > 1e3 * self.slack:
+            edges = edges / 1.5
+        return rings(edges, lag=0 if by_time else None)
+
+    def check_work(self, kernels: Sequence[Kernel]) -> None:
+        n = len(self.coords)
+        if n * n / 2 <= pair_limit():
+            return
+        for by_time in {time_lag(kernel) is not None for kernel in kernels}:
+            widest = max((k for k in kernels if (time_lag(k) is not None) == by_time), key=reach)
+            check_pairs(widest, n * self._mean_neighbors(reach(widest), by_time) / 2)
+
+
+def auto_edges(distances: Array, slack: float) -> Array:
+    """Return ring edges, given the typical distances to the 1st, 2nd, ... neighbour."""
+    if len(distances) == 0:
+        raise ValueError(
+            "kernels='auto' found no two distinct locations to pair; check coords and groups"
+        )
+    # Few sites get proportionally fewer neighbours, so that the rings stay local.
+    share = min(1, len(distances) / (2 * AUTO_NEIGHBORS[-1]))
+    ranks = np.maximum(np.round(share * np.array(AUTO_NEIGHBORS)).astype(int), 1)
+    edges = np.r_[0, distances[ranks - 1]]
+    return edges[np.r_[True, np.diff(edges) > 4 * slack]]
