@@ -12,6 +12,7 @@ from spbss_ext import reference
 from timing import (
     THREADS,
     check,
+    four_rings,
     header,
     moss,
     peak_bytes,
@@ -19,11 +20,8 @@ from timing import (
     run_sections,
     timed,
     uniform_survey,
+    waves_at,
 )
-
-
-def four_rings(radius: float) -> list[sb.Ring]:
-    return sb.rings(np.linspace(0, radius, 5))
 
 
 def memory() -> None:
@@ -80,6 +78,35 @@ def diagonalizer() -> None:
         row(name, seconds, f"{seconds / ours:.0f}x", f"{criterion(result):.8f}")
 
 
+def many_variables() -> None:
+    header("10 fields and noise, k = 6", "sweeps", "1 thread, s", "2 threads, s")
+    for p in (100, 200, 500):
+        coords, X = uniform_survey(20_000)
+        noise = np.random.default_rng(5).normal(size=(len(X), p - 10))
+        M = whitened(coords, np.hstack([X, noise]), sb.rings(range(7)))
+        one = timed(sb.joint_diagonalize, M, n_threads=1, repeat=1)[0] if p < 500 else "not run"
+        two, found = timed(sb.joint_diagonalize, M, n_threads=THREADS, repeat=1)
+        assert found.converged
+        row(f"p = {p}", found.n_sweeps, one, two)
+
+
+def grid() -> None:
+    coords = np.indices((1000, 1000)).reshape(2, -1).T.astype(float)
+    X = waves_at(coords, 10, np.random.default_rng(0))
+    header("1000 x 1000 pixels", "jd_sbss, s", "jd_sbss_grid, s", "ratio")
+    for name, kernels, scatter in (
+        ("four rings to 12", four_rings(12), "covariance"),
+        ("four rings to 48", four_rings(48), "covariance"),
+        ("Gauss(5), by FFT", sb.Gauss(5), "covariance"),
+        ("differences, Ball(2)", sb.Ball(2), "difference"),
+    ):
+        options = {"scatter": scatter, "n_threads": THREADS}
+        points, expected = timed(sb.jd_sbss, coords, X, kernels, repeat=3, **options)
+        pixels, fit = timed(sb.jd_sbss_grid, X.reshape(1000, 1000, 10), kernels, **options)
+        check(fit.sources.reshape(X.shape), expected.sources)
+        row(name, points, pixels, f"{points / pixels:.1f}x")
+
+
 def reading() -> None:
     import pandas as pd
 
@@ -96,4 +123,6 @@ def reading() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([memory, baseline, references, diagonalizer, reading], sys.argv[1:])
+    run_sections(
+        [memory, baseline, references, diagonalizer, many_variables, grid, reading], sys.argv[1:]
+    )

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import helmert
 
+import spbss_ext as sb
+
 THREADS = 2
 
 
@@ -26,6 +28,10 @@ def waves_at(coords: np.ndarray, p: int, rng: np.random.Generator) -> np.ndarray
     directions *= np.geomspace(0.1, 1.5, p) / np.linalg.norm(directions, axis=0)
     fields = np.sin(coords @ directions) + 0.5 * rng.normal(size=(len(coords), p))
     return fields @ np.random.default_rng(2).normal(size=(p, p))
+
+
+def four_rings(radius: float) -> list[sb.Ring]:
+    return sb.rings(np.linspace(0, radius, 5))
 
 
 def data_file(name: str) -> Path:

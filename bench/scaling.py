@@ -1,0 +1,132 @@
+"""How the time grows, and what each estimator costs: python bench/scaling.py [SECTION ...]"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import spbss_ext as sb
+from timing import (
+    THREADS,
+    check,
+    data_file,
+    four_rings,
+    header,
+    row,
+    run_sections,
+    timed,
+    uniform_survey,
+    waves_at,
+)
+
+MILLION = 1_000_000
+
+
+def cases() -> None:
+    def case(name: str, coords: np.ndarray, X: np.ndarray, kernels: Any) -> float:
+        seconds, fit = timed(sb.jd_sbss, coords, X, kernels, n_threads=THREADS, repeat=3)
+        check(fit.sources.T @ fit.sources / len(X), np.eye(X.shape[1]))
+        pairs = fit.pair_counts.sum()
+        row(
+            name,
+            f"{pairs / 1e6:,.1f}",
+            seconds,
+            f"{seconds / (unit or seconds):.2f}",
+            1e9 * seconds / pairs,
+        )
+        return seconds
+
+    header("change", "million pairs", "seconds", "relative", "ns a pair")
+    (coords, X), rings, unit = uniform_survey(MILLION), four_rings(6), 0.0
+    unit = case("none", coords, X, rings)
+    for n in (10_000, 100_000, 10 * MILLION):
+        case(f"n = {n:,}", *uniform_survey(n), rings)
+    for p in (3, 30, 100):
+        case(f"p = {p}", *uniform_survey(MILLION, p), rings)
+    for k in (1, 16):
+        case(f"{k} rings", coords, X, sb.rings(np.linspace(0, 6, k + 1)))
+    for radius in (1.5, 24, 96):
+        case(f"radius {radius}", coords, X, four_rings(radius))
+    case("Ball(96)", coords, X, sb.Ball(96))
+    case("3-D, radius 3", *uniform_survey(MILLION, d=3), four_rings(3))
+    case("5-D, radius 2", *uniform_survey(MILLION, d=5), four_rings(2))
+    packed = coords.copy()
+    packed[:100_000] /= 30
+    case("a tenth in one cluster", packed, waves_at(packed, 10, np.random.default_rng(0)), rings)
+    case("Gauss(2)", coords, X, sb.Gauss(2))
+    case("one direction", coords, X, sb.rings([0, 1.5, 3, 4.5, 6], azimuth=30))
+    case("Custom, support 6", coords, X, sb.Custom(lambda h: 1 / (1 + h[:, 0] ** 2), 6))
+
+
+def estimators() -> None:
+    (coords, X), rings = uniform_survey(MILLION), four_rings(6)
+    plain = partial(sb.jd_sbss, coords, X, rings)
+    blocks = partial(sb.nonstationary_sbss, coords, X)
+    jobs: dict[str, Callable[..., Any]] = {
+        "jd_sbss": plain,
+        'kernels="auto"': partial(sb.jd_sbss, coords, X),
+        "normalized": partial(plain, scatter="normalized"),
+        "difference": partial(plain, scatter="difference"),
+        "difference, with whitening": partial(plain, scatter="difference", whitening="ring:0:1"),
+        "10 groups": partial(plain, groups=np.arange(MILLION) % 10),
+        "10 times, lag 1": partial(
+            sb.jd_sbss, coords, X, sb.rings([0, 3, 6], lag=1), time=np.arange(MILLION) % 10
+        ),
+        "haversine": partial(sb.jd_sbss, coords / 111.2, X, rings, metric="haversine"),
+        "robust_sbss": partial(sb.robust_sbss, coords, X, rings),
+        "nonstationary_sbss, sd": partial(blocks, (2, 1), variant="sd"),
+        "nonstationary_sbss, jd": partial(blocks, (3, 3)),
+        "nonstationary_sbss, sjd": partial(blocks, (3, 3), variant="sjd", kernels=rings),
+        "noise_test": partial(sb.noise_test, coords, X, rings, 8),
+        "noise_test, 20 permutations": partial(
+            sb.noise_test, coords, X, rings, 8, method="permute", n_boot=20
+        ),
+        "refine=True": partial(plain, refine=True),
+    }
+    header("estimator", "seconds", "relative")
+    unit = 0.0
+    for name, job in jobs.items():
+        seconds = timed(
+            job, n_threads=THREADS, repeat=1 if "permut" in name or "refine" in name else 3
+        )[0]
+        unit = unit or seconds
+        row(name, seconds, f"{seconds / unit:.1f}")
+
+
+def theory() -> None:
+    coords, models = uniform_survey(MILLION, 1)[0], [sb.Matern(k, 1) for k in (2, 1, 0.25)]
+    header("a million sites, three fields", "seconds")
+    seconds, Z = timed(sb.simulate, coords, models, random_state=0, repeat=1)
+    row("simulate", seconds)
+    row("select_kernels", timed(sb.select_kernels, coords, Z, repeat=1)[0])
+    row("standard_errors", timed(sb.standard_errors, sb.jd_sbss(coords, Z), coords, repeat=1)[0])
+
+
+def spacetime() -> None:
+    table = np.loadtxt(data_file("veneto_weekly.csv.gz"), delimiter=",", skiprows=1)
+    kernels = [sb.rings([0, 15e3, 30e3, 45e3], lag=lag) for lag in (0, 1, 2)]
+    seconds, fit = timed(sb.jd_sbss, table[:, :2], table[:, 4:], kernels, time=table[:, 3])
+    assert fit.converged
+    header("Veneto, three rings at lags 0 to 2", "pairs", "seconds")
+    row(f"{len(table):,} rows", f"{fit.pair_counts.sum():,}", seconds)
+
+
+def limit() -> None:
+    """A pair needs p additions. A large matrix product shows how many one core can do."""
+    from threadpoolctl import threadpool_limits
+
+    A = np.ones((2000, 2000))
+    with threadpool_limits(1):
+        peak = 2000**3 / timed(np.matmul, A, A)[0]
+    header("one thread, radius 24", "billion additions a second", "share of the matrix product's")
+    row("matrix product", peak / 1e9, "100%")
+    for p in (10, 32):
+        seconds, fit = timed(sb.jd_sbss, *uniform_survey(100_000, p), four_rings(24), n_threads=1)
+        rate = fit.pair_counts.sum() * p / seconds
+        row(f"jd_sbss, p = {p}", rate / 1e9, f"{rate / peak:.0%}")
+
+
+if __name__ == "__main__":
+    run_sections([cases, estimators, theory, spacetime, limit], sys.argv[1:])
