@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.stats import gaussian_kde, ks_2samp
+from scipy.stats import ks_2samp
 
 import spbss_ext as sb
 from designs import diamond, finland, nested_squares, rectangle
@@ -47,9 +47,10 @@ def limits(args: Namespace) -> None:
         ax.plot(SIZES, [each[j].expected_mdi for each in theory], f"C{j}--")
         for panel, i in zip(panels[j], (0, 2, 4), strict=True):
             law = np.random.default_rng(0).chisquare(1, (100_000, 6)) @ theory[i][j].mdi_weights
-            x = np.linspace(0, np.quantile(law, 0.98), 120)
+            bins = np.linspace(0, np.quantile(law, 0.98), 31)
             for sample, style in ((errors[:, i, j], "-"), (law, "--")):
-                panel.plot(x, gaussian_kde(sample)(x), f"C{j}{style}")
+                density = np.histogram(sample, bins)[0] / (len(sample) * bins[1])
+                panel.plot(bins[1:] - bins[1] / 2, density, f"C{j}{style}")
             panel.set(title=f"{name}, n = {SIZES[i]}", yticks=[])
             gap = ks_2samp(errors[:, i, j], law).statistic
             row(name, SIZES[i], errors[:, i, j].mean(), theory[i][j].expected_mdi, f"{gap:.2f}")

@@ -274,13 +274,13 @@ Array sum_stencils(const Array& pixels, Size own_rows, const Array& centre,
     return matrices;
 }
 
-using ModelSpec = std::tuple<Array, double, double, double, double, double, double>;
+using ModelSpec = std::tuple<Array, double, double, double, double, double>;
 
 // The model refers to the table in `spec`, which must outlive it.
 Covariance covariance(const ModelSpec& spec) {
-    const auto& [table, log_first, log_step, range, partial_sill, nugget, twin_nugget] = spec;
-    require(input(table).columns == Covariance::terms, "bad correlation table");
-    return {input(table), log_first, log_step, std::log(range), partial_sill, nugget, twin_nugget};
+    const auto& [table, first, range, partial_sill, nugget, twin_nugget] = spec;
+    require(input(table).columns == Covariance::terms && input(table).rows >= 8, "bad table");
+    return {input(table), first, range, partial_sill, nugget, twin_nugget};
 }
 
 Conditioning conditioning(const Array& points, const ArrayOf<Id>& targets,

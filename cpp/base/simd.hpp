@@ -5,6 +5,7 @@
 #include <array>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <type_traits>
 
 #ifdef __AVX2__
@@ -19,6 +20,12 @@ constexpr Size lanes = 4;
 
 // The length of a row of `columns` doubles, filled up to whole vectors.
 constexpr Size padded(Size columns) { return round_up(columns, lanes); }
+
+inline std::uint64_t bits_of(double x) {
+    std::uint64_t bits;
+    std::memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
 
 // For each 8-bit mask, the positions of its set bits and their number.
 struct BitTable {
@@ -50,6 +57,21 @@ inline Vec mul_add(Vec a, Vec b, Vec c) { return {_mm256_fmadd_pd(a.v, b.v, c.v)
 inline Vec min(Vec a, Vec b) { return {_mm256_min_pd(a.v, b.v)}; }
 inline Vec max(Vec a, Vec b) { return {_mm256_max_pd(a.v, b.v)}; }
 inline Vec abs(Vec a) { return {_mm256_andnot_pd(_mm256_set1_pd(-0.0), a.v)}; }
+inline Vec operator/(Vec a, Vec b) { return {_mm256_div_pd(a.v, b.v)}; }
+inline Vec sqrt(Vec a) { return {_mm256_sqrt_pd(a.v)}; }
+inline Vec keep_bits(Vec a, std::uint64_t mask) {
+    return {
+        _mm256_and_pd(a.v, _mm256_castsi256_pd(_mm256_set1_epi64x(static_cast<long long>(mask))))};
+}
+// Transposes four vectors as a square.
+inline void transpose(Vec* m) {
+    const __m256d a = _mm256_unpacklo_pd(m[0].v, m[1].v), b = _mm256_unpackhi_pd(m[0].v, m[1].v);
+    const __m256d c = _mm256_unpacklo_pd(m[2].v, m[3].v), d = _mm256_unpackhi_pd(m[2].v, m[3].v);
+    m[0].v = _mm256_permute2f128_pd(a, c, 0x20);
+    m[1].v = _mm256_permute2f128_pd(b, d, 0x20);
+    m[2].v = _mm256_permute2f128_pd(a, c, 0x31);
+    m[3].v = _mm256_permute2f128_pd(b, d, 0x31);
+}
 
 // Bit i is set where a[i] <= b[i].
 inline unsigned at_most(Vec a, Vec b) {
@@ -99,6 +121,24 @@ inline Vec max(Vec a, Vec b) {
 }
 inline Vec abs(Vec a) {
     return each_lane([&](int i) { return std::abs(a.v[i]); });
+}
+inline Vec operator/(Vec a, Vec b) {
+    return each_lane([&](int i) { return a.v[i] / b.v[i]; });
+}
+inline Vec sqrt(Vec a) {
+    return each_lane([&](int i) { return std::sqrt(a.v[i]); });
+}
+inline Vec keep_bits(Vec a, std::uint64_t mask) {
+    for (double& x : a.v) {
+        const std::uint64_t bits = bits_of(x) & mask;
+        std::memcpy(&x, &bits, sizeof x);
+    }
+    return a;
+}
+inline void transpose(Vec* m) {
+    for (int i = 0; i < lanes; ++i)
+        for (int j = 0; j < i; ++j)
+            std::swap(m[i].v[j], m[j].v[i]);
 }
 inline unsigned at_most(Vec a, Vec b) {
     unsigned mask = 0;

@@ -1,112 +1,167 @@
 #include "fields/covariance.hpp"
 
-#include <Eigen/Cholesky>
-#include <algorithm>
-#include <limits>
 #include <stdexcept>
-
-#include "base/simd.hpp"
 
 namespace spbss {
 namespace {
 
-constexpr double smallest = std::numeric_limits<double>::min();
-constexpr double log_of_zero = -700; // log(smallest) lies below this
+constexpr int piece_shift = 52 - Covariance::octave_bits;
+constexpr std::uint64_t exponent_mask = std::uint64_t{0x7ff} << 52;
 
-double squared_distance(const double* a, const double* b, Size d) {
-    double total = smallest;
-    for (Size k = 0; k < d; ++k)
-        total += (a[k] - b[k]) * (a[k] - b[k]);
-    return total;
-}
-
-// The buffer must be padded to whole vectors.
-void take_logs(double* x, Size count) {
-    std::fill(x + count, x + padded(count), 1.0);
-    Eigen::Map<Eigen::ArrayXd> values(x, padded(count));
-    values = values.log();
-}
+// Fills up a short list of neighbours: such sites are uncorrelated with all others.
+constexpr double nowhere = 1e152;
 
 } // namespace
 
-void Covariance::evaluate(const double* log_squared, Size count, double* out) const {
-    const double scale = 0.5 / log_step, shift = (log_range + log_first) / log_step;
-    const double last = static_cast<double>(table.rows) * (1 - 1e-15), sill = partial_sill;
+void Covariance::evaluate(const double* squared, Size count, double* out) const {
+    constexpr int pieces = 1 << octave_bits;
+    const Vec scale = Vec::all(1 / range), one = Vec::all(1), sill = Vec::all(partial_sill);
+    const Vec least = Vec::all(first);
+    const Vec most =
+        Vec::all(std::ldexp(first, static_cast<int>(table.rows / pieces)) * (1 - 1e-15));
+    const std::uint64_t first_piece = bits_of(first) >> piece_shift;
     const double* const coefficients = table.data;
-    for (Size i = 0; i < count; ++i) {
-        const double at = std::min(std::max(0.0, log_squared[i] * scale - shift), last);
-        const auto piece = static_cast<Size>(at);
-        const double* c = coefficients + piece * terms;
-        const double t = 2 * (at - static_cast<double>(piece)) - 1, s = t * t;
-        const double even = c[0] + s * (c[2] + s * (c[4] + s * (c[6] + s * c[8])));
-        const double odd = c[1] + s * (c[3] + s * (c[5] + s * (c[7] + s * c[9])));
-        out[i] = sill * (log_squared[i] < log_of_zero ? 1 : even + t * odd);
+    for (Size i = 0; i < count; i += lanes) {
+        const Vec h2 = Vec::load(squared + i), x = min(max(h2 * scale * scale, least), most);
+        const Vec start = keep_bits(x, ~std::uint64_t{0} << piece_shift);
+        const Vec t = (x - start) * Vec::all(2 * pieces) / keep_bits(x, exponent_mask) - one;
+        double each[lanes];
+        x.store(each);
+        Vec c[terms];
+        for (int lane = 0; lane < lanes; ++lane) {
+            const double* row =
+                coefficients + ((bits_of(each[lane]) >> piece_shift) - first_piece) * terms;
+            c[lane] = Vec::load(row);
+            c[lanes + lane] = Vec::load(row + lanes);
+        }
+        transpose(c);
+        transpose(c + lanes);
+        const Vec s = t * t;
+        const Vec low = mul_add(mul_add(c[3], t, c[2]), s, mul_add(c[1], t, c[0]));
+        const Vec high = mul_add(mul_add(c[7], t, c[6]), s, mul_add(c[5], t, c[4]));
+        const Vec value = mul_add(high, s * s, low);
+        (sill * (value + where_at_most(h2, Vec::all(0), one - value))).store(out + i);
     }
 }
 
 void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Job& job) {
     job.for_ranges(a.rows, 32, [&](Size begin, Size end, int) {
-        const Buffer<double> logs(padded(b.rows));
+        Matrix values(1, b.rows);
         for (Size i = begin; i < end; ++i) {
+            values.set_zero();
             for (Size j = 0; j < b.rows; ++j)
-                logs[j] = squared_distance(a.row(i), b.row(j), a.columns);
-            take_logs(logs.data(), b.rows);
-            model.evaluate(logs.data(), b.rows, out.row(i));
+                for (Size k = 0; k < a.columns; ++k)
+                    values.data[j] += (a.row(i)[k] - b.row(j)[k]) * (a.row(i)[k] - b.row(j)[k]);
+            model.evaluate(values.data, padded(b.rows), values.data);
+            std::copy_n(values.data, b.rows, out.row(i));
         }
     });
 }
 
-LocalSystem::LocalSystem(Size capacity)
-    : logs_(padded(capacity * (capacity + 1) / 2)), values_(capacity * (capacity + 1) / 2),
-      factor_(capacity, capacity), sides_(2, capacity) {}
+LocalSystems::LocalSystems(Size size, Size dimensions)
+    : m_(size), d_(dimensions), sites_(size + 1, dimensions * lanes), shares_(2, size * lanes),
+      squared_(1, size * (size + 1) / 2 * lanes), factor_(size + 2 + block, (size | 1) * lanes),
+      weights_(1, size * lanes) {}
 
-void LocalSystem::set_sites(Input points, const Id* neighbors, Size count, const double* target) {
-    count_ = count;
-    neighbors_ = neighbors;
-    double* next = logs_.data();
-    for (Size i = 0; i < count; ++i)
-        for (Size j = i + 1; j < count; ++j)
-            *next++ = squared_distance(points.row(neighbors[i]), points.row(neighbors[j]),
-                                       points.columns);
-    for (Size i = 0; i < count; ++i)
-        *next++ = squared_distance(points.row(neighbors[i]), target, points.columns);
-    take_logs(logs_.data(), next - logs_.data());
+void LocalSystems::set_sites(Size lane, Input points, const Id* neighbors, Size count,
+                             const double* target, const SiteError* errors) {
+    for (Size i = 0; i < m_; ++i) {
+        for (Size a = 0; a < d_; ++a)
+            sites_.row(i)[a * lanes + lane] =
+                i < count ? points.row(neighbors[i])[a] : nowhere * static_cast<double>(i + 1);
+        const SiteError own = errors && i < count ? errors[neighbors[i]] : SiteError{1, 0};
+        shares_.row(0)[i * lanes + lane] = own.share;
+        shares_.row(1)[i * lanes + lane] = own.twin;
+    }
+    for (Size a = 0; a < d_; ++a)
+        sites_.row(m_)[a * lanes + lane] = target[a];
 }
 
-double LocalSystem::solve(const Covariance& model, bool sum_to_one, const SiteError* errors) {
-    const Size m = count_;
-    const double sill = model.partial_sill * (1 + jitter);
-    if (m == 0)
-        return sill + model.nugget;
-    model.evaluate(logs_.data(), m * (m + 1) / 2, values_.data());
-    const double* next = values_.data();
+void LocalSystems::measure() {
+    with_constant<3>(d_, [&](auto dim) {
+        const Size d = constant<decltype(dim)> ? constant<decltype(dim)> : d_, m = m_;
+        const Input sites = sites_;
+        double* next = squared_.data;
+        for (Size i = 1; i <= m; ++i)
+            for (Size j = 0; j < i; ++j, next += lanes) {
+                Vec total = Vec::all(0);
+                for (Size a = 0; a < d * lanes; a += lanes) {
+                    const Vec step = Vec::load(sites.row(i) + a) - Vec::load(sites.row(j) + a);
+                    total = mul_add(step, step, total);
+                }
+                total.store(next);
+            }
+    });
+}
+
+// Cholesky's method, a column at a time. The target's row and the row of ones lie below the
+// matrix, so they come out multiplied by the inverse factor. The diagonal is stored inverted.
+void LocalSystems::factorize() {
+    const Output factor = factor_;
+    const Size m = m_;
+    for (Size j = 0; j < m; ++j) {
+        const double* const pivot_row = factor.row(j);
+        Vec inverse = Vec::all(0);
+        for (Size i = j; i < m + 2; i += block) {
+            Vec taken[block];
+            for (Vec& v : taken)
+                v = Vec::all(0);
+            for (Size k = 0; k < j * lanes; k += lanes)
+                for (Size r = 0; r < block; ++r)
+                    taken[r] = mul_add(Vec::load(factor.row(i + r) + k), Vec::load(pivot_row + k),
+                                       taken[r]);
+            if (i == j) {
+                const Vec pivot = Vec::load(pivot_row + j * lanes) - taken[0];
+                if (at_most(pivot, Vec::all(0)))
+                    throw std::domain_error(
+                        "the covariance model is singular at these sites; add a nugget");
+                inverse = Vec::all(1) / sqrt(pivot);
+            }
+            for (Size r = 0; r < block; ++r) {
+                double* const entry = factor.row(i + r) + j * lanes;
+                ((Vec::load(entry) - taken[r]) * inverse).store(entry);
+            }
+        }
+        inverse.store(factor.row(j) + j * lanes);
+    }
+}
+
+std::array<double, lanes> LocalSystems::solve(const Covariance& model, bool sum_to_one) {
+    const Size m = m_, width = m * lanes;
+    const Vec sill = Vec::all(model.partial_sill * (1 + jitter)), nugget = Vec::all(model.nugget);
+    for (Size i = 1; i <= m; ++i)
+        model.evaluate(squared_.data + i * (i - 1) / 2 * lanes, i * lanes, factor_.row(i));
     for (Size i = 0; i < m; ++i) {
-        const SiteError own = errors ? errors[neighbors_[i]] : SiteError{1, 0};
-        factor_.row(i)[i] = sill + std::max(model.nugget * own.share, model.twin_nugget * own.twin);
-        std::copy_n(next, m - i - 1, factor_.row(i) + i + 1);
-        next += m - i - 1;
+        const Vec own = max(nugget * Vec::load(shares_.row(0) + i * lanes),
+                            Vec::all(model.twin_nugget) * Vec::load(shares_.row(1) + i * lanes));
+        (sill + own).store(factor_.row(i) + i * lanes);
     }
+    double *const target = factor_.row(m), *const ones = factor_.row(m + 1),
+                  *const w = weights_.data;
+    std::fill_n(ones, width, 1.0);
+    factorize();
 
-    using Square = Eigen::Ref<Eigen::MatrixXd>;
-    Eigen::Map<Eigen::MatrixXd, 0, Eigen::OuterStride<>> matrix(
-        factor_.data, m, m, Eigen::OuterStride<>(factor_.stride));
-    const Eigen::LLT<Square> cholesky(matrix);
-    if (cholesky.info() != Eigen::Success)
-        throw std::domain_error("the covariance model is singular at these sites; add a nugget");
-
-    Eigen::Map<Eigen::VectorXd> weights(sides_.row(0), m), ones(sides_.row(1), m);
-    std::copy_n(next, m, weights.data());
-    cholesky.matrixL().solveInPlace(weights);
-    double variance = sill + model.nugget - weights.squaredNorm();
-    if (sum_to_one) {
-        ones.setOnes();
-        cholesky.matrixL().solveInPlace(ones);
-        const double shortfall = 1 - ones.dot(weights), multiplier = shortfall / ones.squaredNorm();
-        variance += shortfall * multiplier;
-        weights += multiplier * ones;
+    const auto dot = [&](const double* a, const double* b) {
+        Vec total = Vec::all(0);
+        for (Size k = 0; k < width; k += lanes)
+            total = mul_add(Vec::load(a + k), Vec::load(b + k), total);
+        return total;
+    };
+    const Vec shortfall = Vec::all(1) - dot(ones, target);
+    const Vec multiplier = sum_to_one ? shortfall / dot(ones, ones) : Vec::all(0);
+    const Vec variance = sill + nugget - dot(target, target) + shortfall * multiplier;
+    for (Size k = 0; k < width; k += lanes)
+        mul_add(multiplier, Vec::load(ones + k), Vec::load(target + k)).store(w + k);
+    for (Size i = m - 1; i >= 0; --i) {
+        const double* const row = factor_.row(i);
+        const Vec found = Vec::load(w + i * lanes) * Vec::load(row + i * lanes);
+        found.store(w + i * lanes);
+        for (Size k = 0; k < i * lanes; k += lanes)
+            (Vec::load(w + k) - found * Vec::load(row + k)).store(w + k);
     }
-    cholesky.matrixU().solveInPlace(weights);
-    return std::max(variance, model.partial_sill * jitter);
+    std::array<double, lanes> variances;
+    max(variance, Vec::all(model.partial_sill * jitter)).store(variances.data());
+    return variances;
 }
 
 } // namespace spbss

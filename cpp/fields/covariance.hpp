@@ -4,21 +4,24 @@
 #include <vector>
 
 #include "base/dense.hpp"
+#include "base/simd.hpp"
 
 namespace spbss {
 
 // A correlation function is given as a table, so that any Matern shape costs the same and no
-// Bessel function is needed here. Row i holds the coefficients, constant first, of a polynomial on
-// [-1, 1] that stands for the i-th interval of log(distance / range).
+// Bessel function is needed here. Each octave of (distance / range)^2, from the power of two
+// `first` on, is cut into equal pieces, which the leading bits of that number pick out. A row of
+// the table holds a piece's polynomial on [-1, 1], constant first.
 struct Covariance {
-    static constexpr Size terms = 10;
+    static constexpr Size terms = 8;
+    static constexpr int octave_bits = 3;
     Input table;
-    double log_first, log_step;
-    double log_range, partial_sill, nugget;
+    double first;
+    double range, partial_sill, nugget;
     double twin_nugget; // see SiteError
 
-    // The covariance of distinct samples, from logarithms of squared distances.
-    void evaluate(const double* log_squared, Size count, double* out) const;
+    // The covariance of distinct samples, from whole vectors of squared distances.
+    void evaluate(const double* squared, Size count, double* out) const;
 };
 
 // A site's own variance is the greater of its share of the nugget (less than 1 for the mean of
@@ -34,24 +37,30 @@ constexpr double jitter = 1e-11;
 // out[i][j] = the covariance between row i of a and row j of b, without the nugget.
 void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Job& job);
 
-// A target and its neighbours. The distances are worked out once for all models.
-class LocalSystem {
+// The kriging systems of four targets, one in each vector lane. Systems this small leave a
+// general solver mostly branching. The distances are worked out once for all models.
+class LocalSystems {
   public:
-    explicit LocalSystem(Size capacity);
+    LocalSystems(Size size, Size dimensions);
 
-    void set_sites(Input points, const Id* neighbors, Size count, const double* target);
+    // Set every lane, and then measure. `errors` is by row of the points, and may be null.
+    void set_sites(Size lane, Input points, const Id* neighbors, Size count, const double* target,
+                   const SiteError* errors);
+    void measure();
 
-    // Finds the weights of simple kriging, or of ordinary kriging if they must sum to one, and
-    // returns the variance of the error. `errors` is by row of the points, and may be null.
-    double solve(const Covariance& model, bool sum_to_one, const SiteError* errors);
+    // Finds the weights of simple kriging, or of ordinary kriging if they must sum to one (which
+    // needs full lists), and returns the variances of the errors.
+    std::array<double, lanes> solve(const Covariance& model, bool sum_to_one);
 
-    const double* weights() const { return sides_.row(0); }
+    double weight(Size lane, Size neighbor) const { return weights_.data[neighbor * lanes + lane]; }
 
   private:
-    Size count_ = 0;
-    const Id* neighbors_ = nullptr;
-    Buffer<double> logs_, values_; // the pairs of neighbours row by row, then the target's
-    Matrix factor_, sides_;
+    static constexpr Size block = 6; // rows that share the loads of a column's dot products
+
+    void factorize();
+
+    Size m_, d_;
+    Matrix sites_, shares_, squared_, factor_, weights_;
 };
 
 } // namespace spbss

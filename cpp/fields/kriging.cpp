@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "search/kd_tree.hpp"
+#include "search/spatial_sort.hpp"
 
 namespace spbss {
 namespace {
@@ -32,28 +33,37 @@ void Sampled::krige(Input values, const std::vector<Covariance>& models, const S
                     Input at, Size n_neighbors, double slack, Output means, Output variances,
                     Job& job) const {
     std::atomic<Size> done{0};
-    job.for_ranges(at.rows, 64, [&](Size begin, Size end, int) {
-        LocalSystem system(n_neighbors);
+    // Targets are taken in spatial order, which keeps the tree and the samples in cache.
+    const SortedPoints sorted = spatial_sort(at, nullptr, 1, job);
+    job.for_ranges(at.rows, 128, [&](Size begin, Size end, int) {
+        LocalSystems systems(n_neighbors, at.columns);
         std::vector<KdTree::Neighbor> found;
-        std::vector<Id> rows(n_neighbors);
-        for (Size i = begin; i < end; ++i) {
-            tree_->nearest(at.row(i), n_neighbors, points_.rows, anywhere, found);
-            for (Size k = 0; k < n_neighbors; ++k)
-                rows[k] = found.at(k).second;
-            if (found[0].first <= slack * slack) {
-                std::copy_n(values.row(rows[0]), values.columns, means.row(i));
-                std::fill_n(variances.row(i), values.columns, 0.0);
-                continue;
+        std::vector<Id> lists(lanes * n_neighbors);
+        for (Size first = begin; first < end; first += lanes) {
+            Size targets[lanes];
+            bool sampled[lanes];
+            for (Size lane = 0; lane < lanes; ++lane) {
+                targets[lane] = sorted.order[std::min(first + lane, end - 1)];
+                tree_->nearest(at.row(targets[lane]), n_neighbors, points_.rows, anywhere, found);
+                Id* const rows = &lists[lane * n_neighbors];
+                for (Size k = 0; k < n_neighbors; ++k)
+                    rows[k] = found.at(k).second;
+                sampled[lane] = found[0].first <= slack * slack;
+                systems.set_sites(lane, points_, rows, n_neighbors, at.row(targets[lane]), errors);
             }
-            system.set_sites(points_, rows.data(), n_neighbors, at.row(i));
+            systems.measure();
             for (Size j = 0; j < values.columns; ++j) {
                 job.checkpoint();
-                variances.row(i)[j] = system.solve(models[j], true, errors);
-                const double nearest_value = values.row(rows[0])[j];
-                double shift = 0;
-                for (Size k = 1; k < n_neighbors; ++k)
-                    shift += system.weights()[k] * (values.row(rows[k])[j] - nearest_value);
-                means.row(i)[j] = nearest_value + shift;
+                const auto spread = systems.solve(models[j], true);
+                for (Size lane = 0; lane < lanes; ++lane) {
+                    const Id* const rows = &lists[lane * n_neighbors];
+                    const double nearest_value = values.row(rows[0])[j];
+                    double shift = 0;
+                    for (Size k = 1; k < n_neighbors && !sampled[lane]; ++k)
+                        shift += systems.weight(lane, k) * (values.row(rows[k])[j] - nearest_value);
+                    means.row(targets[lane])[j] = nearest_value + shift;
+                    variances.row(targets[lane])[j] = sampled[lane] ? 0 : spread[lane];
+                }
             }
         }
         job.set_progress(static_cast<double>(done += end - begin) / static_cast<double>(at.rows));

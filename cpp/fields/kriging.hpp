@@ -20,7 +20,7 @@ class Sampled {
     void nearest(Input at, View<Id> rows, Output distances, Job& job) const;
 
     // Predicts column j of `values` with models[j], from one search for all columns. A location
-    // within `slack` of a site gets that site's values. `errors` is as for LocalSystem::solve.
+    // within `slack` of a site gets that site's values. `errors` is as for LocalSystems.
     void krige(Input values, const std::vector<Covariance>& models, const SiteError* errors,
                Input at, Size n_neighbors, double slack, Output means, Output variances,
                Job& job) const;

@@ -15,13 +15,26 @@ template <class Use>
 void condition(const Conditioning& sites, const Covariance& model, Size begin, Size end, Job& job,
                Use use) {
     job.for_ranges(end - begin, task_size, [&](Size first, Size last, int) {
-        LocalSystem system(sites.neighbors.columns);
-        for (Size k = begin + first; k < begin + last; ++k) {
-            const Id *list = sites.neighbors.row(k), target = sites.targets[k];
-            const Size count = std::find(list, list + sites.neighbors.columns, target) - list;
-            system.set_sites(sites.points, list, count, sites.points.row(target));
-            const double variance = system.solve(model, false, nullptr);
-            use(k, count, system.weights(), std::sqrt(variance));
+        const Size m = sites.neighbors.columns;
+        LocalSystems systems(m, sites.points.columns);
+        std::vector<double> weights(m);
+        for (Size k = begin + first; k < begin + last; k += lanes) {
+            const Size used = std::min(lanes, begin + last - k);
+            Size counts[lanes];
+            for (Size lane = 0; lane < lanes; ++lane) {
+                const Size row = k + std::min(lane, used - 1);
+                const Id *list = sites.neighbors.row(row), target = sites.targets[row];
+                counts[lane] = std::find(list, list + m, target) - list;
+                systems.set_sites(lane, sites.points, list, counts[lane], sites.points.row(target),
+                                  nullptr);
+            }
+            systems.measure();
+            const auto variances = systems.solve(model, false);
+            for (Size lane = 0; lane < used; ++lane) {
+                for (Size i = 0; i < m; ++i)
+                    weights[i] = systems.weight(lane, i);
+                use(k + lane, counts[lane], weights.data(), std::sqrt(variances[lane]));
+            }
         }
     });
 }

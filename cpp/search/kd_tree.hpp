@@ -2,13 +2,13 @@
 #pragma once
 
 #include <algorithm>
-#include <cstring>
 #include <limits>
 #include <nanoflann.hpp>
 #include <utility>
 #include <vector>
 
 #include "base/dense.hpp"
+#include "base/simd.hpp"
 
 namespace spbss {
 
@@ -42,10 +42,12 @@ class KdTree {
         search(query, bound, [&](double squared, Id row) {
             if (Size{row} >= end || squared >= bound)
                 return false;
-            if (static_cast<Size>(best.size()) == count)
-                best.pop_back();
-            const Neighbor neighbor{squared, row};
-            best.insert(std::upper_bound(best.begin(), best.end(), neighbor), neighbor);
+            if (static_cast<Size>(best.size()) < count)
+                best.emplace_back();
+            auto place = best.end() - 1;
+            for (; place != best.begin() && place[-1].first > squared; --place)
+                *place = place[-1];
+            *place = {squared, row};
             if (static_cast<Size>(best.size()) == count)
                 bound = best.back().first;
             return true;
@@ -78,10 +80,9 @@ class KdTree {
         }
 
         std::uint64_t hash(const double* x) const {
-            std::uint64_t total = 0, bits = 0;
+            std::uint64_t total = 0;
             for (std::size_t a = 0; a < dimensions; ++a) {
-                const double value = x[a] + 0.0; // -0 becomes 0
-                std::memcpy(&bits, &value, sizeof bits);
+                const std::uint64_t bits = bits_of(x[a] + 0.0); // -0 becomes 0
                 total = (total ^ bits ^ bits >> 32) * 0x9e3779b97f4a7c15;
                 total ^= total >> 29;
             }

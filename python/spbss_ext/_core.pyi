@@ -3,7 +3,7 @@ from collections.abc import Callable, Sequence
 from ._base.types import Array, Ids, Integers
 
 _Progress = Callable[[float], None] | None
-_Model = tuple[Array, float, float, float, float, float, float]
+_Model = tuple[Array, float, float, float, float, float]
 _Weighted = tuple[float, float, float, Sequence[float] | None, Callable[[Array], Array] | None]
 
 def build_info() -> dict[str, str | bool]: ...

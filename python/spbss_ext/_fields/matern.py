@@ -14,7 +14,7 @@ from .._base.tables import as_numbers
 from .._base.types import Array, Data
 
 MAX_SHAPE = 200
-LOG_FIRST, LOG_STEP, PIECES, TERMS = -32.0, 0.25, 156, 10  # the core's table, in log(h / range)
+FIRST_OCTAVE, OCTAVES, PIECES, TERMS = -92, 113, 8, 8  # the core's table, in (h / range)^2
 
 
 @dataclass(frozen=True)
@@ -68,17 +68,36 @@ def correlation(shape: float, x: Array) -> Array:
     return np.where(x == 0, 1.0, np.minimum(current, 1.0))
 
 
+@lru_cache(maxsize=1)
+def _octave() -> tuple[Array, Array]:
+    """Return nodes in [1, 2], and the map from values there to the coefficients of the pieces.
+
+    The correlation is very smooth in the logarithm, so a few nodes serve all pieces of an octave.
+    """
+    from numpy.polynomial import chebyshev
+
+    coarse, fine = chebyshev.chebpts1(12), chebyshev.chebpts1(TERMS)
+    inside = 2 * np.log2(1 + (np.arange(PIECES)[:, None] + (fine + 1) / 2) / PIECES) - 1
+    values = chebyshev.chebvander(inside, 11) @ np.linalg.inv(chebyshev.chebvander(coarse, 11))
+    coefficients = np.linalg.solve(np.vander(fine, increasing=True), values)
+    return 2 ** ((coarse + 1) / 2), coefficients.reshape(PIECES * TERMS, -1).T
+
+
 @lru_cache(maxsize=256)
 def _table(shape: float) -> Array:
-    nodes = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
-    logs = LOG_FIRST + LOG_STEP * (np.arange(PIECES) + (nodes[:, None] + 1) / 2)
-    powers = np.vander(nodes, increasing=True)
-    return np.linalg.solve(powers, correlation(shape, np.exp(logs))).T.copy()
+    nodes, to_coefficients = _octave()
+    values = correlation(
+        shape, np.sqrt(np.outer(2.0 ** (FIRST_OCTAVE + np.arange(OCTAVES)), nodes))
+    )
+    values[values < 1e-150] = 0  # products of smaller ones would be subnormal, and slow
+    table = ((values - values[:, :1]) @ to_coefficients).reshape(OCTAVES, PIECES, TERMS)
+    table[:, :, 0] += values[:, :1]
+    return table.reshape(-1, TERMS)
 
 
 def for_core(model: Matern, twin_nugget: float = 0) -> Any:
     scales = model.range, model.partial_sill, model.nugget, twin_nugget
-    return _table(model.shape), LOG_FIRST, LOG_STEP, *scales
+    return _table(model.shape), 2.0**FIRST_OCTAVE, *scales
 
 
 def unit_variance(model: Matern) -> Matern:
