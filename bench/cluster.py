@@ -20,7 +20,7 @@ from distributed import Client, LocalCluster
 import spbss_ext as sb
 from timing import check, four_rings, header, row, timed, waves_at
 
-PART, COLUMNS, WORKER_MEMORY = 500_000, [f"v{j}" for j in range(10)], 1_500_000_000
+PART, COLUMNS, WORKER_MEMORY = 500_000, [f"v{j}" for j in range(10)], 2_000_000_000
 
 
 def write(folder: Path, n: int) -> None:
@@ -37,6 +37,7 @@ def fit(folder: Path) -> sb.SBSSResult:
 
 
 def main(n: int) -> None:
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # so that workers give memory back
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_MEMORY}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -136,3 +136,15 @@ def test_codes_for_no_data(read):
 def test_broken_files_name_the_cause(read, content, name, message):
     with pytest.raises(ValueError, match=message):
         read(content, name)
+
+
+@pytest.mark.parametrize("saving", ["clean", "windows line ends", "windows-1252", "bom", "units"])
+@pytest.mark.parametrize("title", ["", "Soil survey\n\n", 'The "A\nB" survey\n'])
+def test_files_larger_than_the_sample(read, saving, title, monkeypatch):
+    monkeypatch.setattr("spbss_ext.io._text.SAMPLE_BYTES", 150)
+    text = SAVINGS[saving]
+    raw = (text if isinstance(text, bytes) else text.encode()) + BODY.encode() * 9
+    assert_same(
+        read(raw if saving == "bom" else title.encode() + raw),
+        pd.concat([TABLE] * 10, ignore_index=True),
+    )

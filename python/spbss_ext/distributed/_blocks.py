@@ -105,7 +105,7 @@ def nearest(centres: Array, metric: str, *candidates: list[Array] | None) -> lis
     return patches
 
 
-def tile_sums(frame: Any, d: int, *arguments: Any) -> Any:
+def tile_sums(d: int, arguments: tuple[Any, ...], frame: Any) -> Any:
     """Sum a tile's pairs. Its rows arrive in any order, so they are first put in theirs."""
     order = np.argsort(frame["row"].to_numpy())
     columns = [frame[name].to_numpy() for name in frame.columns if name.startswith("v")]

@@ -60,8 +60,7 @@ class Partitioned:
 
     def __init__(self, coords: Any, X: Any, metric: str, omit: bool, runtime: Runtime) -> None:
         self.metric, self.runtime, self.layout = metric, runtime, self
-        pairs = enumerate(zip(*_split(coords, X), strict=True))
-        self.blocks = [delayed(Block.read)(i, *pair, metric, omit) for i, pair in pairs]
+        self.omit, self.blocks = omit, list(zip(*_split(coords, X), strict=True))
         census = total(self._each(Block.census, metric, max(16, SAMPLE_SIZE // len(self.blocks))))
         self.lengths, counts, found = zip(*census, strict=True)
         self.n = sum(counts)
@@ -79,8 +78,11 @@ class Partitioned:
         self.coarseness = Sites(self.sample, metric, runtime, eps=max(eps)).coarseness
 
     def _each(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Call a method of every block. The arguments are bound, so Dask does not look in them."""
-        return [delayed(partial(_call, method, arguments))(block) for block in self.blocks]
+        """Read each block and call its method, in one task so that no copy waits in memory."""
+        return [
+            delayed(partial(_on_block, number, self.metric, self.omit, method, arguments))(*block)
+            for number, block in enumerate(self.blocks)
+        ]
 
     @cached_property
     def _patches(self) -> Sites:
@@ -125,8 +127,8 @@ class Partitioned:
             self._each(Block.dealt, tiling, self.metric, halo, empty), empty, verify_meta=False
         )
         tiles = dealt.set_index("tile", divisions=list(range(count + 1))).to_delayed()
-        arguments = d, rows, kernels, self.metric, self.slack, self.runtime.threads
-        return total([delayed(partial(_call, tile_sums, arguments))(tile) for tile in tiles])
+        arguments = rows, kernels, self.metric, self.slack, self.runtime.threads
+        return total([delayed(partial(tile_sums, d, arguments))(tile) for tile in tiles])
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         parts = zip(
@@ -139,8 +141,11 @@ class Partitioned:
         )
 
 
-def _call(function: Callable[..., Any], arguments: tuple[Any, ...], first: Any) -> Any:
-    return function(first, *arguments)
+def _on_block(
+    number: int, metric: str, omit: bool, method: Callable[..., Any], arguments: Any, *data: Any
+) -> Any:
+    coords, X = data
+    return method(Block.read(number, coords, X, metric, omit), *arguments)
 
 
 class ChunkedRaster(Raster):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import listing
-from .._base.extras import require
 from .._base.warnings import DataWarning, warn
 from . import _cells as cells
 
@@ -28,6 +27,8 @@ def _is_text(column: Any) -> bool:
 
 def drop_non_data(frame: Any) -> Any:
     """Drop blank rows and columns, repeated headings, comments, and notes or totals at the end."""
+    if frame.dtypes.iloc[0].kind == "i" and not frame.columns.str.startswith("unnamed ").any():
+        return frame  # a first column of whole numbers leaves no room for any of those
     known = frame.notna().to_numpy()
     counts = known.sum(axis=1)
     notes = np.zeros(len(frame), bool)
@@ -78,7 +79,8 @@ class Converter:
 
     def _from_text(self, name: str, column: Any, declared: list[Any]) -> Any:
         missing = {*cells.MISSING, *map(str, declared)}
-        sample = _texts(column.dropna().iloc[:: max(1, column.count() // 500)])
+        filled = column.dropna() if column.hasnans else column
+        sample = _texts(filled.iloc[:: max(1, len(filled) // 500)])
         sample = sample[~sample.isin(missing)]
         # A tenth is enough: dropping a variable silently is worse than asking about a label.
         if len(sample) and sample.map(cells.is_measurement).mean() < 0.1:
@@ -131,10 +133,14 @@ def _as_list(codes: Any) -> list[Any]:
 
 
 def _warn_of_codes(name: str, column: Any) -> None:
-    pd = require("pandas", "cli")
-    low, high = column.min(), column.max()
-    if pd.isna(low):
+    values = (
+        column.to_numpy(float, na_value=np.nan)
+        if not isinstance(column.dtype, np.dtype)
+        else column.to_numpy()
+    )
+    if len(values) == 0:
         return
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     code = high if 1e20 < high < np.inf else low if -np.inf < low < -1e20 else None
     if low in SUSPECT_CODES and ((column == low).sum() > 1 or column[column > low].min() > low / 2):
         code = low

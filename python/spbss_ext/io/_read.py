@@ -9,7 +9,7 @@ from .._base.checks import listing, one_of
 from .._base.extras import require
 from . import _cells as cells
 from ._columns import CENSORED, Codes, Converter, drop_non_data
-from ._text import parse, read_utf8
+from ._text import parse, read_text
 
 GEOSPATIAL = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
 
@@ -58,7 +58,7 @@ def read_table(
         elif suffix in (".xlsx", ".xlsm"):
             frame, decimal = _read_workbook(file, sheet, decimal)
         else:
-            frame, decimal = parse(read_utf8(file, encoding), sep, decimal)
+            frame, decimal = read_text(file, encoding, sep, decimal)
         frame.columns = [cells.tidy(str(name)) for name in frame.columns]
         if frame.columns.has_duplicates:
             twice = listing(map(repr, frame.columns[frame.columns.duplicated()].unique()))

@@ -2,11 +2,13 @@
 
 import bz2
 import codecs
+import contextlib
 import csv
 import gzip
 import io
 import itertools
 import lzma
+import mmap
 import re
 import warnings
 from collections import Counter
@@ -148,11 +150,35 @@ def _gslib(lines: list[str]) -> tuple[Row, int] | None:
     return names, 2 + count
 
 
-def parse(raw: bytes, sep: str | None, decimal: str | None) -> tuple[Any, str | None]:
-    """Return the table in UTF-8 text, and its decimal mark if that is given or evident."""
+def read_text(
+    path: Path, encoding: str | None, sep: str | None, decimal: str | None
+) -> tuple[Any, str | None]:
+    """Parse a file. pandas reads a large one that needs no decoding faster from its path."""
+    if (
+        not encoding
+        and path.suffix.lower() not in COMPRESSED
+        and path.stat().st_size > SAMPLE_BYTES
+    ):
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            head = data[: 2 * SAMPLE_BYTES].replace(b"\r\n", b"\n")[: SAMPLE_BYTES + 1]
+            plain = data.find(b"\0") < 0 and b"\r" not in head and data[-1:] != b"\x1a"
+        if plain and not head.startswith(codecs.BOM_UTF8):
+            with contextlib.suppress(UnicodeDecodeError):
+                codecs.utf_8_decode(head, "strict", False)
+                return parse(head, sep, decimal, path)
+    return parse(read_utf8(path, encoding), sep, decimal)
+
+
+def parse(
+    raw: bytes, sep: str | None, decimal: str | None, path: Path | None = None
+) -> tuple[Any, str | None]:
+    """Return the table in UTF-8 text, and its decimal mark if that is given or evident.
+
+    With a `path`, `raw` is only the start of that file.
+    """
     pd = require("pandas", "cli")
     lines = [f"{line}\n" for line in raw[:SAMPLE_BYTES].decode(errors="ignore").split("\n")]
-    lines = lines[:-1] if len(raw) > SAMPLE_BYTES else lines
+    lines = lines[:-1] if path or len(raw) > SAMPLE_BYTES else lines
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         sep = sep or declared[1]
     header: Row | None
@@ -175,7 +201,8 @@ def parse(raw: bytes, sep: str | None, decimal: str | None) -> tuple[Any, str | 
     padded = {
         j for row in body for j, cell in enumerate(row) if re.fullmatch(r"0\d+|\d{16,}", cell)
     }
-    stream = io.BytesIO(raw)
+    direct = path is not None and not any(line.count('"') % 2 for line in lines[:skip])
+    stream = io.BytesIO(raw if direct or path is None else read_utf8(path, None))
     for _ in range(skip):
         stream.readline()
     try:
@@ -183,7 +210,9 @@ def parse(raw: bytes, sep: str | None, decimal: str | None) -> tuple[Any, str | 
             warnings.simplefilter("error", pd.errors.ParserWarning)
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                stream,
+                path if direct else stream,
+                skiprows=skip if direct else None,
+                compression=None,
                 sep=r"\s+" if sep == " " else sep,
                 names=range(width),
                 index_col=False,
@@ -191,12 +220,14 @@ def parse(raw: bytes, sep: str | None, decimal: str | None) -> tuple[Any, str | 
                 dtype={j: str for j in padded if j < width and cells.names_identifier(names[j])},
                 na_values=cells.MISSING,
                 keep_default_na=False,
-                skipinitialspace=True,
+                skipinitialspace=any(
+                    f"{sep} " in line for line in lines[skip : skip + SAMPLE_ROWS]
+                ),
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         at = re.search(r"line (\d+)", str(error))
         raise ValueError(
-            f"{f'line {int(at[1]) + skip}' if at else 'a row'} does not have the {width} fields of "
+            f"{f'line {int(at[1]) + skip * (not direct)}' if at else 'a row'} does not have the {width} fields of "
             f"the header, split at {sep!r}; look for a stray separator or quote, or give --sep"
         ) from error
     frame.columns = [name or f"unnamed {j + 1}" for j, name in enumerate(names)]
