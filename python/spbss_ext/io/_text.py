@@ -226,8 +226,9 @@ def parse(
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         at = re.search(r"line (\d+)", str(error))
+        where = f"line {int(at[1]) + skip * (not direct)}" if at else "a row"
         raise ValueError(
-            f"{f'line {int(at[1]) + skip * (not direct)}' if at else 'a row'} does not have the {width} fields of "
+            f"{where} does not have the {width} fields of "
             f"the header, split at {sep!r}; look for a stray separator or quote, or give --sep"
         ) from error
     frame.columns = [name or f"unnamed {j + 1}" for j, name in enumerate(names)]
