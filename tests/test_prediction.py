@@ -65,6 +65,11 @@ def test_conflicting_samples_at_or_near_one_site(n_neighbors, gap, shape):
     np.testing.assert_allclose(found, sb.ordinary_kriging(coords, values, at, model), atol=0.2)
 
 
+def test_two_samples_that_nearly_coincide_and_nothing_else():
+    mean, _ = sb.ordinary_kriging([0, 1e-6], [1, 2], [0.1, 1], sb.Matern(2.5, 1))
+    np.testing.assert_allclose(mean, 1.5, atol=0.01)
+
+
 @both_ways
 def test_sampled_sites_noise_and_far_extrapolation(n_neighbors):
     def krige(at, model):

@@ -41,7 +41,7 @@ class Interpolator:
             )
             gaps = self._distance_to(1, self.points)
         self.usual = float(np.median(self._distance_to(4, self.points[:: len(gaps) // 2000 + 1])))
-        self.errors = np.column_stack([1 / counts, gaps < TWIN_DISTANCE * self.usual])
+        self.shares, self.gaps = 1 / counts, gaps
 
     def _distance_to(self, rank: int, points: Array) -> Array:
         count = min(rank + 1, len(self.points))
@@ -55,8 +55,13 @@ class Interpolator:
         targets = Sites.of(at, self.sites.metric, self.runtime, "at", d)
         return targets.points
 
-    def _twin_nugget(self, model: Matern) -> float:
-        return TWIN_NUGGET * max(0.0, model.partial_sill - float(model(self.usual)))
+    def _site_errors(self, models: Sequence[Matern]) -> tuple[Array, list[float]]:
+        """Return each site's share of the nugget and whether it is a twin, and the twin nuggets."""
+        usual = self.usual
+        if len(self.points) <= 4:  # too few to show a spacing: they may all be twins
+            usual = max(usual, min(model.range for model in models))
+        nuggets = [TWIN_NUGGET * max(0.0, m.partial_sill - float(m(usual))) for m in models]
+        return np.column_stack([self.shares, self.gaps < TWIN_DISTANCE * usual]), nuggets
 
     def krige(self, models: Sequence[Matern], at: Array, n_neighbors: int) -> tuple[Array, Array]:
         count, n = whole_number("n_neighbors", n_neighbors, 1), len(self.points)
@@ -67,21 +72,21 @@ class Interpolator:
             )
         if count >= n:
             return self._krige_globally(models, at)
-        specs = [for_core(model, self._twin_nugget(model)) for model in models]
+        errors, twin_nuggets = self._site_errors(models)
+        specs = list(map(for_core, models, twin_nuggets))
         slack, threads = self.sites.slack, self.runtime.threads
         with self.runtime.stage("kriging") as progress:
-            return self.tree.krige(
-                self.values, specs, self.errors, at, count, slack, threads, progress
-            )
+            return self.tree.krige(self.values, specs, errors, at, count, slack, threads, progress)
 
     def _krige_globally(self, models: Sequence[Matern], at: Array) -> tuple[Array, Array]:
         from scipy.linalg import solve_triangular
 
         threads, step = self.runtime.threads, max(1, BATCH_ENTRIES // len(self.points))
+        errors, twin_nuggets = self._site_errors(models)
         means, variances = np.empty((2, len(at), len(models)))
         with self.runtime.stage("kriging") as progress:
             for j, model in enumerate(models):
-                nuggets = (self.errors * (model.nugget, self._twin_nugget(model))).max(axis=1)
+                nuggets = (errors * (model.nugget, twin_nuggets[j])).max(axis=1)
                 factor, level = cholesky(model, self.points, threads, nuggets), self.values[0, j]
                 sides = np.column_stack([np.ones(len(factor)), self.values[:, j] - level])
                 ones, data = solve_triangular(factor, sides, lower=True, check_finite=False).T
