@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.backend import core
 from .._base.runtime import Runtime
-from .._base.types import Array
+from .._base.types import Array, Mask
 from .._kernels.shapes import Kernel
 from .._points.pairs import PairSums, Rows, add_all, pairs_with_halo
 from .._points.survey import OMIT
@@ -19,15 +19,14 @@ from .stencils import Stencils
 TILE_ENTRIES = 2**22
 
 
-def _pixels(tile: Tile, omit: bool) -> Array:
-    values, valid = tile.read(omit)
+def _pixels(values: Array, valid: Mask | None) -> Array:
     return values.reshape(-1, values.shape[-1]) if valid is None else values[valid]
 
 
 def _census(omit: bool, share: int, tile: Tile) -> tuple[int, list[Array]]:
     """Count a tile's pixels and return a few, after refusing any that is not finite."""
     values, valid = tile.read(omit)
-    rows = values.reshape(-1, values.shape[-1]) if valid is None else values[valid]
+    rows = _pixels(values, valid)
     with np.errstate(over="ignore", invalid="ignore"):
         suspect = not np.isfinite(rows.sum())
     if (
@@ -44,7 +43,7 @@ def _census(omit: bool, share: int, tile: Tile) -> tuple[int, list[Array]]:
 
 
 def _moments(omit: bool, centre: Array, matrix: Array | None, threads: int, tile: Tile) -> Any:
-    rows = _pixels(tile, omit)
+    rows = _pixels(*tile.read(omit))
     return core.moments(rows, centre, matrix, threads) if len(rows) else (0, 0)
 
 
