@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spbss_ext._kernels.specs import parse_kernels, to_string
+from spbss_ext._kernels import parse_kernels, to_string
 from spbss_ext.io import read_table
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))

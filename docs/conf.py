@@ -1,6 +1,9 @@
 """The site: these pages, and an API page from the docstrings of the installed package."""
 
 import dataclasses
+import inspect
+import operator
+import sys
 from typing import Any
 
 import spbss_ext
@@ -26,5 +29,12 @@ def _without_signature(app: Any, what: str, name: str, value: Any, *_: Any) -> A
     return None
 
 
+def _source_module(app: Any, module: str, name: str) -> str | None:
+    """A public function claims its public module for pickle's sake, so ask its code instead."""
+    value = operator.attrgetter(name)(sys.modules[module])
+    return value.__globals__["__name__"] if inspect.isfunction(value) else None
+
+
 def setup(app: Any) -> None:
     app.connect("autodoc-process-signature", _without_signature)
+    app.connect("viewcode-follow-imported", _source_module)

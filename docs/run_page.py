@@ -40,7 +40,7 @@ def hide_other_packages(page: str) -> None:
 
 
 def run_commands(block: str) -> None:
-    from spbss_ext._cli import main
+    from spbss_toolkit.cli import main
 
     for line in block.replace("\\\n", "").splitlines():
         if line.startswith("spbss "):

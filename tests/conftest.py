@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and stal
 @pytest.fixture
 def spbss(capsys):
     """Run the command, check its exit status, and return what it printed."""
-    from spbss_ext._cli import main
+    from spbss_toolkit.cli import main
 
     def run(*words, status=0):
         try:

@@ -1,5 +1,6 @@
 """Data and comparisons that several test modules use."""
 
+import inspect
 import json
 import os
 import pickle
@@ -134,3 +135,14 @@ def run_python(code, timeout=120, **env):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def public_objects():
+    """Yield each public function, class, method and property, with its name."""
+    for module in (sb, *(getattr(sb, name) for name in sb._SUBMODULES)):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", (value := getattr(module, name))
+            for key, member in vars(value).items() if inspect.isclass(value) else ():
+                own = inspect.isroutine(member) or isinstance(member, property)
+                if own and key != "set_fit_request" and (key[0] != "_" or key == "__call__"):
+                    yield f"{name}.{key}", member

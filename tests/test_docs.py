@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from support import ROOT, SANITIZED, real_data
+from support import ROOT, SANITIZED, public_objects, real_data
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DATA = {
@@ -44,16 +44,6 @@ def test_code_runs_with_the_install_that_its_page_names(page, tmp_path):
     command = [sys.executable, *strict, ROOT / "docs" / "run_page.py", page]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-
-
-def public_objects():
-    for module in (sb, *(getattr(sb, name) for name in sb._SUBMODULES)):
-        for name in module.__all__:
-            yield f"{module.__name__}.{name}", (value := getattr(module, name))
-            for key, member in vars(value).items() if inspect.isclass(value) else ():
-                own = inspect.isroutine(member) or isinstance(member, property)
-                if own and key != "set_fit_request" and (key[0] != "_" or key == "__call__"):
-                    yield f"{name}.{key}", member
 
 
 PUBLIC = dict(public_objects())

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import pickle
+import pkgutil
 import re
 
 import numpy as np
@@ -11,10 +12,11 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
-from support import FAULTS, ROOT, assert_close, stored, waves
+from support import FAULTS, ROOT, assert_close, run_python, stored, waves
 
 RELEASE = ROOT / "tests" / "release"
-SURFACE = json.loads((RELEASE / "surface.json").read_text())
+FOLDERS = {"0.1.0": RELEASE, "0.2.0": RELEASE / "0.2.0"}
+SURFACES = {v: json.loads((folder / "surface.json").read_text()) for v, folder in FOLDERS.items()}
 EXPECTED = np.load(RELEASE / "expected.npz")
 TABLE = pd.read_csv(FAULTS / "ppm.csv")
 
@@ -23,8 +25,10 @@ def opened(name):
     return stored(RELEASE / name)
 
 
-@pytest.mark.parametrize("name", [name for name in SURFACE if name.startswith(".")])
-def test_a_released_name_takes_its_released_arguments(name):
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in SURFACES for name in SURFACES[v] if name[0] == "."]
+)
+def test_a_released_name_takes_its_released_arguments(version, name):
     *path, last = name.split(".")[1:]
     owner = importlib.import_module("spbss_ext")
     for step in path:
@@ -32,10 +36,10 @@ def test_a_released_name_takes_its_released_arguments(name):
     if last in getattr(owner, "__dataclass_fields__", {}):
         return
     found = getattr(owner, last)
-    if not SURFACE[name]:
+    if not SURFACES[version][name]:
         return
     now = inspect.signature(found).parameters
-    released = dict(SURFACE[name])
+    released = dict(SURFACES[version][name])
     in_order = [key for key, kind in released.items() if kind == "POSITIONAL_OR_KEYWORD"]
     assert list(now)[: len(in_order)] == in_order
     assert {key: now[key].kind.name for key in released} == released
@@ -44,7 +48,8 @@ def test_a_released_name_takes_its_released_arguments(name):
 
 @pytest.mark.parametrize("command", ["demo", "fit", "transform", "predict"])
 def test_the_released_flags_remain(spbss, command):
-    released = {name.split()[2] for name in SURFACE if name.startswith(f"spbss {command} ")}
+    names = set().union(*SURFACES.values())
+    released = {name.split()[2] for name in names if name.startswith(f"spbss {command} ")}
     assert "--out" in released
     assert released <= set(re.findall(r"--[a-z-]+", spbss(command, "--help").out))
 
@@ -80,3 +85,27 @@ def test_auto_chooses_the_released_edges():
     for size, edges in json.loads((RELEASE / "auto_edges.json").read_text()).items():
         n, d = map(int, size.split())
         assert_close([ring.outer for ring in sb.jd_sbss(*waves(n, 2, d)).kernels], edges, 1e-14)
+
+
+@pytest.mark.parametrize("version", FOLDERS)
+def test_the_pickles_of_released_functions_and_classes_open(version):
+    names = pickle.loads((FOLDERS[version] / "names.pickle").read_bytes())
+    assert len(names) > 60
+    for name, stored_name in names.items():
+        assert pickle.loads(stored_name) is pkgutil.resolve_name(name)
+
+
+@pytest.mark.parametrize("name", ["fit_field", "Ball", "io.read_table", "reference.jd_sbss"])
+def test_such_a_pickle_opens_before_any_import(name):
+    for folder in FOLDERS.values():
+        one = pickle.loads((folder / "names.pickle").read_bytes())[f"spbss_ext.{name}"]
+        code = f"import pickle; print(pickle.loads({one!r}).__name__)"
+        assert run_python(code) == name.rpartition(".")[2]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_a_stored_model_with_tied_scores_predicts_as_it_did(suffix):
+    expected = np.load(FOLDERS["0.2.0"] / "expected.npz")
+    prediction = stored(FOLDERS["0.2.0"] / f"ties.{suffix}").predict(expected["at"])
+    assert_close(prediction.mean, expected["mean"], 1e-9)
+    assert_close(prediction.std, expected["std"], 1e-9)

@@ -4,98 +4,91 @@ Start with `jd_sbss`, which finds the fields behind a survey, or `fit_field`, wh
 The examples assume ``import numpy as np`` and ``import spbss_ext as sb``.
 """
 
-import copyreg
 import importlib
-from dataclasses import is_dataclass
-from types import ModuleType
-from typing import Any
-
-from ._base.build import build_config
-from ._base.version import __version__ as __version__
-from ._base.warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
-from ._estimators.grid import jd_sbss_grid
-from ._estimators.noise import NoiseTest, estimate_n_signals, noise_test
-from ._estimators.nonstationary import nonstationary_sbss
-from ._estimators.robust import robust_sbss
-from ._estimators.stationary import jd_sbss, local_covariances
-from ._fields.matern import Matern
-from ._fields.ordinary import ordinary_kriging
-from ._fields.simulate import simulate
-from ._kernels.shapes import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
-from ._mdi import mdi
-from ._pipeline.diagonalize import JointDiagonalization, joint_diagonalize
-from ._pipeline.result import SBSSResult
-from ._prediction.field import FieldModel
-from ._prediction.fitting import fit_field
-from ._prediction.prediction import Prediction
-from ._prediction.validation import CrossValidation
-from ._storage import load
-from ._theory.asymptotics import Asymptotics, asymptotics
-from ._theory.selection import KernelSelection, select_kernels
-from ._theory.standard_errors import standard_errors
+from typing import TYPE_CHECKING, Any
 
 __all__ = [
-    "Asymptotics",
-    "Ball",
-    "ConvergenceWarning",
-    "CrossValidation",
-    "Custom",
-    "DataWarning",
-    "FieldModel",
-    "Gauss",
-    "JointDiagonalization",
-    "Kernel",
-    "KernelSelection",
-    "KernelWarning",
-    "Matern",
-    "NoiseTest",
-    "Prediction",
-    "RankWarning",
-    "Ring",
-    "SBSSResult",
-    "SBSSWarning",
-    "Weights",
-    "asymptotics",
-    "build_config",
-    "estimate_n_signals",
-    "fit_field",
-    "jd_sbss",
-    "jd_sbss_grid",
-    "joint_diagonalize",
-    "load",
-    "local_covariances",
-    "mdi",
-    "noise_test",
-    "nonstationary_sbss",
-    "ordinary_kriging",
-    "rings",
-    "robust_sbss",
-    "select_kernels",
-    "simulate",
+    "Asymptotics", "Ball", "ConvergenceWarning", "CrossValidation", "Custom", "DataWarning",
+    "FieldModel", "Gauss", "JointDiagonalization", "Kernel", "KernelSelection", "KernelWarning",
+    "Matern", "NoiseTest", "Prediction", "RankWarning", "Ring", "SBSSResult", "SBSSWarning",
+    "Weights", "asymptotics", "build_config", "estimate_n_signals", "fit_field", "jd_sbss",
+    "jd_sbss_grid", "joint_diagonalize", "load", "local_covariances", "mdi", "noise_test",
+    "nonstationary_sbss", "ordinary_kriging", "rings", "robust_sbss", "select_kernels", "simulate",
     "standard_errors",
-]
+]  # fmt: skip
 
+from ._base import __version__ as __version__
+from ._base.pickling import _public_class as _public_class
+from ._base.runtime import build_config
+from ._base.warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
+from ._diagonalize import JointDiagonalization, joint_diagonalize
+from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
+from ._legacy import restore_old_paths as _restore_old_paths
+from ._mdi import mdi
+from ._result import SBSSResult, load
+from ._sbss import jd_sbss, local_covariances
 
-def _blank(name: str) -> object:
-    """Pickles call this in place of naming a private module, so it must stay here."""
-    return object.__new__(globals()[name])
-
-
-def _by_public_name(value: object) -> tuple[Any, ...]:
-    return _blank, (type(value).__name__,), value.__reduce_ex__(2)[2]
-
-
-for _kind in filter(is_dataclass, map(globals().get, __all__)):
-    copyreg.pickle(_kind, _by_public_name)  # type: ignore[arg-type]
-
+# The submodules, and the names that `spbss_toolkit` defines, are imported on first use.
 _SUBMODULES = ("compositions", "distributed", "io", "outliers", "plot", "reference", "sklearn")
+_TOOLKIT = {
+    "Asymptotics": "theory",
+    "CrossValidation": "prediction",
+    "FieldModel": "prediction",
+    "KernelSelection": "theory",
+    "Matern": "fields",
+    "NoiseTest": "estimators",
+    "Prediction": "prediction",
+    "asymptotics": "theory",
+    "estimate_n_signals": "estimators",
+    "fit_field": "prediction",
+    "jd_sbss_grid": "estimators",
+    "noise_test": "estimators",
+    "nonstationary_sbss": "estimators",
+    "ordinary_kriging": "fields",
+    "robust_sbss": "estimators",
+    "select_kernels": "theory",
+    "simulate": "fields",
+    "standard_errors": "theory",
+}
 
+if TYPE_CHECKING:  # editors and type checkers see what `__getattr__` finds
+    from spbss_toolkit.estimators import (
+        NoiseTest,
+        estimate_n_signals,
+        jd_sbss_grid,
+        noise_test,
+        nonstationary_sbss,
+        robust_sbss,
+    )
+    from spbss_toolkit.fields import Matern, ordinary_kriging, simulate
+    from spbss_toolkit.prediction import CrossValidation, FieldModel, Prediction, fit_field
+    from spbss_toolkit.theory import (
+        Asymptotics,
+        KernelSelection,
+        asymptotics,
+        select_kernels,
+        standard_errors,
+    )
 
-def __getattr__(name: str) -> ModuleType:
-    if name in _SUBMODULES:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import compositions as compositions
+    from . import distributed as distributed
+    from . import io as io
+    from . import outliers as outliers
+    from . import plot as plot
+    from . import reference as reference
+    from . import sklearn as sklearn
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _TOOLKIT:
+            return getattr(importlib.import_module(f"spbss_toolkit.{_TOOLKIT[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return sorted([*__all__, *_SUBMODULES, "__version__"])
+
+
+_restore_old_paths()

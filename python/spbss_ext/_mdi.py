@@ -1,11 +1,13 @@
-"""The minimum distance index."""
+"""The minimum distance index scores a separation whose true mixing is known."""
 
 import numpy as np
 
+from ._base.pickling import public
 from ._base.types import Data
 from ._input.variables import as_factors
 
 
+@public()
 def mdi(unmixing: Data, mixing: Data) -> float:
     """Score a separation against the true mixing, by the minimum distance index.
 

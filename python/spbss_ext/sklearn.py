@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ._base.checks import whole_number
-from ._base.defaults import MAX_SWEEPS, TOL
-from ._base.extras import require
-from ._base.types import Array, Data, Metric, NanPolicy, Refine, Scatter
-from ._estimators.stationary import jd_sbss
+from ._base.checks import require, whole_number
+from ._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, Refine, Scatter
+from ._diagonalize import EXACT_LIMIT
 from ._input.arrays import as_numbers, without_hidden_cells
 from ._input.tables import column_names, is_labelled
-from ._kernels.specs import Kernels
-from ._pipeline.leading import EXACT_LIMIT
+from ._kernels import Kernels
+from ._sbss import jd_sbss
 
 require("sklearn", "sklearn")
 

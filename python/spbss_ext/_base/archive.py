@@ -1,4 +1,8 @@
-"""The model file: a NumPy .npz of plain arrays, with a JSON header. Nothing in it is pickled."""
+"""The model file is a NumPy .npz archive of plain arrays, with a JSON header.
+
+Nothing in it is pickled, so loading a file runs no code. This module knows only the container;
+`spbss_ext._storage` says which entries a fit has.
+"""
 
 import dataclasses
 import itertools
@@ -34,7 +38,7 @@ def attributes(result: Any) -> dict[str, Any]:
 
 
 class Writer:
-    """Collects what a result stores."""
+    """The header and the arrays of a model file, collected before any of it is written."""
 
     def __init__(self) -> None:
         self.header: dict[str, Any] = {"format": FORMAT}
@@ -76,6 +80,7 @@ class Reader:
         return f"{key}.npy" in self._archive.NameToInfo
 
     def get(self, key: str) -> NDArray[Any]:
+        """Return an array, unless its stated size shows that the file is damaged or hostile."""
         entry = self._archive.getinfo(f"{key}.npy")
         if entry.file_size > max(MAX_INFLATED_BYTES, MAX_INFLATION * entry.compress_size):
             raise ValueError(

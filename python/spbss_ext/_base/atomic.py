@@ -1,4 +1,4 @@
-"""Writes that leave the earlier file whole if they fail."""
+"""A file is written beside its target and then renamed, so a failed write loses nothing."""
 
 import os
 import shutil
@@ -20,7 +20,7 @@ def check_folder(path: FilePath) -> None:
 
 
 def is_stream(path: FilePath) -> bool:
-    """Such as /dev/null or a pipe."""
+    """Say whether a path is a device or a pipe, such as /dev/null, which cannot be replaced."""
     return Path(path).is_char_device() or Path(path).is_fifo()
 
 

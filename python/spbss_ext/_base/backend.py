@@ -1,4 +1,7 @@
-"""Loads the build of the core that suits this CPU."""
+"""`core` is the build of the C++ extension that suits this CPU.
+
+The baseline build runs everywhere, and says whether the one for AVX2 may be loaded.
+"""
 
 import atexit
 import importlib
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
 else:
     core = _load()
 
-# The core's sleeping helpers end first, so that Python sees no threads that it did not start.
+# The core's idle workers end before an exit or a fork, which must not meet unknown threads.
 atexit.register(core.dismiss_threads)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=core.dismiss_threads)

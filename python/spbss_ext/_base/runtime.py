@@ -1,7 +1,8 @@
-"""How a call runs: on how many threads, and whether it shows its progress."""
+"""How a call runs: on which build, on how many threads, and whether it shows its progress."""
 
 import math
 import os
+import platform
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,8 +12,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
+from . import __version__
 from .backend import core
 from .checks import whole_number
+from .pickling import public
 
 MAX_THREADS = 1024
 
@@ -62,7 +67,7 @@ def default_threads() -> int:
 
 @dataclass(frozen=True)
 class Runtime:
-    """How one call runs."""
+    """The checked options `n_threads` and `progress`, which travel with the data of one call."""
 
     threads: int
     progress: bool = False
@@ -105,3 +110,25 @@ class Runtime:
             show(1)
         finally:
             print(file=sys.stderr)
+
+
+@public()
+def build_config() -> dict[str, str | int | bool]:
+    """Describe this build and how it runs here, for bug reports.
+
+    Returns:
+        A dictionary of versions and settings. ``openmp`` is False in a serial build, ``simd`` is
+        ``"avx2"`` or ``"baseline"``, ``instructions`` is ``"avx2"``, ``"sse2"``, ``"neon"`` or
+        ``"plain"``, and ``n_threads`` is the default thread count.
+    """
+    import scipy
+
+    return {
+        "version": __version__,
+        **core.build_info(),
+        "n_threads": default_threads(),
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }

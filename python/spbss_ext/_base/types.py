@@ -1,4 +1,4 @@
-"""Type aliases."""
+"""Type aliases, the choices of the options, and the defaults that entry points share."""
 
 from typing import Any, Literal, get_args
 
@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 Scatter = Literal["covariance", "normalized", "difference"]
 Metric = Literal["euclidean", "haversine"]
 NanPolicy = Literal["raise", "omit"]
-Transform = Literal["ilr", "log", "normal_scores"] | None
+TransformName = Literal["ilr", "log", "normal_scores"] | None
 Search = Literal["nearest", "spread"]
 Refine = bool | Literal["gaussian"]
 Placement = tuple[float, ...]  # a to f: x = a col + b row + c, y = d col + e row + f
@@ -32,3 +32,9 @@ RowLabels = Any
 """A pandas index, or None. pandas is optional, so its type cannot be named."""
 
 EPS = float(np.finfo(np.float64).eps)
+
+TOL = 1e-10
+MAX_SWEEPS = 10_000
+N_NEIGHBORS = 32
+N_BOOT = 200
+ALPHA = 0.05

@@ -1,10 +1,12 @@
-"""The package's warnings."""
+"""The package's warning classes, and the function that gives a warning."""
 
 import inspect
 import warnings
 
+from .pickling import PACKAGES, PublicClass
 
-class SBSSWarning(UserWarning):
+
+class SBSSWarning(UserWarning, metaclass=PublicClass):
     """The base of every warning that this package gives."""
 
 
@@ -36,6 +38,6 @@ class ConvergenceWarning(SBSSWarning):
 def warn(message: str, category: type[SBSSWarning] = SBSSWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "spbss_ext":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

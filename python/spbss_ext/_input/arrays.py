@@ -1,14 +1,14 @@
-"""Arrays of any type become float64, with NaN where a cell is missing."""
+"""Arrays of any type become float64, with NaN where a cell is masked or declared missing."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import listing
-from .._base.types import EPS, Array, Data
-from .encoding import Encoding
+from .._base.types import EPS, Array, Data, Mask
 
 # Objects that hold data without being arrays, by an attribute that gives them away.
 CONTAINERS = {
@@ -19,12 +19,15 @@ CONTAINERS = {
 }
 _ARRAY_MARKS = ("__array__", "__array_interface__", "__float__")
 
+CODE_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+
 
 def is_xarray(data: Data) -> bool:
     return type(data).__module__.startswith("xarray")
 
 
 def is_lazy_frame(data: Data) -> bool:
+    """Say whether this is a Dask frame or series, without importing Dask."""
     return hasattr(type(data), "divisions")
 
 
@@ -47,10 +50,10 @@ def check_array_like(name: str, data: Data) -> None:
         return
     kind = type(data)
     if hasattr(kind, "toarray"):
-        remedy = ", or where there is that option, keep it sparse with pca=50" * (name == "X")
-        raise TypeError(
-            f"{name} is a sparse matrix of shape {data.shape}; pass {name}.toarray(){remedy}"
-        )
+        remedy = f"pass {name}.toarray()"
+        if name == "X":
+            remedy += ", or where there is that option, keep it sparse with pca=50"
+        raise TypeError(f"{name} is a sparse matrix of shape {data.shape}; {remedy}")
     is_array = any(hasattr(kind, mark) for mark in _ARRAY_MARKS)
     for mark, remedy in CONTAINERS.items():
         if hasattr(kind, mark) and (mark == "obsm" or not is_array):
@@ -115,6 +118,7 @@ def is_missing(cell: object) -> bool:
 
 
 def _from_objects(name: str, array: NDArray[Any]) -> Array:
+    """Convert an array of Python objects cell by cell, to name the first that is no number."""
     values = np.empty(array.shape)
     for at, cell in np.ndenumerate(array):
         if cell is None or type(cell).__name__ == "NAType":
@@ -144,3 +148,106 @@ def as_matrix(name: str, data: Data, ndim: int = 2) -> Array:
 def stored_shape(data: Data) -> tuple[int, ...]:
     """Return the shape if the input knows it unread, so that a limit can be checked first."""
     return tuple(getattr(data, "shape", ()))
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What the attributes of xarray variables say about their stored numbers.
+
+    They may declare codes for no data, a valid range, and a scale and offset. Each array here
+    broadcasts against the values, which have the variables along their last axis.
+    """
+
+    codes: tuple[Array, ...]  # NaN where a variable has fewer codes than the others
+    nan_is_code: Mask
+    low: Array
+    high: Array
+    scale: Array
+    offset: Array
+
+    @classmethod
+    def of(cls, variables: Sequence[Data]) -> "Encoding | None":
+        """Read the attributes of xarray variables, as CF and rioxarray write them."""
+        codes = [_codes(variable) for variable in variables]
+        ranges = np.array([_valid_range(variable) for variable in variables])
+        scale = _attribute(variables, "scale_factor", "scales", 1)
+        offset = _attribute(variables, "add_offset", "offsets", 0)
+        if not any(codes) and np.isinf(ranges).all() and (scale == 1).all() and not offset.any():
+            return None
+        rounds = range(max(map(len, codes)))
+        return cls(
+            codes=tuple(np.array([(own[i:] or [np.nan])[0] for own in codes]) for i in rounds),
+            nan_is_code=np.array([np.isnan(own).any() for own in codes]),
+            low=ranges[:, 0],
+            high=ranges[:, 1],
+            scale=scale,
+            offset=offset,
+        )
+
+    @classmethod
+    def of_scale(cls, scale: Array, offset: Array) -> "Encoding | None":
+        """Return an encoding that only scales, or None if it would change nothing."""
+        if (scale == 1).all() and not offset.any():
+            return None
+        return cls((), np.array(False), np.array(-np.inf), np.array(np.inf), scale, offset)
+
+    def decode(self, stored: Array) -> tuple[Array, Mask]:
+        """Return the true values with NaN for no data, and the cells declared to hold none."""
+        hidden = (stored < self.low) | (stored > self.high) | (np.isnan(stored) & self.nan_is_code)
+        for code in self.codes:
+            hidden |= stored == code
+        values = np.where(hidden, np.nan, stored)
+        values *= self.scale
+        values += self.offset
+        return values, hidden
+
+
+def _numbers(value: Any) -> list[float]:
+    """Return the numbers in an attribute, which may be absent, a scalar or a list."""
+    items = np.ravel([] if value is None else value)
+    return [float(item) for item in items if isinstance(item, int | float | np.number)]
+
+
+def _codes(variable: Data) -> list[float]:
+    """Return the codes as the stored type holds them. xarray turns those it decodes into NaN."""
+    codes = [code for key in CODE_KEYS for code in _numbers(variable.attrs.get(key))]
+    if variable.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            codes = np.array(codes).astype(variable.dtype).tolist()
+        if any(variable.encoding.get(key) is not None for key in CODE_KEYS):
+            codes.append(np.nan)
+    return np.unique(codes).tolist()
+
+
+def _valid_range(variable: Data) -> list[float]:
+    """Return the valid range. It is in stored units, so it lapses once xarray has scaled them."""
+    scaled = "scale_factor" in variable.encoding or "add_offset" in variable.encoding
+    attrs = {} if scaled else variable.attrs
+    ends = _numbers(attrs.get("valid_range"))
+    if len(ends) == 2:
+        return ends
+    low = _numbers(attrs.get("valid_min")) or [-np.inf]
+    high = _numbers(attrs.get("valid_max")) or [np.inf]
+    return [low[0], high[0]]
+
+
+def _attribute(variables: Sequence[Data], key: str, by_band: str, default: float) -> Array:
+    """Return an attribute of each variable, such as its scale.
+
+    Under the key `by_band`, rioxarray lists one for each band of the file, of which the array may
+    hold only some.
+    """
+    first = variables[0]
+    if (
+        len(variables) == 1
+        and (each := _numbers(first.attrs.get(by_band)))
+        and "band" in first.coords
+    ):
+        bands = first["band"]
+        if bands.dtype.kind not in "iu" or bands.min() < 1 or bands.max() > len(each):
+            raise ValueError(
+                f"attrs[{by_band!r}] does not match the bands; apply it, and remove it"
+            )
+        picked = np.array(each)[bands.values - 1]
+        return np.reshape(picked, [-1 if dim == "band" else 1 for dim in first.dims])
+    return np.array([(_numbers(v.attrs.get(key)) or [default])[0] for v in variables], float)

@@ -1,5 +1,6 @@
-"""Coordinates: their names, their CRS, and whether they are lengths or degrees."""
+"""Coordinates are converted here, and checked against their headings, their CRS and the metric."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +9,32 @@ from .._base.checks import listing, one_of
 from .._base.types import METRICS, Data
 from .._base.warnings import DataWarning, warn
 from .arrays import as_numbers, check_array_like, is_lazy_frame
-from .headings import direction, names_degrees, north_first
 from .tables import Table, as_table, column_names, is_vector, row_labels
 
 POINT_AXES = ("x", "y", "z")
 DEGREE_LIMITS = (360, 90)
 
+EAST, NORTH, UP = 0, 1, 2
+
+_DEGREES = {
+    "lon": EAST,
+    "long": EAST,
+    "lng": EAST,
+    "longitude": EAST,
+    "lat": NORTH,
+    "latitude": NORTH,
+}
+_DIRECTIONS = _DEGREES | {
+    **dict.fromkeys(["x", "east", "easting", "eastings", "xcoo", "xcoord", "xloc"], EAST),
+    **dict.fromkeys(["y", "north", "northing", "northings", "ycoo", "ycoord", "yloc"], NORTH),
+    **dict.fromkeys(["z", "depth", "elevation", "elev", "height", "altitude", "level"], UP),
+    **dict.fromkeys(["lev", "layer", "zcoo", "zcoord", "zloc"], UP),
+}
+
 
 @dataclass(frozen=True)
 class Space:
-    """What the coordinates of a fit are, which later locations must match."""
+    """A description of a fit's coordinates, which later locations must match."""
 
     metric: str
     dimensions: int
@@ -30,6 +47,7 @@ class Space:
 
 
 def has_points(data: Data) -> bool:
+    """Say whether this is a GeoPandas object, without importing GeoPandas."""
     return hasattr(type(data), "geom_type")
 
 
@@ -40,7 +58,7 @@ def as_coords(name: str, coords: Data, metric: str) -> Table:
         table = _from_points(name, coords.geometry, metric, None)
     else:
         table = as_table(name, coords)
-    return _checked(table, metric)
+    return _checked_for_metric(table, metric)
 
 
 def as_targets(name: str, at: Data, space: Space) -> Table:
@@ -57,7 +75,7 @@ def as_targets(name: str, at: Data, space: Space) -> Table:
         table = _from_points(name, points, space.metric, d)
         if north_first(space.names):
             table = table.pick([1, 0, *range(2, table.values.shape[1])])
-        return _fitting(replace(table, columns=None), space)
+        return _checked_in_space(replace(table, columns=None), space)
     if isinstance(at, Table) or d == 1 or not is_vector(at) or len(at) != d:
         names = column_names(at)
         table = as_table(name, at, matching_headings(name, names, space))
@@ -69,18 +87,22 @@ def as_targets(name: str, at: Data, space: Space) -> Table:
     flat = table.values.shape[1] == 3 and np.ptp(table.values[:, 2]) == 0
     if flat and space.names == POINT_AXES[:2]:  # the samples' constant Z was dropped too
         table = table.pick([0, 1])
-    return _fitting(table, space)
+    return _checked_in_space(table, space)
 
 
-def _fitting(table: Table, space: Space) -> Table:
+def _checked_in_space(table: Table, space: Space) -> Table:
     if table.values.shape[1] != space.dimensions:
         raise ValueError(
             f"{table.name} has shape {table.values.shape}, but needs a row for each location and "
             f"{space.dimensions} columns, like the coords of the fit"
         )
     if space.metric == "haversine":
-        return _checked(table, space.metric)
-    return table if any(map(names_degrees, space.names or ())) else _checked(table, space.metric)
+        return _checked_for_metric(table, space.metric)
+    return (
+        table
+        if any(map(names_degrees, space.names or ()))
+        else _checked_for_metric(table, space.metric)
+    )
 
 
 def matching_headings(name: str, names: tuple[str, ...] | None, space: Space) -> list[str] | None:
@@ -90,8 +112,8 @@ def matching_headings(name: str, names: tuple[str, ...] | None, space: Space) ->
     if names == space.names:
         return list(names)
     for key in (str, str.casefold, direction):
-        found = [[n for n in names if key(n) == key(axis) is not None] for axis in space.names]
-        chosen = [each[0] for each in found if len(each) == 1]
+        matches = [[n for n in names if key(n) == key(axis) is not None] for axis in space.names]
+        chosen = [each[0] for each in matches if len(each) == 1]
         if len(set(chosen)) == len(space.names):
             return chosen
     for position, label in enumerate(names):
@@ -104,6 +126,9 @@ def matching_headings(name: str, names: tuple[str, ...] | None, space: Space) ->
 
 
 def _from_points(name: str, points: Data, metric: str, dimensions: int | None) -> Table:
+    """Convert GeoPandas points. Unless `dimensions` is given, Z counts only if all have one and it
+    varies.
+    """
     if others := set(points.geom_type.dropna()) - {"Point"}:
         raise ValueError(f"{name} holds {min(others)} shapes; pass points, such as .centroid")
     if points.crs is not None:
@@ -138,7 +163,7 @@ def check_crs(name: str, geographic: bool, metric: str) -> None:
         raise ValueError(f"{name} has a projected CRS; use metric='euclidean'")
 
 
-def _checked(table: Table, metric: str) -> Table:
+def _checked_for_metric(table: Table, metric: str) -> Table:
     """Check the values against the metric, and the metric against the headings."""
     names = (table.columns or ())[:2]
     in_degrees = len(names) == 2 and all(map(names_degrees, names))
@@ -175,9 +200,34 @@ def _checked(table: Table, metric: str) -> Table:
 
 
 def warn_north_first(names: tuple[str, ...] | None, user: str) -> None:
+    """Warn that the `user` of these coordinates, such as an azimuth, expects east first."""
     if north_first(names):
         warn(
             f"the coordinates are {listing(names or ())}, but {user} takes the first to run east "
             "and the second north; swap them if the headings are right",
             DataWarning,
         )
+
+
+def _words(name: object) -> list[str]:
+    """Split a heading such as EastingM or UTM_X into lower-case words."""
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))]
+
+
+def direction(name: object) -> int | None:
+    """Return EAST, NORTH or UP for names such as X, Easting_m, lat or depth."""
+    directions = {_DIRECTIONS[word] for word in _words(name) if word in _DIRECTIONS}
+    return directions.pop() if len(directions) == 1 else None
+
+
+def names_degrees(name: object) -> bool:
+    return any(word in _DEGREES for word in _words(name))
+
+
+def names_place(name: object) -> bool:
+    """Say whether a heading spells out a horizontal coordinate, as Easting does and Y does not."""
+    return any(len(word) > 1 and _DIRECTIONS.get(word) in (EAST, NORTH) for word in _words(name))
+
+
+def north_first(names: tuple[str, ...] | None) -> bool:
+    return [direction(name) for name in (names or ())[:2]] == [NORTH, EAST]

@@ -1,4 +1,4 @@
-"""A label or a time for each row."""
+"""Arguments with one entry for each row, such as `groups` and `time`, are converted here."""
 
 import datetime
 from dataclasses import dataclass, replace
@@ -42,6 +42,8 @@ def as_labels(name: str, data: Data, n: int) -> tuple[Integers, list[Any]]:
 
 @dataclass(frozen=True)
 class Times:
+    """The time of each row, in a type that keeps differences exact where the input's did."""
+
     values: NDArray[Any]  # float64, int64, or NumPy datetimes or time spans
     eps: float = EPS  # the relative precision that floats were stored with
 
@@ -72,6 +74,7 @@ def as_times(data: Data, n: int) -> tuple[Times, Mask]:
 
 
 def _naive(moment: Any) -> datetime.date | None:
+    """Return a moment in UTC without its zone, which NumPy cannot hold."""
     if is_missing(moment):
         return None
     if getattr(moment, "tzinfo", None) is None:

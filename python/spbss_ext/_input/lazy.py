@@ -1,4 +1,8 @@
-"""Dask collections. The rows of two of them pair up only if one computation gives both."""
+"""Dask collections are checked here for rows that really pair up.
+
+A shuffle or a merge gives its rows in another order each time it is computed. So the rows of two
+collections correspond only if one computation gives both, or if their labels prove it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.extras import require
+from .._base.checks import require
 from .._base.types import Data
-from .alignment import counts_rows
 from .arrays import is_lazy_frame, stored_shape, unwrap
-from .tables import row_labels
+from .tables import is_default_index, row_labels
 
 # The tasks after which the rows of a partition come in no fixed order.
 _REORDERING = re.compile(r"shuffle|p2p|hash.?join|partd")
@@ -41,7 +44,7 @@ def _shuffles(data: Data) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class Partitions:
-    """Delayed parts of several inputs, with the same rows in each."""
+    """The delayed parts of several inputs, cut so that they hold the same rows."""
 
     parts: list[list[Any]]  # by input, and then by partition
     shuffled: bool  # then each computation may give the rows in another order
@@ -94,9 +97,13 @@ def _chunked(inputs: Sequence[Data]) -> list[Any]:
 
 
 def check_same_labels(coords: Data, X: Data) -> None:
-    """Partitions that were filtered apart may be equally long, and yet hold other rows."""
+    """Refuse partitions that were filtered apart: they may be equally long, yet hold other rows."""
     a, b = row_labels(coords), row_labels(X)
-    if a is not None and b is not None and not (a.equals(b) or counts_rows(a) or counts_rows(b)):
+    if (
+        a is not None
+        and b is not None
+        and not (a.equals(b) or is_default_index(a) or is_default_index(b))
+    ):
         raise ValueError(f"coords and X have different row labels; {ONE_FRAME}")
 
 
@@ -110,7 +117,7 @@ def check_labels_prove(*parts: Data) -> None:
         raise ValueError(_unproven())
 
 
-def computed(*inputs: Data) -> list[Data]:
+def compute_together(*inputs: Data) -> list[Data]:
     """Compute the Dask frames among the inputs in one go, and leave the others as they are."""
     frames = [data for data in inputs if is_lazy_frame(data)]
     if len(frames) < 2:
@@ -118,9 +125,9 @@ def computed(*inputs: Data) -> list[Data]:
         if len(lazy) > 1:
             Partitions.of(*lazy)
         return [data.compute() if is_lazy_frame(data) else data for data in inputs]
-    found = Partitions.of(*frames)
-    (parts,) = require("dask", "dask").compute(found.parts)
-    if not found.proven:
+    partitions = Partitions.of(*frames)
+    (parts,) = require("dask", "dask").compute(partitions.parts)
+    if not partitions.proven:
         for same_rows in zip(*parts, strict=True):
             check_labels_prove(*same_rows)
     joined = map(require("pandas", "dask").concat, parts)

@@ -1,43 +1,67 @@
-"""Coordinates, values, groups and times, aligned and cut down to their complete rows."""
+"""The door for point data: coordinates, values, groups and times, converted and aligned."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.checks import listing, one_of
-from .._base.limits import check_size
+from .._base.checks import check_size, listing, one_of
 from .._base.types import NAN_POLICIES, Data, Integers, Mask, RowLabels
-from .alignment import check_aligned
 from .coords import Space, as_coords, as_targets
 from .labels import Times, as_labels, as_times
-from .lazy import computed
-from .screening import warn_of_codes
-from .tables import Table, as_table, row_labels, row_name
+from .lazy import compute_together
+from .nodata import warn_of_codes
+from .sparse import SparseTable, is_sparse
+from .tables import Table, as_table, check_aligned, row_labels, row_name
 
 OMIT = "fill it in, or pass nan_policy='omit' to leave such rows out"
 PARTIAL = "With nan_policy='partial', every measured cell is used"
 TO_NAN = "set those cells to NaN, or to the value that they stand for"
 
 
-def omits(nan_policy: str) -> bool:
-    if isinstance(nan_policy, str) and nan_policy == "partial":
-        raise ValueError(
-            "nan_policy='partial' needs a model of the fields, so only fit_field and spbss predict "
-            "take it; here use nan_policy='omit'"
-        )
-    one_of("nan_policy", nan_policy, NAN_POLICIES)
-    return nan_policy == "omit"
+@dataclass(frozen=True)
+class GapPolicy:
+    """The option `nan_policy`, which says what becomes of a row that has a missing cell.
+
+    Under "raise" the row is refused, and under "omit" it is left out. Under "partial" it is kept,
+    with NaN in its gaps, as long as it has a location and one measured value.
+    """
+
+    name: str
+    suggests_partial: bool = False  # whether a refusal may name "partial" as a remedy
+
+    @classmethod
+    def of(cls, nan_policy: str) -> "GapPolicy":
+        """Check the option for a caller that needs complete rows."""
+        if isinstance(nan_policy, str) and nan_policy == "partial":
+            raise ValueError(
+                "nan_policy='partial' needs a model of the fields, so only fit_field and spbss "
+                "predict take it; here use nan_policy='omit'"
+            )
+        one_of("nan_policy", nan_policy, NAN_POLICIES)
+        return cls(nan_policy)
+
+    @property
+    def omits(self) -> bool:
+        """Whether rows that cannot be used are left out, and not refused."""
+        return self.name != "raise"
+
+    @property
+    def keeps_gaps(self) -> bool:
+        return self.name == "partial"
 
 
 @dataclass(frozen=True)
 class Observations:
+    """The rows of the input, and which of them can be used."""
+
     places: Table
-    table: Table
+    table: Table | SparseTable
+    space: Space
     groups: Integers | None = None
     times: Times | None = None
-    kept: Mask | None = None  # which input rows these are; None for all
-    index: RowLabels = None  # of all the input rows
+    kept: Mask | None = None  # which of the input's rows can be used; None for all
+    index: RowLabels = None  # the labels of all the input's rows
 
     @classmethod
     def of(
@@ -46,40 +70,41 @@ class Observations:
         X: Data,
         *,
         space: Space | str,
-        omit: bool,
+        gaps: GapPolicy,
         time: Data = None,
         groups: Data = None,
         name: str = "X",
         columns: Sequence[str] | None = None,
-        any_width: bool = False,
-        shape: tuple[int, int] | None = None,
-        partial: bool = False,
-        offer: str = "",
+        wide: bool = False,
     ) -> "Observations":
-        """Convert all rows. `space` is a metric, or the space of an earlier fit.
+        """Convert and check all rows. Those that `gaps` leaves out are only marked, in `kept`.
 
-        Incomplete rows are refused, or with `omit` marked in `kept`; `complete` drops them.
-        `shape` is that of the matrix that X stands in for, if it does. With `partial`, one
-        measured cell makes a row complete, and its gaps stay NaN.
+        `space` is a metric, or the space of an earlier fit. `name` stands for X in messages, and
+        `columns` are picked from it by name. A `wide` X is about to be reduced to its principal
+        components, so it may be sparse, and have any number of columns.
         """
-        coords, X, time, groups = computed(coords, X, time, groups)
+        # Convert each argument.
+        coords, X, time, groups = compute_together(coords, X, time, groups)
         if isinstance(space, Space):
-            places = as_targets("coords", coords, space)
+            places, metric = as_targets("coords", coords, space), space.metric
         else:
-            places = as_coords("coords", coords, space)
-        table = as_table(name, X, columns)
-        _check_lengths(places, name, shape or table.values.shape)
-        if not any_width:
-            check_size(table.values.shape[1])
-        labelled = {name: table.index, "coords": places.index}
-        labelled |= {"time": row_labels(time), "groups": row_labels(groups)}
-        first = next((key for key, index in labelled.items() if index is not None), name)
-        for key, index in labelled.items():
-            check_aligned(key, index, first, labelled[first])
+            places, metric = as_coords("coords", coords, space), space
+        table = SparseTable.of(name, X) if wide and is_sparse(X) else as_table(name, X, columns)
+        n, p = table.shape
 
-        n = len(table.values)
+        # Check that their rows correspond.
+        _check_lengths(places.shape, name, table.shape)
+        if not wide:
+            check_size(p)
+        labels = {name: table.index, "coords": places.index}
+        labels |= {"time": row_labels(time), "groups": row_labels(groups)}
+        first = next((key for key, index in labels.items() if index is not None), name)
+        for key, index in labels.items():
+            check_aligned(key, index, first, labels[first])
+
+        # Find the rows that have all they need.
         known = {"coords": places.complete_rows(None), name: table.complete_rows(None)}
-        if partial and known[name] is not None:
+        if gaps.keeps_gaps and known[name] is not None and isinstance(table, Table):
             measured = np.isfinite(table.values)
             table = replace(table, values=np.where(measured, table.values, np.nan))
             known[name] = np.asarray(measured.any(axis=1))
@@ -89,30 +114,39 @@ class Observations:
             known["groups"] = codes >= 0
         if time is not None:
             times, known["time"] = as_times(time, n)
-        gaps = [mask for mask in known.values() if mask is not None and not mask.all()]
-        kept = np.logical_and.reduce(gaps) if gaps else None
-        found = cls(places, table, codes, times, kept, labelled[first])
-        if kept is not None and not omit:
-            found.refuse_gaps(offer)
-        return found
+        masks = [mask for mask in known.values() if mask is not None and not mask.all()]
+        kept = np.logical_and.reduce(masks) if masks else None
 
-    def refuse_gaps(self, offer: str = "") -> None:
-        """Name the first gap. An `offer` of another remedy follows that for a gap in the values."""
-        n = len(self.table.values)
-        remedy = OMIT if np.any(self.kept) else no_complete_row(self.missing(), n)
+        rows = cls(places, table, Space.of(places, metric), codes, times, kept, labels[first])
+        if not gaps.omits:
+            rows.refuse_gaps(gaps)
+        return rows
+
+    @property
+    def dense(self) -> Table:
+        """The table of observations that are not `wide`."""
+        assert isinstance(self.table, Table)
+        return self.table
+
+    def refuse_gaps(self, gaps: GapPolicy) -> None:
+        """Raise an error that names the first missing cell, if there is one."""
+        if (kept := self.kept) is None:
+            return
+        remedy = OMIT if kept.any() else no_complete_row(self.missing(), len(kept))
         self.places.complete_rows(remedy)
-        self.table.complete_rows(remedy + offer)
-        key = "groups" if self.groups is not None and (self.groups < 0).any() else "time"
-        known = self.groups >= 0 if self.groups is not None and key == "groups" else self.kept
-        row = row_name(self.index, np.argmin(np.asarray(known)))
-        raise ValueError(f"{key} has a missing value at {row}; {remedy}")
+        self.table.complete_rows(f"{remedy}. {PARTIAL}" if gaps.suggests_partial else remedy)
+        if self.groups is not None and (self.groups < 0).any():
+            key, row = "groups", np.argmax(self.groups < 0)
+        else:
+            key, row = "time", kept.argmin()
+        raise ValueError(f"{key} has a missing value at {row_name(self.index, row)}; {remedy}")
 
     def missing(self) -> dict[str, int]:
-        """Count the missing cells of each column."""
+        """Count the missing cells of each column, under the name that a message gives it."""
         counts: dict[str, int] = {}
         for table in (self.places, self.table):
-            for j, count in enumerate(np.count_nonzero(~np.isfinite(table.values), axis=0)):
-                owner = "" if table.columns else f" of {table.name}"
+            owner = "" if table.columns else f" of {table.name}"
+            for j, count in enumerate(table.missing_counts()):
                 counts[f"column {table.column(j)}{owner}"] = int(count)
         if self.groups is not None:
             counts["groups"] = int(np.count_nonzero(self.groups < 0))
@@ -121,7 +155,7 @@ class Observations:
         return counts
 
     def complete(self) -> "Observations":
-        """Drop the incomplete rows."""
+        """Drop the rows that are not kept. `kept` and `index` still describe the whole input."""
         if self.kept is None:
             return self
         return replace(
@@ -133,29 +167,32 @@ class Observations:
         )
 
     def usable(self) -> "Observations":
-        """Return the complete rows, after refusing none at all and warning of codes in them."""
+        """Return the kept rows, if there are any, after warning of codes for no data in them."""
         if self.kept is not None and not self.kept.any():
             raise ValueError(no_complete_row(self.missing(), len(self.kept)))
         rows = self.complete()
         if not rows.places.screened:
             warn_of_codes(rows.places, TO_NAN, limits=False)
-        if not rows.table.screened:
-            for part in _without_gaps(rows.table):
+        if isinstance(rows.table, SparseTable):
+            rows.table.warn_of_codes(TO_NAN)
+        elif not rows.table.screened:
+            for part in _measured_cells(rows.table):
                 warn_of_codes(part, TO_NAN)
         return rows
 
 
-def _without_gaps(table: Table) -> Iterator[Table]:
+def _measured_cells(table: Table) -> Iterator[Table]:
     """Yield the table or, if it has gaps, the measured cells of each column."""
     if table.complete_rows(None) is None:
         yield table
         return
-    named = replace(table, columns=table.columns or tuple(map(str, range(table.values.shape[1]))))
+    named = replace(table, columns=table.columns or tuple(map(str, range(table.shape[1]))))
     for j, column in enumerate(table.values.T):
         yield named.pick([j]).take(np.isfinite(column))
 
 
 def describe_gaps(missing: dict[str, int], n: int) -> str:
+    """Name the columns that lack the most cells."""
     worst = sorted((key for key in missing if missing[key]), key=missing.__getitem__, reverse=True)
     return listing((f"{key} lacks {missing[key]} of {n}" for key in worst), 5)
 
@@ -164,11 +201,16 @@ def no_complete_row(missing: dict[str, int], n: int) -> str:
     return f"none of the {n} rows is complete: {describe_gaps(missing, n)}; leave out such columns"
 
 
-def _check_lengths(coords: Table, name: str, b: tuple[int, ...]) -> None:
-    a = coords.values.shape
-    if a[0] != b[0]:
-        fix = "pass coords.T" if a[1] == b[0] else f"pass {name}.T" if b[1] == a[0] else None
-        raise ValueError(
-            f"coords has shape {a} and {name} has shape {b}, but both need one row for each "
-            f"location; {f'to transpose, {fix}' if fix else 'select the same rows from both'}"
-        )
+def _check_lengths(coords: tuple[int, ...], name: str, values: tuple[int, ...]) -> None:
+    """Refuse shapes that differ in their number of rows, and guess at the cause."""
+    if coords[0] == values[0]:
+        return
+    remedy = "select the same rows from both"
+    if coords[1] == values[0]:
+        remedy = "to transpose, pass coords.T"
+    elif values[1] == coords[0]:
+        remedy = f"to transpose, pass {name}.T"
+    raise ValueError(
+        f"coords has shape {coords} and {name} has shape {values}, but both need one row for each "
+        f"location; {remedy}"
+    )

@@ -1,4 +1,8 @@
-"""Matrices with a row for each location, and what the input said about rows and columns."""
+"""A `Table` is a matrix with a row for each location, with the labels that the input had.
+
+Columns are matched by name where both sides have names. Rows are always paired by position, and
+their labels must not say otherwise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +13,8 @@ import numpy as np
 
 from .._base.backend import core
 from .._base.checks import listing
-from .._base.types import EPS, Array, Data, Mask, RowLabels
+from .._base.types import EPS, Array, Data, Integers, Mask, RowLabels
+from .._base.warnings import DataWarning, warn
 from .arrays import as_numbers, check_array_like, is_lazy_frame, is_xarray, precision_of
 
 
@@ -25,7 +30,12 @@ class Table:
     crs: str | None = None  # of coordinates
     screened: bool = True  # False if it has yet to be searched for codes for no data
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
     def column(self, j: Any) -> str:
+        """Name a column in a message."""
         return repr(self.columns[j]) if self.columns else str(j)
 
     def cell(self, i: int, j: int) -> str:
@@ -47,6 +57,9 @@ class Table:
             raise ValueError(f"{self.name} has {what} at {self.cell(i, j)}; {remedy}")
         return np.asarray(finite.all(axis=1))
 
+    def missing_counts(self) -> Integers:
+        return np.count_nonzero(~np.isfinite(self.values), axis=0)
+
     def take(self, rows: Any) -> "Table":
         index = None if self.index is None else self.index[rows]
         return replace(self, values=self.values[rows], index=index)
@@ -62,7 +75,7 @@ class Table:
         )
 
 
-def with_blanks(rows: Array, kept: Mask | None) -> Array:
+def with_nan_rows(rows: Array, kept: Mask | None) -> Array:
     """Put rows in the places that `kept` marks, with NaN between. None marks all."""
     if kept is None:
         return rows
@@ -72,7 +85,7 @@ def with_blanks(rows: Array, kept: Mask | None) -> Array:
 
 
 def row_name(index: RowLabels, i: Any) -> str:
-    """Point to a row: by its label alone where the labels have a name and are distinct."""
+    """Name a row in a message: by its label alone where the labels are named and distinct."""
     if index is not None and isinstance(index.name, str) and index.is_unique:
         return f"{index.name} {index[i]}"
     return f"row {i}" if index is None or str(index[i]) == str(i) else f"row {i} ({index[i]})"
@@ -159,6 +172,7 @@ def _from_array(name: str, data: Data, names: tuple[str, ...] | None) -> Table:
 
 
 def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: list[int]) -> Table:
+    """Convert a frame column by column, since each may have a type of its own."""
     series = [_column(frame, names, j) for j in positions]
     shapes = {np.shape(each) if is_xarray(each) else (len(each),) for each in series}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
@@ -181,3 +195,37 @@ def _column(frame: Data, names: tuple[str, ...], j: int) -> Data:
     if hasattr(type(frame), "iloc"):
         return frame.iloc[:, j]
     return frame.column(j) if hasattr(type(frame), "column_names") else frame[names[j]]
+
+
+def is_default_index(index: RowLabels) -> bool:
+    """Say whether labels are just 0, 1, 2, ..., which pandas gives to rows that have none."""
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def check_aligned(name: str, index: RowLabels, other: str, expected: RowLabels) -> None:
+    """Refuse the same labels in another order, and warn of labels that differ otherwise."""
+    if index is None or expected is None or len(index) != len(expected) or index.equals(expected):
+        return
+    numbered = is_default_index(index) or is_default_index(expected)
+    if index.dtype != expected.dtype and "O" in (index.dtype.kind, expected.dtype.kind):
+        # A model file returns labels that are neither numbers nor times as text.
+        index, expected = index.map(str), expected.map(str)
+        if index.equals(expected):
+            return
+    index, expected = index.to_flat_index(), expected.to_flat_index()
+    if index.isin(expected).all() and expected.isin(index).all():
+        raise ValueError(
+            f"{other} and {name} have the same row labels in different orders; put {name} in the "
+            f"order of {other}, as with .loc, or pass arrays to pair the rows by position"
+        )
+    if not numbered:
+        i = next(
+            (i for i, (a, b) in enumerate(zip(index, expected, strict=True)) if str(a) != str(b)),
+            None,
+        )
+        if i is not None:
+            warn(
+                f"row {i} is labelled {expected[i]} in {other} and {index[i]} in {name}; the rows "
+                "are paired by position. Align them, or pass arrays if that is meant",
+                DataWarning,
+            )

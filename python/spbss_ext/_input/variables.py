@@ -1,15 +1,22 @@
-"""Input with the variables along one axis of any shape: a row, a table or a cube."""
+"""Input with the variables along one axis of any shape: a row, a table or a cube.
 
-from collections.abc import Sequence
+That is what `SBSSResult.transform` takes. An xarray object may keep its variables along any
+dimension or as separate arrays, so the second half of this module finds them.
+"""
+
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from .._base.checks import listing
+from .._base.checks import listing, whole_number
 from .._base.types import Array, Data
 from .._base.warnings import DataWarning, warn
 from .arrays import as_matrix, as_numbers, is_lazy_frame, is_xarray, precision_of
-from .axes import band_dimension, data_variables, stack_variables
+from .coords import EAST, NORTH, UP, direction
 from .tables import Table, as_table, column_names, find_columns, row_labels
+
+BAND_NAMES = ("band", "bands", "variable", "wavelength", "wavelengths", "channel", "component")
+_CF_AXES = {"X": EAST, "Y": NORTH, "Z": UP}
 
 
 def as_variables(
@@ -40,13 +47,14 @@ def _texts(labels: Data) -> list[str]:
 
 
 def _is_one_row(data: Data, columns: Sequence[str]) -> bool:
-    """A series whose labels are headings is a row of a frame."""
+    """Say whether this is a series whose labels are headings, and so a row of a frame."""
     if getattr(data, "ndim", None) != 1 or len(columns) == 1:
         return False
     return not set(columns).isdisjoint(_texts(row_labels(data)))
 
 
 def _bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
+    """Return an xarray object as one array, with the wanted variables along its last dimension."""
     arrays = data_variables(name, data, columns)
     if hasattr(data, "data_vars"):  # each variable has its own codes and scale
         arrays = [
@@ -89,3 +97,95 @@ def as_factors(left_name: str, left: Data, right_name: str, right: Data) -> tupl
     if inner is not None and sorted(inner) == sorted(rows):
         b = b[find_columns(right_name, rows, inner)]
     return a, b
+
+
+def dimension_direction(array: Data, dim: Hashable) -> int | None:
+    """Return EAST, NORTH or UP, if a dimension's attributes or name say so."""
+    attrs = array[dim].attrs
+    hints = (_CF_AXES.get(attrs.get("axis")), direction(attrs.get("standard_name")), direction(dim))
+    return next((each for each in hints if each is not None), None)
+
+
+def _is_band(dim: Hashable) -> bool:
+    return str(dim).lower() in BAND_NAMES
+
+
+def data_variables(name: str, data: Data, columns: Sequence[str] | None = None) -> list[Data]:
+    """Return the arrays that hold the data: not a Dataset's CRS or the bounds of its cells."""
+    if not hasattr(data, "data_vars"):
+        return [data]
+    bounds = {each.attrs.get("bounds") for each in data.coords.values()}
+    arrays = [each for key, each in data.items() if each.ndim and key not in bounds]
+    labels = [str(each.name) for each in arrays]
+    if columns is not None and not set(columns).isdisjoint(labels):
+        arrays = [arrays[j] for j in find_columns(name, labels, columns)]
+    if len({frozenset(each.dims) for each in arrays}) != 1:
+        shapes = listing(f"{each.name} {each.dims}" for each in arrays)
+        raise ValueError(f"the variables of {name} need the same dimensions; select from {shapes}")
+    return arrays
+
+
+def stack_variables(
+    name: str, data: Data, arrays: list[Data], band_axis: int | str | None = None
+) -> Data:
+    """Return one array. A Dataset's variables lie along a new last dimension, "variable"."""
+    if not hasattr(data, "data_vars"):
+        return data
+    first = arrays[0]
+    mappings = {key: each for key, each in data.items() if each.ndim == 0}
+    bands = [dim for dim in first.dims if _is_band(dim) or dim == band_axis]
+    directions = [dimension_direction(first, dim) for dim in first.dims]
+    has_bands = bands or band_axis is not None or (first.ndim == 3 and directions.count(None) == 1)
+    if len(arrays) == 1 and has_bands:
+        return first.assign_coords(mappings).assign_attrs({"crs": crs_of(first) or crs_of(data)})
+    if any(first.sizes[dim] > 1 for dim in bands):
+        raise ValueError(
+            f"{name} has several variables, each with the dimension {bands[0]!r}; select one of "
+            f"{listing(each.name for each in arrays)}"
+        )
+    named = {each.name: each.squeeze(bands, drop=True) for each in arrays}
+    stacked = type(data)(named).to_array().transpose(..., "variable").assign_coords(mappings)
+    return stacked.assign_attrs(first.attrs if len(arrays) == 1 else {"crs": crs_of(data)})
+
+
+def band_dimension(name: str, array: Data, band_axis: int | str | None) -> Hashable:
+    """Return the dimension that holds the variables. It is never a spatial one."""
+    dims = list(array.dims)
+    directions = {dim: dimension_direction(array, dim) for dim in dims}
+    if band_axis is not None:
+        if isinstance(band_axis, str) and band_axis not in dims:
+            raise ValueError(f"band_axis={band_axis!r} is not among {listing(map(repr, dims))}")
+        band = band_axis if isinstance(band_axis, str) else dims[axis_number(band_axis, len(dims))]
+        if directions[band] in (EAST, NORTH):
+            raise ValueError(f"band_axis={band_axis!r} is the spatial dimension {band!r} of {name}")
+        return band
+    if named := [dim for dim in dims if _is_band(dim)]:
+        return "variable" if "variable" in named else named[0]
+    free = [dim for dim in dims if directions[dim] is None]
+    if len(free) == 1 or dims[-1] in free:
+        return free[-1]
+    raise ValueError(
+        f"it is not clear which dimension of {name} holds the variables, among "
+        f"{listing(map(repr, dims))}; name it with band_axis=, or rename it 'band'"
+    )
+
+
+def axis_number(band_axis: object, ndim: int) -> int:
+    if isinstance(band_axis, str):
+        raise TypeError(
+            f"an array has no named dimensions, so band_axis={band_axis!r} must be a number"
+        )
+    return whole_number("band_axis", band_axis, -ndim, ndim - 1) % ndim
+
+
+def _grid_mapping(array: Data) -> dict[str, str]:
+    mappings = (each.attrs for each in array.coords.values() if each.ndim == 0)
+    return next(
+        (a for a in mappings if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(a)), {}
+    )
+
+
+def crs_of(array: Data) -> str | None:
+    mapping = _grid_mapping(array)
+    crs = mapping.get("crs_wkt") or mapping.get("spatial_ref") or array.attrs.get("crs")
+    return str(crs) if crs else None

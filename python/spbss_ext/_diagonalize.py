@@ -1,0 +1,227 @@
+"""Step 3: find the rotation U that makes symmetric matrices M as nearly diagonal as they can be.
+
+It maximises the sum of the squared diagonal entries of all U M U' (equation 5 of the paper). For
+one matrix that is its eigendecomposition. For several, the core sweeps over all pairs of rows with
+Givens rotations (Clarkson, 1988).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._base.backend import core
+from ._base.checks import check_entries, check_size, number, whole_number
+from ._base.pickling import PublicClass, public
+from ._base.runtime import Runtime
+from ._base.types import MAX_SWEEPS, TOL, Array, Data
+from ._base.warnings import ConvergenceWarning, warn
+from ._input.arrays import as_matrix, as_numbers, stored_shape
+
+EXACT_LIMIT = 64  # components up to which the whole problem is solved
+MIN_MARGIN = 10
+SUBSPACE_ROUNDS = 8
+SUBSPACE_TOLERANCE = 1e-3  # radians
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class JointDiagonalization(metaclass=PublicClass):
+    """What `joint_diagonalize` returns.
+
+    Attributes:
+        rotation: (p, p), an orthogonal matrix U.
+        diagonalized: (k, p, p), ``U @ M @ U.T`` for each matrix M.
+        n_sweeps: how many times every pair of rows was rotated; 0 for one matrix.
+        converged: whether the angles fell below the tolerance.
+    """
+
+    rotation: Array
+    diagonalized: Array
+    n_sweeps: int
+    converged: bool
+
+    def __repr__(self) -> str:
+        k, p, _ = self.diagonalized.shape
+        state = f"n_sweeps={self.n_sweeps}, converged={self.converged}"
+        return f"JointDiagonalization({k} matrices of {p} x {p}, {state})"
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """The checked options `tol` and `max_sweeps`, which end the sweeps."""
+
+    tol: float = TOL
+    max_sweeps: int = MAX_SWEEPS
+
+    def __post_init__(self) -> None:
+        number("tol", self.tol)
+        whole_number("max_sweeps", self.max_sweeps, 1)
+
+
+def diagonals_of(matrices: Array) -> Array:
+    return np.einsum("lii->li", matrices).copy()
+
+
+def rotate(rotation: Array, matrices: Array) -> Array:
+    """Return U M U' for each matrix, exactly symmetric. U may have fewer rows than columns."""
+    product = rotation @ matrices @ rotation.T
+    return (product + product.swapaxes(1, 2)) / 2
+
+
+def ranking_values(diagonalized: Array) -> Array:
+    """Return what components are ordered by: the eigenvalue, or the pseudo-eigenvalue."""
+    diagonals = diagonals_of(diagonalized)
+    if len(diagonals) == 1:
+        return diagonals[0]
+    return np.sum((diagonals / (np.abs(diagonals).max() or 1)) ** 2, axis=0)
+
+
+def diagonalize(
+    matrices: Array,
+    stopping: Stopping,
+    runtime: Runtime,
+    *,
+    equivariant: bool = True,
+    quiet: bool = False,
+) -> JointDiagonalization:
+    """Diagonalise symmetric matrices, and order the result by decreasing importance.
+
+    The criterion has local maxima. An `equivariant` run starts from axes that rotate with the
+    matrices, so it reaches the same one in any basis; the other starts from the identity.
+    """
+    scaled = matrices / (np.abs(matrices).max() or 1)
+    n_sweeps, converged = 0, True
+    if len(matrices) == 1:
+        rotation = np.linalg.eigh(scaled[0])[1].T
+    else:
+        start = np.eye(matrices.shape[1])
+        if equivariant:
+            start = np.linalg.eigh(np.sum(scaled @ scaled, axis=0))[1].T[::-1]
+            scaled = rotate(start, scaled)
+        with runtime.stage("diagonalising") as progress:
+            rotation, n_sweeps, converged = core.joint_diagonalize(
+                scaled,
+                tolerance=stopping.tol,
+                max_sweeps=stopping.max_sweeps,
+                threads=runtime.threads,
+                progress=progress,
+            )
+        rotation = rotation @ start
+    if not (converged or quiet):
+        warn(
+            f"the joint diagonalisation did not converge to tol={stopping.tol:g} in "
+            f"max_sweeps={n_sweeps} sweeps; raise either. The kernels may not tell some "
+            "sources apart; n_components= saves rotating noise against noise",
+            ConvergenceWarning,
+        )
+    diagonalized = rotate(rotation, matrices)
+    order = np.argsort(-ranking_values(diagonalized), kind="stable")
+    return JointDiagonalization(
+        rotation[order], diagonalized[:, order][:, :, order], n_sweeps, converged
+    )
+
+
+@public()
+def joint_diagonalize(
+    matrices: Data,
+    *,
+    weights: Data = None,
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> JointDiagonalization:
+    """Find the rotation U that makes each ``U @ M @ U.T`` as diagonal as it can be.
+
+    It maximises ``sum(weights[l] * diag(U @ matrices[l] @ U.T) ** 2)`` by sweeps of Givens
+    rotations, each of which acts on one pair of rows.
+
+    Args:
+        matrices: a (k, p, p) stack of symmetric matrices.
+        weights: one for each matrix, none negative; by default 1.
+        tol, max_sweeps, n_threads, progress: as for `jd_sbss`.
+
+    Returns:
+        A `JointDiagonalization`. Rows come in order of their share of that sum; for one matrix, of
+        decreasing eigenvalue.
+
+    Example:
+        >>> result = sb.joint_diagonalize([[[2, 1], [1, 2]], [[5, 3], [3, 5]]])
+        >>> result.diagonalized[1].diagonal().round(9).tolist()
+        [8.0, 2.0]
+    """
+    stopping, runtime = Stopping(tol, max_sweeps), Runtime.of(n_threads, progress)
+    _check_stack(stored_shape(matrices))
+    stack = as_numbers("matrices", matrices)
+    _check_stack(stack.shape)
+    stack = as_matrix("matrices", stack[None] if stack.ndim == 2 else stack, 3)
+    k, p, q = stack.shape
+    if p != q:
+        raise ValueError(f"matrices has shape {stack.shape}, but must be (k, p, p)")
+    skew = np.abs(stack - stack.swapaxes(1, 2)).max(axis=(1, 2))
+    if (asymmetric := skew > 1e-6 * np.abs(stack).max(axis=(1, 2))).any():
+        raise ValueError(f"matrices[{asymmetric.argmax()}] is not symmetric; pass (M + M.T) / 2")
+    factors = np.ones(k) if weights is None else as_matrix("weights", weights, 1)
+    if factors.shape != (k,) or factors.min() < 0 or factors.max() == 0:
+        raise ValueError(f"weights must be {k} numbers, none negative and not all zero")
+    weighted = (stack + stack.swapaxes(1, 2)) / 2 * np.sqrt(factors)[:, None, None]
+    solution = diagonalize(weighted, stopping, runtime, equivariant=False)
+    rotation = solution.rotation * leading_signs(solution.rotation.T)[:, None]
+    return JointDiagonalization(
+        rotation, rotate(rotation, stack), solution.n_sweeps, solution.converged
+    )
+
+
+def _check_stack(shape: tuple[int, ...]) -> None:
+    if len(shape) in (2, 3) and shape[-1] == shape[-2]:
+        check_size(shape[-1])
+        check_entries(shape[-1], shape[0] if len(shape) == 3 else 1)
+
+
+def leading_signs(matrix: Array) -> Array:
+    """Return the sign of the largest entry in each column."""
+    return np.where(
+        matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])] < 0, -1.0, 1.0
+    )
+
+
+def subspace_size(wanted: int, r: int) -> int:
+    """Return how many of r dimensions are searched for the `wanted` leading components."""
+    return r if r <= EXACT_LIMIT else min(r, wanted + max(MIN_MARGIN, wanted // 2))
+
+
+def leading_subspace(matrices: Array, size: int, runtime: Runtime, *, smallest: bool) -> Array:
+    """Return orthonormal rows that span the components of greatest, or `smallest`,
+    pseudo-eigenvalue.
+
+    Jointly diagonal matrices share their axes with the sum of their squares, whose eigenvalues are
+    the pseudo-eigenvalues (Zhang, Hao and Yao, "Blind Source Separation over Space"). Real matrices
+    are not quite so. The subspace is therefore improved in rounds: it is diagonalised, and then
+    rotated against the rest by all their Givens angles at once. The angles within the rest, which
+    is mostly noise and would take most of the time, are never resolved.
+    """
+    scaled = matrices / (np.abs(matrices).max() or 1)
+    summed = scaled[0] if len(scaled) == 1 else np.sum(scaled @ scaled, axis=0)
+    axes = np.linalg.eigh(summed)[1].T[:: 1 if smallest else -1]
+    if len(scaled) == 1:
+        return axes[:size]
+    quiet = Runtime(runtime.threads)
+    rest_diagonals = diagonals_of(rotate(axes[size:], scaled))
+    kept, rest = axes[:size], axes[size:]
+    for _ in range(SUBSPACE_ROUNDS):
+        solution = diagonalize(rotate(kept, scaled), Stopping(1e-4, 100), quiet, quiet=True)
+        kept = solution.rotation @ kept
+        gaps = diagonals_of(solution.diagonalized)[:, :, None] - rest_diagonals[:, None]
+        off_diagonals = 2 * (kept @ scaled) @ rest.T
+        angles = (
+            np.arctan2(2 * np.sum(gaps * off_diagonals, 0), np.sum(gaps**2 - off_diagonals**2, 0))
+            / 4
+        )
+        # The exponential of the skew-symmetric matrix of those angles, by its singular values.
+        left, principal_angles, right = np.linalg.svd(angles, full_matrices=False)
+        cosines, sines = np.cos(principal_angles)[:, None] - 1, np.sin(principal_angles)[:, None]
+        a, b = left.T @ kept, right @ rest
+        kept = kept + left @ (cosines * a + sines * b)
+        rest = rest + right.T @ (cosines * b - sines * a)
+        if principal_angles[0] < SUBSPACE_TOLERANCE:
+            break
+    return kept

@@ -1,1 +1,0 @@
-"""The estimators. Each is a choice of matrices for the one pipeline."""

@@ -1,1 +1,0 @@
-"""Gaussian field models: covariances, likelihoods, simulation and kriging."""

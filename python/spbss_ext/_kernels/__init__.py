@@ -1,1 +1,0 @@
-"""Kernels, and the ways to write them."""

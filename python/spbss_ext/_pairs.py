@@ -1,0 +1,106 @@
+"""Sums over the pairs of distinct rows. This is where the kernels meet the C++ core.
+
+The core adds up y_i y_j' over shells, which are ranges of the squared distance, and over weighted
+kernels. `cpp/scatter/pair_sums.cpp` goes on from here.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._base.types import Array, Integers
+from ._kernels import Custom, Kernel, Ring, decay_of, includes_zero, reach, sector_of
+from ._sample import PairSums, SumRequest
+from ._sites import EARTH_RADIUS, to_chord
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from ._core import SiteIndex
+
+
+def _shell(kernel: Kernel, metric: str, slack: float) -> tuple[float, float]:
+    """Return (low, high]: the squared straight-line distances that a kernel covers."""
+    high = min(to_chord(reach(kernel), metric) + slack, 1e153) ** 2
+    if not isinstance(kernel, Ring) or includes_zero(kernel, slack):
+        return -1.0, high
+    low = min(to_chord(kernel.inner, metric) + (-slack if kernel.closed else slack), 1e153) ** 2
+    return low, high
+
+
+def search_pairs(
+    search: "SiteIndex",
+    values: Array,
+    *,
+    links: Integers,
+    rows: SumRequest,
+    kernels: Sequence[Kernel],
+    metric: str,
+    slack: float,
+    threads: int,
+    progress: Callable[[float], None] | None = None,
+) -> PairSums:
+    """Sum over the pairs of linked segments, with one search for all kernels.
+
+    Balls and rings are cut into disjoint shells, so a pair is added once however they overlap.
+    """
+    plain: dict[int, tuple[float, float]] = {}
+    weighted: dict[int, Any] = {}
+    for i, kernel in enumerate(kernels):
+        shell, sector = _shell(kernel, metric, slack), sector_of(kernel)
+        function = kernel._weigh if isinstance(kernel, Custom) else None
+        if sector or function or decay_of(kernel):
+            weighted[i] = (*shell, decay_of(kernel), sector and (*sector, slack), function)
+        else:
+            plain[i] = shell
+
+    # Cut at every edge. `membership` then says which of the core's sums make up each kernel.
+    edges = sorted({edge for shell in plain.values() for edge in shell})
+    pieces = list(itertools.pairwise(edges))
+    if plain and not pieces:  # the shells are all empty
+        pieces = [(0.0, 0.0)]
+    membership = np.zeros((len(kernels), len(pieces) + len(weighted)))
+    for i, (low, high) in plain.items():
+        membership[i, edges.index(low) : edges.index(high)] = 1
+    membership[list(weighted), len(pieces) + np.arange(len(weighted))] = 1
+    used = membership.sum(axis=0) > 0
+    used[0] |= not used.any()
+
+    halves, totals = search.pair_sums(
+        values,
+        centre=rows.centre,
+        matrix=rows.matrix,
+        shells=list(itertools.compress(pieces, used)),
+        weighted=list(weighted.values()),
+        sphere_radius=EARTH_RADIUS if metric == "haversine" else 0.0,
+        links=links,
+        differences=rows.differences,
+        n_sets=rows.n_sets,
+        threads=threads,
+        progress=progress,
+    )
+    members = membership[:, used] > 0
+    counts, squares = np.array([totals[member].sum(axis=0) for member in members]).T
+    matrices = np.array([halves[member].sum(axis=0) for member in members])
+    return PairSums.of_halves(matrices, counts, squares)
+
+
+def graph_pairs(matrix: "csr_array", values: Array, rows: SumRequest) -> PairSums:
+    """Sum over the entries of a sparse weight matrix, its diagonal included."""
+    y = values - rows.centre
+    y = y if rows.matrix is None else y @ rows.matrix
+    symmetric = (matrix + matrix.T).tocoo()
+    if rows.differences:
+        sums = np.zeros_like(y)
+        for j, column in enumerate(y.T):
+            steps = symmetric.data * (column[symmetric.row] - column[symmetric.col])
+            sums[:, j] = np.bincount(symmetric.row, steps, len(y)) / 2
+    else:
+        sums = matrix @ y / 2
+    sets = zip(np.hsplit(y, rows.n_sets), np.hsplit(sums, rows.n_sets), strict=True)
+    halves = np.array([[a.T @ b for a, b in sets]])
+    linked = (abs(matrix) + abs(matrix.T)).tocoo()
+    count = np.count_nonzero(linked.data[linked.row < linked.col])
+    return PairSums.of_halves(halves, np.array([count]), np.array([np.sum(matrix.data**2) / 2]))

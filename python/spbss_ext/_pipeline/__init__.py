@@ -1,1 +1,0 @@
-"""The one pipeline: whiten, form scatter matrices, diagonalise, report."""

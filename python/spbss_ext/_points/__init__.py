@@ -1,1 +1,0 @@
-"""Scattered locations: geometry, the neighbour search, and sums over pairs."""

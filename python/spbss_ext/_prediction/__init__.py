@@ -1,1 +1,0 @@
-"""Prediction of all variables: separate, krige each source, mix back."""

@@ -1,0 +1,197 @@
+"""Step 2: the local scatter matrix of each kernel, and the checks that kernels suit the data.
+
+With sums over all i and j, and w = f(s_i - s_j), the three choices of `scatter` are:
+
+    covariance    sum(w y_i y_j') / n, made symmetric (equation 2 of the paper)
+    normalized    the same, divided by sqrt(sum(w^2) / n)
+    difference    sum(w (y_i - y_j)(y_i - y_j)') / n
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._base.checks import check_size, listing, one_of, whole_number
+from ._base.types import SCATTERS, Array, Integers
+from ._base.warnings import KernelWarning, warn
+from ._diagonalize import rotate
+from ._input.coords import warn_north_first
+from ._kernels import (
+    Ball,
+    Gauss,
+    Kernel,
+    Kernels,
+    Ring,
+    Weights,
+    azimuth_of,
+    is_auto,
+    parse_kernels,
+    reach,
+    self_weight,
+    time_lag,
+)
+from ._sample import Layout, PairSums, Sample, SumRequest
+from ._whitening import APPROXIMATE_PRECISION, Whitening
+
+
+@dataclass(frozen=True)
+class LocalScatter:
+    """The scatter matrix of each kernel, and the number of pairs behind it."""
+
+    matrices: Array  # (k, r, r)
+    pair_counts: Integers
+
+
+def whitened_scatter(
+    sample: Sample,
+    kernels: Sequence[Kernel],
+    scatter: str,
+    white: Whitening,
+    covariance: Array | None = None,
+) -> LocalScatter:
+    """Return the scatter matrices of the whitened rows, whose `covariance` is by default I."""
+    if white.after_sums:
+        local = local_scatter(
+            sample,
+            kernels,
+            scatter=scatter,
+            centre=white.mean,
+            matrix=None,
+            second_moments=white.backward @ white.backward.T,
+            precision=APPROXIMATE_PRECISION,
+        )
+        return replace(local, matrices=rotate(white.forward, local.matrices))
+    return local_scatter(
+        sample,
+        kernels,
+        scatter=scatter,
+        centre=white.mean,
+        matrix=white.forward.T,
+        second_moments=np.eye(len(white.forward)) if covariance is None else covariance,
+    )
+
+
+def local_scatter(
+    sample: Sample,
+    kernels: Sequence[Kernel],
+    *,
+    scatter: str,
+    centre: Array,
+    matrix: Array | None,
+    second_moments: Array,
+    precision: float = SumRequest.precision,
+) -> LocalScatter:
+    """Return the scatter matrices of the rows (x - centre) @ matrix."""
+    one_of("scatter", scatter, SCATTERS)
+    sums = sample.pair_sums(
+        kernels, SumRequest(centre, matrix, scatter == "difference", precision=precision)
+    )
+    check_counts(kernels, sums.counts, sample)
+    matrices = scale_sums(sums, kernels, scatter, second_moments, sample)[:, 0]
+    if not np.isfinite(matrices).all():
+        raise ValueError("the local covariances overflow; rescale X or the kernel's weights")
+    return LocalScatter(matrices, sums.counts.astype(np.int64))
+
+
+def scale_sums(
+    sums: PairSums, kernels: Sequence[Kernel], scatter: str, second_moments: Array, sample: Sample
+) -> Array:
+    """Add each row's pair with itself, and scale. `second_moments` is the mean of y y'."""
+    matrices = sums.matrices / sample.n
+    if scatter == "difference":
+        return matrices
+    own = np.array([self_weight(kernel, sample.layout.space.dimensions) for kernel in kernels])
+    matrices += own[:, None, None, None] * second_moments
+    if scatter == "normalized":
+        squares = sums.squares / sample.n + own**2
+        matrices /= np.sqrt(np.where(squares > 0, squares, 1))[:, None, None, None]
+    return matrices
+
+
+def check_kernel_count(kernels: Kernels, p: int, pca: int | None = None) -> None:
+    """Refuse kernels that cannot be read, or are too many, before any pass over the data."""
+    width = p if pca is None else whole_number("pca", pca, 1)
+    if not is_auto(kernels):
+        check_size(width, len(parse_kernels(kernels)))
+
+
+def resolve_kernels(kernels: Kernels, sample: Sample) -> tuple[Kernel, ...]:
+    """Turn the user's `kernels` into objects, and refuse those that cannot suit the data."""
+    layout = sample.layout
+    resolved = tuple(layout.auto_kernels()) if is_auto(kernels) else parse_kernels(kernels)
+    check_size(sample.preview.values.shape[1], len(resolved))
+    for kernel in resolved:
+        check_applies(kernel, layout)
+    if (
+        any(azimuth_of(kernel) is not None for kernel in resolved)
+        and layout.space.metric != "haversine"
+    ):
+        warn_north_first(layout.space.names, "an azimuth")
+    spatial = [kernel for kernel in resolved if not isinstance(kernel, Weights)]
+    for kernel in spatial:
+        _check_local(kernel, layout)
+    finest = min((k for k in spatial if reach(k) > 0), key=_width, default=None)
+    if finest and layout.resolution > _width(finest) / 100:
+        warn(
+            f"coords are stored to about {layout.resolution:.2g}, too coarse for {finest}; if they "
+            "are float32, read them as float64, and subtract a local origin before any rounding",
+            KernelWarning,
+        )
+    layout.check_work(spatial)
+    return resolved
+
+
+def check_applies(kernel: Kernel, layout: Layout) -> None:
+    if time_lag(kernel) is not None and not layout.timed:
+        raise ValueError(f"{kernel} has a lag, so it needs time=, the time of each row")
+    if azimuth_of(kernel) is not None and layout.space.dimensions != 2:
+        raise ValueError(
+            f"{kernel} has an azimuth, which needs 2 coordinates, not {layout.space.dimensions}; "
+            "use Custom for directions in other dimensions"
+        )
+
+
+def _width(kernel: Kernel) -> float:
+    """Return the length that the coordinates must resolve for this kernel."""
+    if isinstance(kernel, Ring):
+        return kernel.outer - kernel.inner
+    return kernel.radius if isinstance(kernel, Gauss) else reach(kernel)
+
+
+def _covers_all(kernel: Kernel, layout: Layout) -> ValueError:
+    return ValueError(
+        f"{kernel} holds every pair of points, so it says nothing about space: the extent of the "
+        f"data is {layout.extent:.6g}. Use a smaller radius, in the units of the coordinates"
+    )
+
+
+def _is_omnidirectional(kernel: Kernel) -> bool:
+    """Say whether a kernel takes pairs in all directions, and at all times."""
+    return time_lag(kernel) is None and azimuth_of(kernel) is None
+
+
+def _check_local(kernel: Kernel, layout: Layout) -> None:
+    """Refuse a ball or a Gaussian so wide that it weighs all pairs alike."""
+    widest = layout.extent * (100 if isinstance(kernel, Gauss) else 1)
+    if isinstance(kernel, Ball | Gauss) and _is_omnidirectional(kernel) and kernel.radius >= widest:
+        raise _covers_all(kernel, layout)
+
+
+def check_counts(kernels: Sequence[Kernel], counts: Array, sample: Sample) -> None:
+    """Refuse kernels that hold every pair or, all together, none."""
+    layout, n = sample.layout, sample.n
+    for kernel, count in zip(kernels, counts, strict=True):
+        if isinstance(kernel, Ball | Ring) and count == n * (n - 1) // 2 and n > 3:
+            raise _covers_all(kernel, layout)
+    if empty := [kernel for kernel, count in zip(kernels, counts, strict=True) if count == 0]:
+        message = (
+            f"{listing(empty)} {'holds' if len(empty) == 1 else 'hold'} no pair of points. The "
+            f"typical distance to the nearest neighbour is {layout.spacing():.4g} and the extent "
+            f"of the data {layout.extent:.6g}; give radii in the units of the coordinates"
+        )
+        if any(time_lag(kernel) for kernel in empty):
+            message += ", and lags that separate two of the times"
+        if len(empty) == len(kernels):
+            raise ValueError(message)
+        warn(message, KernelWarning)

@@ -1,0 +1,233 @@
+"""Scattered locations: their distances, their neighbour search, and the automatic kernels.
+
+The search knows only straight lines. Longitudes and latitudes are therefore embedded in three
+dimensions, where the chord between two points rises with their arc. Distances carry a rounding
+error, the slack, and a pair within it of a kernel's edge counts as lying on that edge.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._base.backend import core
+from ._base.checks import check_pairs, pair_limit
+from ._base.runtime import Runtime
+from ._base.types import EPS, Array, Data, Integers, Mask
+from ._input.coords import Space, as_coords
+from ._input.labels import Times
+from ._kernels import Kernel, Ring, reach, rings, time_lag
+from ._segments import Segments
+
+EARTH_RADIUS = 6371.0088  # the mean radius, in km
+LATTICE_SAMPLE = 4096
+
+if TYPE_CHECKING:
+    from ._core import SiteIndex
+
+AUTO_NEIGHBORS = (4, 12, 24, 48)  # how many neighbours a typical site has within each edge
+AUTO_BUDGET = 400  # the mean number of neighbours that the rings may hold
+
+
+def embed(coords: Array, metric: str) -> Array:
+    """Return points whose straight-line distances rise with those of the metric."""
+    if metric != "haversine":
+        if (largest := max(map(abs, core.extremes(coords)))) > 1e150:
+            raise ValueError(
+                f"a coordinate of size {largest:g} is too large to square; is it a no-data code?"
+            )
+        return coords
+    lon, lat = np.radians(coords.T)
+    cos_lat = np.cos(lat)
+    return EARTH_RADIUS * np.column_stack(
+        [cos_lat * np.cos(lon), cos_lat * np.sin(lon), np.sin(lat)]
+    )
+
+
+def to_chord(length: float, metric: str) -> float:
+    """Convert a length of the metric to a straight-line distance between embedded points."""
+    if metric != "haversine":
+        return length
+    return 2 * EARTH_RADIUS * float(np.sin(min(length / EARTH_RADIUS, np.pi) / 2))
+
+
+def from_chord(chord: Any, metric: str) -> Any:
+    if metric != "haversine":
+        return chord
+    arc = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+    return np.where(np.isfinite(chord), arc, np.inf)
+
+
+def rounding_slack(bounds: Array, metric: str, eps: float = EPS) -> float:
+    """Return the rounding error of a distance between points within a (2, d) bounding box."""
+    if metric == "haversine":
+        return max(16 * EPS, 4 * eps) * EARTH_RADIUS
+    return max(4 * EPS, 2 * eps) * float(np.linalg.norm(np.abs(bounds).max(axis=0)))
+
+
+def edge_precision(coords: Array, eps: float) -> float:
+    """Return the precision by which a distance is judged to lie on the edge of a kernel.
+
+    It is the stored one for a lattice that was rounded, such as float32 multiples of 0.1, where
+    whole classes of pairs would else fall on either side. Other coordinates count as exact.
+    """
+    if eps <= EPS:
+        return EPS
+    rounded = False
+    for axis in coords[:: len(coords) // LATTICE_SAMPLE + 1].T:
+        error = 2 * eps * np.abs(axis).max()
+        gaps = np.diff(np.unique(axis))
+        if len(gaps := gaps[gaps > error]) == 0:
+            continue
+        multiples = gaps / gaps.min()
+        misfit = np.abs(multiples - np.round(multiples)) * gaps.min()
+        if gaps.min() < 50 * error or (misfit > error * (1 + multiples)).any():
+            return EPS
+        rounded |= bool(misfit.any() or gaps.min() * 2**10 % 1)
+    return eps if rounded else EPS
+
+
+class Sites:
+    """The `Layout` of points: finite coordinates with their metric, groups and times."""
+
+    def __init__(
+        self,
+        coords: Array,
+        space: Space,
+        runtime: Runtime,
+        *,
+        groups: Integers | None = None,
+        times: Times | None = None,
+        eps: float = EPS,
+    ) -> None:
+        self.coords = coords
+        self.space = space
+        self.runtime = runtime
+        self.groups = groups
+        self.times = times
+        self.eps = eps
+        self.metric = space.metric
+        self.timed = times is not None
+        self.points = embed(coords, space.metric)
+        self._searches: dict[bool, tuple[SiteIndex, Segments]] = {}
+
+    @classmethod
+    def of(cls, coords: Data, metric: str, runtime: Runtime) -> "Sites":
+        """Check and convert coordinates that come without data."""
+        table = as_coords("coords", coords, metric)
+        table.complete_rows("leave that row out")
+        n, d = table.values.shape
+        if n <= 3 and d > 3 * n:
+            raise ValueError(
+                f"coords has shape {(n, d)}, but needs one row for each location; pass coords.T"
+            )
+        return cls(table.values, Space.of(table, metric), runtime, eps=float(np.max(table.eps)))
+
+    def take(self, rows: Integers | Mask) -> "Sites":
+        return Sites(
+            self.coords[rows],
+            self.space,
+            self.runtime,
+            groups=None if self.groups is None else self.groups[rows],
+            times=None if self.times is None else self.times[rows],
+            eps=self.eps,
+        )
+
+    def parts(self) -> tuple[tuple[str, ...], int | None]:
+        """Return which of "groups" and "time" divide the rows, and the most rows in one part."""
+        given = {"groups": self.groups, "time": None if self.times is None else self.times.values}
+        names = tuple(name for name, v in given.items() if v is not None and (v != v[0]).any())
+        labels = Segments.of(self.groups, self.times).labels if names else None
+        return names, None if labels is None else int(np.bincount(labels).max())
+
+    def search(self, by_time: bool = False) -> "tuple[SiteIndex, Segments]":
+        """Return the core's index of the sites and its segments, which are built on first use."""
+        if by_time not in self._searches:
+            segments = Segments.of(self.groups, self.times if by_time else None)
+            search = core.SiteIndex(
+                self.points,
+                segment=segments.labels,
+                n_segments=len(segments.keys),
+                threads=self.runtime.threads,
+            )
+            self._searches[by_time] = search, segments
+        return self._searches[by_time]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The (2, d) box of the embedded points."""
+        return self.search(self.timed)[0].bounds()
+
+    @cached_property
+    def slack(self) -> float:
+        return rounding_slack(self.bounds, self.metric, edge_precision(self.coords, self.eps))
+
+    @property
+    def resolution(self) -> float:
+        """How far apart the values lie that the input's number type can hold."""
+        scale = 111.2 if self.metric == "haversine" else 1.0
+        extremes = self.coords if self.metric == "haversine" else self.bounds
+        return self.eps * scale * float(np.abs(extremes).max())
+
+    @cached_property
+    def extent(self) -> float:
+        """A length that no distance between two sites exceeds."""
+        return float(from_chord(np.linalg.norm(self.bounds[1] - self.bounds[0]), self.metric))
+
+    def _neighbor_distances(self, count: int, by_time: bool) -> Array:
+        """Return the median distance to the 1st, 2nd, ... other location that exists."""
+        sample = self.search(by_time)[0].sample_distances(
+            n_samples=1024, count=count, slack=self.slack, threads=self.runtime.threads
+        )
+        sample = sample[np.isfinite(sample[:, 0])]
+        if len(sample) == 0:
+            return np.empty(0)
+        medians = np.sort(sample, axis=0)[(len(sample) - 1) // 2]
+        return from_chord(medians[np.isfinite(medians)], self.metric)
+
+    def spacing(self) -> float:
+        """Return the typical distance to the nearest other location, or 0 if there is none."""
+        return float(self._neighbor_distances(1, False).max(initial=0))
+
+    def _mean_neighbors(self, radius: float, by_time: bool) -> float:
+        chord = to_chord(radius, self.metric) + self.slack
+        return self.search(by_time)[0].mean_neighbors(chord, self.runtime.threads)
+
+    def auto_kernels(self) -> list[Ring]:
+        """Choose rings that hold a bounded number of neighbours for each site.
+
+        With times, the rings pair simultaneous rows where there are any.
+        """
+        by_time = self.timed
+        distances = self._neighbor_distances(2 * AUTO_NEIGHBORS[-1], by_time)
+        if by_time and len(distances) == 0:
+            by_time, distances = False, self._neighbor_distances(2 * AUTO_NEIGHBORS[-1], False)
+        edges = auto_edges(distances, self.slack)
+        # Where a minority of the sites is packed tightly, the median says too little about cost.
+        budget = AUTO_BUDGET + self._mean_neighbors(0, by_time)
+        while self._mean_neighbors(edges[-1], by_time) > budget and edges[1] > 1e3 * self.slack:
+            edges = edges / 1.5
+        return rings(edges, lag=0 if by_time else None)
+
+    def check_work(self, kernels: Sequence[Kernel]) -> None:
+        """Refuse kernels that hold more pairs than the limit, by an estimate from a sample."""
+        n = len(self.coords)
+        if n * n / 2 <= pair_limit():
+            return
+        for by_time in {time_lag(kernel) is not None for kernel in kernels}:
+            widest = max((k for k in kernels if (time_lag(k) is not None) == by_time), key=reach)
+            check_pairs(widest, n * self._mean_neighbors(reach(widest), by_time) / 2)
+
+
+def auto_edges(distances: Array, slack: float) -> Array:
+    """Return ring edges, given the typical distances to the 1st, 2nd, ... neighbour."""
+    if len(distances) == 0:
+        raise ValueError(
+            "kernels='auto' found no two distinct locations to pair; check coords and groups"
+        )
+    # Few sites get proportionally fewer neighbours, so that the rings stay local.
+    share = min(1, len(distances) / (2 * AUTO_NEIGHBORS[-1]))
+    ranks = np.maximum(np.round(share * np.array(AUTO_NEIGHBORS)).astype(int), 1)
+    edges = np.r_[0, distances[ranks - 1]]
+    return edges[np.r_[True, np.diff(edges) > 4 * slack]]

@@ -1,1 +1,0 @@
-"""The limiting distributions of the paper, and the tools built on them."""

@@ -1,5 +1,0 @@
-"""Survey tables as people save them."""
-
-from ._read import read_table
-
-__all__ = ["read_table"]

@@ -1,0 +1,66 @@
+"""spbss demo"""
+
+from argparse import Namespace
+
+import numpy as np
+
+from spbss_ext._base.atomic import replacing
+from spbss_ext._base.checks import require
+from spbss_ext._base.types import Array
+from spbss_ext._mdi import mdi
+from spbss_ext._sbss import jd_sbss
+
+from ..fields.matern import Matern
+from ..fields.simulation import simulate
+from ..io.write import write_table
+from ..plot.axes import panels
+from ..plot.drawing import draw_map
+from . import fit
+from .arguments import parse
+from .messages import WarningLog
+
+ELEMENTS = ["Cu", "Ni", "Zn", "Pb"]
+MIXING = np.array([[5, 6, -3, 4], [6, -4, 5, 3], [-4, 5, 6, 4], [4, 3, 4, -6]])
+FIELDS = {
+    "regional": Matern(2.5, 4),
+    "local": Matern(2, 1),
+    "patchy": Matern(1, 0.5),
+    "noise": Matern(1, 1, partial_sill=0, nugget=1),
+}
+
+
+def run(args: Namespace, log: WarningLog) -> None:
+    coords = np.random.default_rng(1).uniform(0, 100, (40_000, 2))
+    hidden = simulate(coords, FIELDS.values(), random_state=1)
+    X = 100 + hidden @ MIXING.T
+    found = jd_sbss(coords, X, refine=True)
+
+    def best(columns: Array) -> Array:
+        return np.abs(np.corrcoef(hidden.T, columns.T)[:4, 4:]).max(axis=1)
+
+    print(f"Four hidden fields were mixed into {', '.join(ELEMENTS)} at {len(X):,} sites.\n")
+    print("hidden field   best correlation with an element   with a recovered component")
+    for name, before, after in zip(FIELDS, best(X), best(found.sources), strict=True):
+        print(f"{name:<14} {before:>32.3f} {after:>28.3f}")
+    print(
+        f"\nMinimum distance index (0 is perfect, 1 the worst): {mdi(found.unmixing, MIXING):.3f}"
+    )
+    if args.out:
+        _write(args, log, coords, X, found.sources)
+
+
+def _write(args: Namespace, log: WarningLog, coords: Array, X: Array, sources: Array) -> None:
+    table = require("pandas", "cli").DataFrame(np.c_[coords, X], columns=["x", "y", *ELEMENTS])
+    figure = require("matplotlib.figure", "cli").Figure(layout="constrained")
+    names = [*(f"measured: {e}" for e in ELEMENTS), *(f"recovered: IC{j}" for j in range(1, 5))]
+    shown = np.c_[(X - X.mean(axis=0)) / X.std(axis=0), sources]
+    for ax, name, values in zip(panels(figure, 8, columns=4), names, shown.T, strict=True):
+        draw_map(ax, coords, values, title=name, scale="signed")
+    args.out.mkdir(parents=True, exist_ok=True)
+    survey = args.out / "survey.csv"
+    with replacing(survey) as path, replacing(args.out / "demo.png") as picture:
+        write_table(table.round(4).rename_axis("ID").reset_index(), path)
+        figure.savefig(picture, dpi=70)
+    words = ["fit", str(survey), "--coords", "x", "y", "--refine", "--out", str(args.out)]
+    print("\nThe same from the file: spbss", *words, flush=True)
+    fit.run(parse(words), log)

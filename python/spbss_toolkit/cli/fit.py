@@ -1,0 +1,98 @@
+"""spbss fit"""
+
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from spbss_ext._base.atomic import replacing
+from spbss_ext._base.checks import require, whole_number
+
+from ..fields.repeats import point_out_copies
+from ..io.formats import is_raster
+from ..io.geotiff import write_raster
+from ..io.write import write_table
+from .estimators import check_options, estimate
+from .messages import WarningLog, say
+from .output import with_results
+from .reports.components import Outcome, report
+from .scene import fit_scene, read_scene
+from .signals import count_survey_signals, tested_survey
+from .tables import Input
+
+OUTLIER = "outlier"
+
+Writers = dict[str, Callable[[Path], object]]
+
+
+def run(args: Namespace, log: WarningLog) -> None:
+    require("matplotlib", "cli")
+    check_options(args)
+    whole_number("--random-state", args.random_state, 0)
+    if args.out.exists() and not args.out.is_dir():
+        raise ValueError(f"--out must be a folder, but {args.out} is a file")
+    writers: Writers
+    if is_raster(args.file):
+        with read_scene(args, args.columns, args.exclude or ()) as scene:
+            fit, n_signals = fit_scene(args, scene.cube)
+        outcome = Outcome(fit, scene, n_signals, log.texts)
+        write = partial(write_raster, place=scene.place, crs=fit.crs)
+        writers = {"sources.tif": partial(write, cube=fit.sources, names=fit.component_names)}
+        if fit.outliers is not None:
+            writers["outliers.tif"] = partial(
+                write, cube=fit.outliers[..., None] * 1.0, names=[OUTLIER]
+            )
+    else:
+        data = Input.of(args)
+        fit = estimate(args, data)
+        survey = tested_survey(args, fit, data)
+        point_out_copies(survey, "they weigh twice in the fit, so drop them")
+        outcome = Outcome(fit, data, count_survey_signals(args, fit, survey), log.texts)
+        sources = with_results(data.labels, fit.component_names, fit.sources)
+        if fit.outliers is not None:
+            sources = with_results(sources, [OUTLIER], fit.outliers.astype(int))
+        writers = {"sources.csv": partial(write_table, sources)}
+    _finish(args, outcome, writers)
+
+
+def _finish(args: Namespace, outcome: Outcome, writers: Writers) -> None:
+    """Write all the files, none of which replaces an earlier one until all are whole."""
+    fit = outcome.fit
+    page = report(args, outcome)
+
+    def table(what: str, label: str) -> Callable[[Path], None]:
+        frame = fit.to_frame(what)
+        label += "_" * (label in frame)
+        return lambda path: write_table(frame.rename_axis(label).reset_index(), path)
+
+    writers |= {
+        "unmixing.csv": table("unmixing", "component"),
+        "mixing.csv": table("mixing", "variable"),
+        "model.npz": partial(fit.save, sources="sources.csv" in writers),
+        "report.html": lambda path: path.write_text(page, encoding="utf-8"),
+    }
+    args.out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        for name, write in writers.items():
+            write(stack.enter_context(replacing(args.out / name)))
+    say(f"wrote {', '.join(writers)} to {args.out}")
+    if not args.json:
+        say(f"{len(fit.unmixing)} components; open {args.out / 'report.html'}")
+        return
+    facts = {
+        "n_samples": fit.n_samples,
+        "n_components": len(fit.unmixing),
+        "n_signals": outcome.n_signals,
+        "n_outliers": None if fit.outliers is None else int(fit.outliers.sum()),
+        "columns": fit.variable_names,
+        "method": fit.method,
+        "kernels": list(map(repr, fit.kernels)),
+        "pair_counts": fit.pair_counts.tolist(),
+        "pseudo_eigenvalues": fit.pseudo_eigenvalues.tolist(),
+        "converged": fit.converged,
+        "warnings": outcome.warnings,
+        "files": [str(args.out / name) for name in writers],
+    }
+    print(json.dumps(facts))

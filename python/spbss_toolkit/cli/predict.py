@@ -1,0 +1,183 @@
+"""spbss predict"""
+
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spbss_ext._base.atomic import check_folder, is_stream, replacing
+from spbss_ext._base.checks import number, require, whole_number
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._input.coords import Space, warn_north_first
+
+from ..fields.matern import Matern
+from ..fields.neighbors import Neighborhood
+from ..fields.repeats import originals
+from ..io.formats import is_geotiff, is_located
+from ..io.geotiff import MOST_BANDS
+from ..io.write import check_writable
+from ..prediction.field import FieldModel
+from ..prediction.fitting import fit_field
+from ..prediction.validation import CrossValidation
+from .estimators import check_options, estimate, kernels_of, running
+from .layers import Layers
+from .mask import inside_polygons, warn_of_far_nodes
+from .messages import WarningLog, flag, say, with_flags
+from .reports.prediction import Maps, report
+from .signals import count_survey_signals, tested_survey
+from .tables import Input
+from .targets import Targets
+from .writing import write_maps
+
+NEED_KRIGING = (
+    *("cross_validate", "fold_column", "quantiles", "exceed"),
+    *("realizations", "no_noise", "search"),
+)
+NO_GRID = "a GeoTIFF needs --grid and two coordinates; write a .csv instead"
+NEED_COMPLETE_ROWS = ("scatter", "whitening", "n_components", "pca")
+
+
+def _check_before_reading(args: Namespace) -> None:
+    check_options(args)
+    for name in NEED_KRIGING:
+        if args.idw and getattr(args, name):
+            raise ValueError(f"{flag(name)} needs kriging and its errors; leave out --idw")
+    if args.nan_policy == "partial":
+        refused = [flag(name) for name in NEED_COMPLETE_ROWS if getattr(args, name)]
+        if refused := refused + [f"--method {args.method}"] * (args.method != "jd"):
+            raise ValueError(f"{refused[0]} needs complete rows; use --nan-policy omit with it")
+    if args.realizations and args.keep is not None:
+        raise ValueError("--realizations draws all the components; leave out --keep")
+    whole_number("--n-neighbors", args.n_neighbors, 1)
+    whole_number("--random-state", args.random_state, 0)
+    if args.max_distance is not None:
+        number("--max-distance", args.max_distance)
+    if not is_geotiff(args.out):
+        check_writable(args.out)
+    elif args.at:
+        raise ValueError(NO_GRID)
+    else:
+        check_folder(args.out)
+        require("rasterio", "geo")
+
+
+def _check_before_fitting(args: Namespace, data: Input, targets: Targets, layers: Layers) -> None:
+    d, count = data.coords.values.shape[1], len(layers.names)
+    if not is_geotiff(args.out):
+        m, others = targets.labels.shape
+        growing = bool(layers.realizations)
+        check_writable(
+            args.out, located=d in (2, 3), rows=m, columns=others + count, in_parts=growing
+        )
+    elif d != 2:
+        raise ValueError(NO_GRID)
+    elif count > MOST_BANDS:
+        raise ValueError(
+            f"a GeoTIFF holds {MOST_BANDS} bands, not {count}; use fewer --realizations"
+        )
+    if is_located(args.out):
+        warn_north_first(data.coords.columns, args.out.name)
+    if args.keep is not None:
+        most = args.n_components or args.pca or data.X.values.shape[1]
+        whole_number("--keep", args.keep, 1, most)
+    measured = np.isfinite(data.X.values)
+    used = measured.any(axis=1) if args.nan_policy == "partial" else measured.all(axis=1)
+    used &= np.isfinite(data.coords.values).all(axis=1)
+    if used.any() and not args.idw:
+        sites = len(np.unique(originals(data.coords.values[used])))
+        Neighborhood.of(args.n_neighbors, "nearest", sites)
+    if data.folds is not None and (lacking := data.folds[used].isna()).any():
+        raise ValueError(f"column {data.folds.name!r} has no label in data row {lacking.idxmax()}")
+
+
+def _field(args: Namespace, data: Input) -> FieldModel:
+    options = {"anisotropy": None if args.anisotropy == "none" else "auto", **running(args)}
+    options["nan_policy"] = args.nan_policy
+    if args.nan_policy == "partial":
+        options |= {name: getattr(args, name) for name in ("refine", "metric", "transform")}
+        field = fit_field(data.coords, data.X, kernels_of(args), **options)
+        if all(model.partial_sill < 0.05 * model.variance for model in field.models):
+            warn("the data show no spatial structure, so the maps mean nothing", DataWarning)
+        return field
+    fit = estimate(args, data)
+    count_survey_signals(args, fit, tested_survey(args, fit, data))
+    models = [Matern(1, 1)] * len(fit.unmixing) if args.idw else None  # idw uses none
+    return fit_field(data.coords, data.X, separation=fit, models=models, **options)
+
+
+def _report_path(args: Namespace) -> Path | None:
+    in_dev = args.out.parent == Path("/dev")  # /dev/stdout may lead to a file
+    if args.no_report or (args.report is None and (is_stream(args.out) or in_dev)):
+        return None
+    require("matplotlib", "cli")
+    path: Path = args.report or args.out.with_name(f"{args.out.name}.html")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report must name a file that ends in .html, not {path}")
+    if path.resolve() in (args.out.resolve(), args.file.resolve()):
+        raise ValueError(f"the report would replace {path}; name another file with --report")
+    check_folder(path)
+    return path
+
+
+def _scores(
+    args: Namespace, field: FieldModel, data: Input, options: dict[str, Any], *, for_report: bool
+) -> CrossValidation | str:
+    """Cross-validate, or say why not. A failure stops the command only if the user asked."""
+    asked = args.cross_validate or args.fold_column
+    if args.idw or not (asked or for_report):
+        return "inverse-distance weighting has no error model"
+    how: dict[str, Any] = {"method": args.cross_validate or "random", "groups": data.folds}
+    try:
+        scores = field.cross_validate(**how, **options, **running(args))
+    except ValueError as error:
+        if asked:
+            raise
+        return with_flags(str(error))
+    if asked:
+        print(scores, flush=True)
+    return scores
+
+
+def run(args: Namespace, log: WarningLog) -> None:
+    _check_before_reading(args)
+    page_path = _report_path(args)
+    data = Input.of(args)
+    space = Space.of(data.coords, args.metric)
+    targets = Targets.of_file(args, space) if args.at else Targets.of_grid(data, args.grid)
+    layers = Layers.of(args, data.X.columns or ())
+    _check_before_fitting(args, data, targets, layers)
+    inside = np.ones(len(targets.labels), bool)
+    if args.mask:
+        inside = inside_polygons(args.mask, targets.places.values, space)
+    at = targets.places.take(inside) if args.mask else targets.places
+
+    field, runtime = _field(args, data), Runtime.of(**running(args))
+    if args.grid and args.max_distance is None:
+        warn_of_far_nodes(field.coords, at.values, args.metric, runtime.threads)
+    options: dict[str, Any] = {"n_neighbors": args.n_neighbors, "search": args.search}
+    scores = _scores(args, field, data, options, for_report=page_path is not None)
+    options |= {"max_distance": args.max_distance, "noise": not args.no_noise}
+    method = "idw" if args.idw else "kriging"
+    found = field.predict(at, keep=args.keep, method=method, **options, **running(args))
+    if not (filled := np.count_nonzero(~np.isnan(found.mean).all(axis=1))):
+        raise ValueError(
+            f"no location lies within --max-distance {args.max_distance:g} of a sample; it is in "
+            f"{'km' if args.metric == 'haversine' else 'the units of the coordinates'}"
+        )
+    options |= {"random_state": args.random_state, "runtime": runtime}
+    drawn = field._realizations(at, layers.realizations, **options) if layers.realizations else ()
+
+    with ExitStack() as stack:  # neither file replaces an earlier one until both are whole
+        path = stack.enter_context(replacing(args.out))
+        write_maps(args, path, targets, inside, layers.names, layers.values(found, drawn), space)
+        if page_path:
+            maps = Maps(found, layers.thresholds, targets, inside)
+            page = report(args, data, field, scores, maps, log.texts)
+            stack.enter_context(replacing(page_path)).write_text(page, encoding="utf-8")
+    blank = len(inside) - filled
+    say(f"wrote {len(inside)} locations to {args.out}" + f"; {blank} are left blank" * bool(blank))
+    if page_path:
+        say(f"open {page_path} for the report")

@@ -1,0 +1,211 @@
+"""The report of spbss predict."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spbss_ext._base.types import Array, Mask
+from spbss_ext._input.coords import north_first
+from spbss_ext._input.tables import with_nan_rows
+from spbss_ext.compositions import clr
+
+from ... import plot
+from ...fields.matern import anisotropy_text
+from ...plot.axes import literal
+from ...plot.drawing import Scale, draw_map, draw_raster
+from ...prediction.field import FieldModel
+from ...prediction.prediction import Prediction
+from ...prediction.validation import CrossValidation
+from ..tables import Input
+from ..targets import Targets
+from .page import page, paragraph, picture, rounded, row, section, settings, table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_DRAWN = 40  # variables, and sources
+MOST_DOTS = 5000
+
+
+@dataclass(frozen=True)
+class Maps:
+    """A prediction for the targets that are `inside` the mask."""
+
+    found: Prediction
+    thresholds: Sequence[tuple[str, float]]
+    targets: Targets
+    inside: Mask
+
+    def picture(self, args: Namespace, title: str, values: Array, scale: Scale) -> str:
+        return picture(title, partial(self._draw, args, title, values, scale))
+
+    def _draw(self, args: Namespace, title: str, values: Array, scale: Scale, ax: "Axes") -> None:
+        values, shape = with_nan_rows(values[:, None], self.inside)[:, 0], self.targets.shape
+        turned, spherical = north_first(self.targets.places.columns), args.metric == "haversine"
+        if len(shape) < 2:
+            points = self.targets.places.values[:, [1, 0] if turned else slice(None)]
+            draw_map(ax, points, values, title=title, scale=scale, in_degrees=spherical)
+            return
+        levels, place = values.reshape(-1, *shape[-2:]), self.targets.placement(args.grid)
+        place = place[3:] + place[:3] if turned else place
+        draw_raster(
+            ax, levels[len(levels) // 2], place, title=title, scale=scale, in_degrees=spherical
+        )
+
+    def view(self) -> str:
+        """Say what a map shows of more than two dimensions."""
+        places, shape = self.targets.places, self.targets.shape
+        if places.values.shape[1] < 3:
+            return ""
+        if not shape:
+            return " They show all locations from above."
+        levels = places.values[:: shape[-1] * shape[-2], 2:]
+        pairs = zip((places.columns or ())[2:], levels[len(levels) // 2], strict=True)
+        return f" They show the level at {', '.join(f'{name} = {at:.7g}' for name, at in pairs)}."
+
+
+def _observed(field: FieldModel, data: Input) -> Array:
+    """Return the samples on the scale of the errors of cross-validation."""
+    values = data.X.values if field._kept is None else data.X.values[field._kept]
+    return clr(values) if field.separation.composition else values
+
+
+def _scores(args: Namespace, scores: CrossValidation, observed: Array, along_lines: bool) -> str:
+    held = "whole groups of samples" if args.fold_column else "samples"
+    text = (
+        f"In {scores.folds.max() + 1} {args.cross_validate or 'random'} folds, {held} were held "
+        "out and predicted from the others, under the models fitted to all of them. RMSE is the "
+        "typical error. RMSE / SD compares it with the variable's own spread: near 1, the map "
+        "says little more than the average does. Coverage is the share of the samples inside "
+        f"their {scores.level:.0%} interval, and should be near that."
+    )
+    if args.transform == "ilr":
+        text += " The errors are in centred log-ratios: 0.1 is about 10%."
+    if along_lines and not args.fold_column:
+        text += (
+            " These samples lie along lines, so each is predicted from its own line and the "
+            "errors are too small; name the lines with --fold-column."
+        )
+    spread = np.nanstd(observed, axis=0)
+    shares = scores.rmse / np.where(spread > 0, spread, np.nan)
+    each = zip(scores.columns, scores.rmse, shares, scores.bias, scores.coverage, strict=True)
+    rows = ((name, rounded(a), f"{b:.2f}", rounded(c), f"{d:.0%}") for name, a, b, c, d in each)
+    headings = ("variable", "RMSE", "RMSE / SD", "bias", "coverage")
+    return section("Cross-validation", text, table(headings, rows))
+
+
+def _draw_held_out(title: str, observed: Array, errors: Array, skewed: bool, ax: "Axes") -> None:
+    rows = np.flatnonzero(np.isfinite(errors))
+    rows = rows[:: len(rows) // MOST_DOTS + 1]
+    both = np.array([observed[rows] + errors[rows], observed[rows]])
+    ax.plot(*both, ".", markersize=4, alpha=0.5)
+    ax.plot(*[[both.min(), both.max()]] * 2, color="0.3", linewidth=0.8)
+    if skewed and 0 < 30 * both.min() < both.max():
+        ax.set(xscale="log", yscale="log")
+    ax.set(title=literal(title), xlabel="predicted when held out", ylabel="measured")
+
+
+def _maps(args: Namespace, maps: Maps, scores: CrossValidation | str, observed: Array) -> str:
+    found, rows = maps.found, []
+    scale: Scale = "skewed" if args.transform else "plain"
+    for j, name in enumerate(found.columns[:MOST_DRAWN]):
+        pictures = [maps.picture(args, f"{name}, prediction", found.mean[:, j], scale)]
+        if found.std is not None:
+            title = f"{name}, standard deviation"
+            pictures.append(maps.picture(args, title, found.std[:, j], scale))
+        if isinstance(scores, CrossValidation):
+            title = f"{name}, cross-validation" + " in log-ratios" * (args.transform == "ilr")
+            pairs = observed[:, j], scores.errors[:, j]
+            pictures.append(
+                picture(title, partial(_draw_held_out, title, *pairs, scale != "plain"))
+            )
+        rows.append(row(pictures, name))
+    text = "The maps are in the units of the samples, and grey where they are left blank."
+    if found.std is not None:
+        text += " The standard deviation is that of the prediction's error."
+    return section("Maps", text + maps.view(), *rows, _left_out(len(found.columns)))
+
+
+def _left_out(count: int) -> str:
+    return paragraph(f"The other {count - MOST_DRAWN} are not drawn." * (count > MOST_DRAWN))
+
+
+def _exceedance(args: Namespace, maps: Maps) -> str:
+    pictures = []
+    for name, limit in maps.thresholds:
+        chances = maps.found.exceedance({name: limit})[:, maps.found.columns.index(name)]
+        pictures.append(maps.picture(args, f"{name} above {limit:.7g}", chances, "probability"))
+    text = "The probability that a sample taken there would exceed the threshold."
+    if args.no_noise:
+        text = "The probability that the denoised value exceeds the threshold."
+    return section("Exceedance", text, row(pictures)) if pictures else ""
+
+
+def _variograms(field: FieldModel) -> str:
+    def draw(j: int, ax: "Axes") -> None:
+        plot.variograms(field, [j], axes=np.array([ax]))
+
+    names = field.separation.component_names
+    try:
+        pictures = [
+            picture(f"Variogram of {name}", partial(draw, j))
+            for j, name in enumerate(names[:MOST_DRAWN])
+        ]
+    except ValueError:  # no two locations differ
+        pictures = []
+    text = (
+        "The variables were separated into components, and each was kriged under its own model. "
+        "A variogram is half the mean squared difference between samples, by their distance. The "
+        "line is the model. It should follow the dots at short distances, which matter most; its "
+        "height at 0 is the nugget, which no map can predict."
+    )
+    if field._gaps is not None:
+        text += " Gaps were filled by prediction here, so the dots may lie below the line."
+    rows = (
+        (
+            name,
+            *map(rounded, (m.shape, m.range, m.partial_sill, m.nugget)),
+            anisotropy_text(m),
+        )
+        for name, m in zip(names, field.models, strict=True)
+    )
+    headings = ("component", "shape", "range", "partial sill", "nugget", "ratios; angles")
+    return section("Variograms", text, row(pictures), _left_out(len(names)), table(headings, rows))
+
+
+def report(
+    args: Namespace,
+    data: Input,
+    field: FieldModel,
+    scores: CrossValidation | str,
+    maps: Maps,
+    warnings: Sequence[str],
+) -> str:
+    """`scores` may be the reason why there are none."""
+    observed, search = _observed(field, data), "nearest" if args.idw else args.search
+    if isinstance(scores, str):
+        checked = section("Cross-validation", f"There is none: {scores}.")
+    else:
+        checked = _scores(args, scores, observed, along_lines=field._search == "spread")
+    more = {
+        "Locations": f"{len(maps.inside):,}" + (f", every {args.grid:g}" if args.grid else ""),
+        "Interpolation": "inverse distance" if args.idw else "kriging",
+        "Neighbours": f"{args.n_neighbors}, {search or field._search}",
+        "Components kept": args.keep,
+        "Nugget": args.no_noise and "filtered out",
+        "Greatest distance": args.max_distance,
+        "Mask": args.mask and args.mask.name,
+        "Output": args.out.name,
+    }
+    parts = [
+        checked,
+        _maps(args, maps, scores, observed),
+        _exceedance(args, maps),
+        "" if args.idw else _variograms(field),
+        settings(args, field.separation, len(data.X.values), more),
+    ]
+    return page(f"Predictions from {args.file.name}", warnings, parts)

@@ -1,0 +1,118 @@
+"""The entry points."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from spbss_ext._base.checks import one_of
+from spbss_ext._base.pickling import public
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import MAX_SWEEPS, METRICS, TOL, Data, Metric, NanPolicy, Refine, Scatter
+from spbss_ext._diagonalize import Stopping
+from spbss_ext._input.lazy import count_columns
+from spbss_ext._input.observations import GapPolicy
+from spbss_ext._kernels import Kernels
+from spbss_ext._result import SBSSResult
+from spbss_ext._sbss import Settings, stationary_fit
+from spbss_ext._scatter import check_kernel_count
+
+from ..estimators.grid import check_cube_kernels
+from ..grid.cubes import Cube
+from ..grid.streaming import projected
+from .samples import ChunkedRaster, Partitioned, da
+
+
+def _runtime(n_threads: int | None) -> Runtime:
+    return Runtime.of(1 if n_threads is None else n_threads)
+
+
+def _refuse_refinement(refine: Refine) -> None:
+    if refine:
+        raise ValueError(
+            "refine needs the rows on one machine; refine a window of them with spbss_ext.jd_sbss, "
+            "and apply its transform to all"
+        )
+
+
+@public("spbss_ext.distributed")
+def jd_sbss(
+    coords: Data,
+    X: Data,
+    kernels: Kernels = "auto",
+    *,
+    scatter: Scatter = "covariance",
+    whitening: Kernels | None = None,
+    refine: Refine = False,
+    n_components: int | None = None,
+    pca: int | None = None,
+    center: bool = True,
+    metric: Metric = "euclidean",
+    nan_policy: NanPolicy = "raise",
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    n_threads: int | None = None,
+) -> SBSSResult:
+    """Do what `spbss_ext.jd_sbss` does, for data larger than one machine.
+
+    The rows are shuffled into spatial tiles, and only small matrices and a sample reach the client.
+
+    Args:
+        coords, X: Dask arrays or frames, with their rows in any spatial order.
+        kernels, scatter, whitening, n_components, pca, center: as for `spbss_ext.jd_sbss`.
+        metric, nan_policy, tol, max_sweeps: likewise.
+        refine: only False, since refinement needs the rows on one machine.
+        n_threads: for each task; 1 by default.
+
+    Returns:
+        An `~spbss_ext.SBSSResult`, whose `sources` are a lazy Dask array in the order of X.
+    """
+    one_of("metric", metric, METRICS)
+    _refuse_refinement(refine)
+    stopping = Stopping(tol, max_sweeps)
+    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
+    check_kernel_count(kernels, count_columns(X), pca)
+    sample = Partitioned(
+        coords, X, _runtime(n_threads), metric=metric, gaps=GapPolicy.of(nan_policy)
+    )
+    return stationary_fit(projected(sample, pca), settings)
+
+
+@public("spbss_ext.distributed")
+def jd_sbss_grid(
+    cube: Data,
+    kernels: Kernels = "auto",
+    *,
+    band_axis: int | str | None = None,
+    spacing: float | Sequence[float] | None = None,
+    mask: Data = None,
+    scatter: Scatter = "covariance",
+    whitening: Kernels | None = None,
+    refine: Refine = False,
+    n_components: int | None = None,
+    pca: int | None = None,
+    center: bool = True,
+    nan_policy: NanPolicy = "raise",
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    n_threads: int | None = None,
+) -> SBSSResult:
+    """Do what `spbss_ext.jd_sbss_grid` does, with a task for each band of rows.
+
+    Args:
+        cube: a Dask array or a chunked xarray object.
+        band_axis, spacing, mask: as for `spbss_ext.jd_sbss_grid`.
+        kernels, scatter, whitening, n_components, pca, center: as for `spbss_ext.jd_sbss`.
+        nan_policy, tol, max_sweeps: likewise.
+        refine: only False, since refinement needs the rows on one machine.
+        n_threads: for each task; 1 by default.
+
+    Returns:
+        An `~spbss_ext.SBSSResult`, whose `sources` are lazy.
+    """
+    _refuse_refinement(refine)
+    stopping = Stopping(tol, max_sweeps)
+    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
+    data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
+    check_cube_kernels(data, kernels, whitening, pca)
+    chunked = replace(data, data=da.asanyarray(data.data))
+    raster = ChunkedRaster(chunked, _runtime(n_threads), gaps=GapPolicy.of(nan_policy))
+    return stationary_fit(projected(raster, pca), settings)

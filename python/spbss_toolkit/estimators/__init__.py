@@ -1,0 +1,15 @@
+"""The estimators. Each is a choice of matrices for the one pipeline."""
+
+from .grid import jd_sbss_grid
+from .noise import NoiseTest, estimate_n_signals, noise_test
+from .nonstationary import nonstationary_sbss
+from .robust import robust_sbss
+
+__all__ = [
+    "NoiseTest",
+    "estimate_n_signals",
+    "jd_sbss_grid",
+    "noise_test",
+    "nonstationary_sbss",
+    "robust_sbss",
+]

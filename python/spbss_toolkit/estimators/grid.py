@@ -1,0 +1,101 @@
+"""The main job on a raster."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spbss_ext._base.pickling import public
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
+from spbss_ext._diagonalize import Stopping
+from spbss_ext._input.observations import GapPolicy
+from spbss_ext._kernels import Kernels, is_auto, parse_kernels
+from spbss_ext._pipeline import build_result
+from spbss_ext._result import SBSSResult
+from spbss_ext._sbss import Settings, stationary_fit
+from spbss_ext._scatter import check_kernel_count
+
+from ..grid.cubes import Cube
+from ..grid.raster import Raster
+from ..grid.streaming import Projected, projected
+from ..refinement.estimate import refine_survey
+
+
+@public()
+def jd_sbss_grid(
+    cube: Data,
+    kernels: Kernels = "auto",
+    *,
+    band_axis: int | str | None = None,
+    spacing: float | Sequence[float] | None = None,
+    mask: Data = None,
+    out: Data = None,
+    scatter: Scatter = "covariance",
+    whitening: Kernels | None = None,
+    refine: Refine = False,
+    n_components: int | None = None,
+    pca: int | None = None,
+    center: bool = True,
+    nan_policy: NanPolicy = "raise",
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> SBSSResult:
+    """Do what `jd_sbss` does with the pixel ``[i, j]`` at ``(i, j) * spacing``, but faster.
+
+    Args:
+        cube: (rows, cols[, layers], p) of any number type. It is read tile by tile, so it may be
+            memory-mapped. An xarray object brings its axes, codes for no data, scale and CRS.
+        kernels: as for `jd_sbss`, in the units of `spacing`.
+        band_axis: the axis, or named dimension, that holds the variables. By default it is the
+            last of an array, and the dimension of an xarray object that is not spatial.
+        spacing: the pixel size, or one for each axis. By default 1, or that of xarray coordinates.
+        mask: True for the pixels to use. The masked pixels of a masked array are left out too.
+        out: a float array such as a memory map, to receive the sources. It has the grid's shape,
+            and last the number of bands or of the components asked for.
+        refine: as in `jd_sbss`. It reads the whole cube into memory, and `outliers` has the shape
+            of the grid.
+        scatter, whitening, n_components, pca, center: as for `jd_sbss`.
+        nan_policy, tol, max_sweeps, n_threads, progress: likewise.
+
+    Returns:
+        An `SBSSResult`. Its `sources` have the grid's shape, and last the components. They are
+        NaN where a pixel was left out.
+
+    Example:
+        >>> pixels = np.indices((40, 50)).reshape(2, -1).T
+        >>> X = sb.simulate(pixels, [sb.Matern(1, 3), sb.Matern(0.5, 1)], random_state=0)
+        >>> sb.jd_sbss_grid(X.reshape(40, 50, 2), "rings:0,30,60", spacing=30).sources.shape
+        (40, 50, 2)
+    """
+    stopping = Stopping(tol, max_sweeps)
+    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
+    data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
+    check_cube_kernels(data, kernels, whitening, pca)
+    if out is not None:
+        data.check_out(out, n_components or pca)
+    raster = Raster(data, Runtime.of(n_threads, progress), gaps=GapPolicy.of(nan_policy), out=out)
+    if not settings.refine:
+        return stationary_fit(projected(raster, pca), settings)
+    survey, counted = raster.as_survey()
+    survey = survey.reduced(pca)
+    chosen = raster.layout.auto_kernels() if is_auto(kernels) else parse_kernels(kernels)
+    raster.layout.halo(chosen)  # refuses what a raster cannot take
+    problem, start, refined = refine_survey(survey, replace(settings, kernels=chosen))
+    outliers = np.zeros_like(counted)
+    outliers[counted] = refined.outliers
+    sample = raster if survey.axes is None else Projected(raster, survey.axes)
+    return build_result(sample, problem, start, refinement=replace(refined, outliers=outliers))
+
+
+def check_cube_kernels(
+    cube: Cube, kernels: Kernels, whitening: Kernels | None, pca: int | None
+) -> None:
+    """Refuse what can be refused before a pixel is read."""
+    check_kernel_count(kernels, cube.shape[-1], pca)
+    if cube.in_degrees and not (is_auto(kernels) and whitening is None):
+        raise ValueError(
+            "the raster is in degrees, which are not lengths; reproject it, or use kernels='auto'"
+        )

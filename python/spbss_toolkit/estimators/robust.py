@@ -1,0 +1,148 @@
+"""Separation that withstands outliers, from generalised spatial signs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.checks import one_of
+from spbss_ext._base.pickling import public
+from spbss_ext._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, TransformName
+from spbss_ext._base.warnings import ConvergenceWarning, warn
+from spbss_ext._diagonalize import Stopping
+from spbss_ext._kernels import Kernels
+from spbss_ext._pipeline import Problem, check_components, keep_leading, solve
+from spbss_ext._result import SBSSResult
+from spbss_ext._scatter import local_scatter, resolve_kernels
+from spbss_ext._survey import Survey
+from spbss_ext._whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
+
+RADIALS = ("sign", "winsor", "qwinsor")
+MAX_ITERATIONS, TOLERANCE = 2000, 1e-10
+AT_CENTRE = 1e-9  # a row this close to the centre, in typical radii, has no direction
+
+
+def hettmansperger_randles(survey: Survey) -> Whitening:
+    """Find the centre and shape about which the rows' directions are balanced and isotropic."""
+    white, threads = whiten(survey, floor=TREND_RANK_FLOOR), survey.runtime.threads
+    start, preview, r = white, survey.preview.values, len(white.forward)
+    for _ in range(MAX_ITERATIONS):
+        radius = np.median(np.linalg.norm((preview - white.mean) @ white.forward.T, axis=1))
+        total, products, pull, n_central = core.sign_moments(
+            survey.values,
+            white.mean,
+            white.forward.T,
+            least_norm=AT_CENTRE * radius,
+            threads=threads,
+        )
+        try:
+            shape = products * r / max(survey.n - n_central, 1)
+            roots = square_roots(shape)
+            if np.linalg.cond(white.forward @ start.backward) > 1e14:
+                raise np.linalg.LinAlgError
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "too many rows of X coincide or lie in one plane for a robust shape to exist; "
+                "leave out columns that mostly hold one value, such as a detection limit"
+            ) from None
+        # Weiszfeld's step. Rows at the centre hold it back, as Vardi and Zhang propose.
+        step = total * max(0.0, 1 - n_central / (float(np.linalg.norm(total)) or 1)) / pull
+        moved = white.mean + white.backward @ step
+        settled = np.linalg.norm(white.forward @ (moved - white.mean)) <= TOLERANCE * radius
+        white = replace(white, mean=moved).then(*roots)
+        if settled and np.abs(shape - np.eye(r)).max() < TOLERANCE:
+            return white
+    warn(f"the robust centre and shape moved on after {MAX_ITERATIONS} steps", ConvergenceWarning)
+    return white
+
+
+def _radial_weights(norms: Array, radial: str, r: int) -> Array:
+    rank = (len(norms) + r + 1) // 2 - 1
+    q = np.partition(norms, rank)[rank]
+    if radial == "sign":
+        return np.divide(1, norms, np.zeros_like(norms), where=norms > AT_CENTRE * q)
+    return (q / np.maximum(norms, q)) ** (1 if radial == "winsor" else 2)
+
+
+@public()
+def robust_sbss(
+    coords: Data,
+    X: Data,
+    kernels: Kernels = "auto",
+    *,
+    radial: str = "winsor",
+    n_components: int | None = None,
+    pca: int | None = None,
+    metric: Metric = "euclidean",
+    time: Data = None,
+    groups: Data = None,
+    transform: TransformName = None,
+    nan_policy: NanPolicy = "raise",
+    tol: float = TOL,
+    max_sweeps: int = MAX_SWEEPS,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> SBSSResult:
+    """Separate X so that rows with extreme values have little say.
+
+    It centres and whitens with the Hettmansperger-Randles estimates, shrinks each row, and
+    diagonalises normalized matrices.
+
+    Args:
+        coords, X, kernels: as for `jd_sbss`.
+        radial: how a whitened row of length r is shrunk: by ``1 / r`` (``"sign"``), by
+            ``min(1, q / r)`` (``"winsor"``) or by the square of that (``"qwinsor"``), where q is
+            about the median length.
+        n_components, pca, metric, time, groups, transform: as for `jd_sbss`.
+        nan_policy, tol, max_sweeps, n_threads, progress: likewise.
+
+    Returns:
+        An `SBSSResult`. Its sources are not shrunk, and have variance 1 if the data are Gaussian.
+
+    Example:
+        >>> coords = np.random.default_rng(0).uniform(0, 30, (900, 2))
+        >>> fields, mixing = [sb.Matern(2, 1), sb.Matern(0.25, 1)], [[1, 2], [3, 1]]
+        >>> X = sb.simulate(coords, fields, mixing=mixing, random_state=0)
+        >>> X[::50, 0] += 100
+        >>> sb.mdi(sb.robust_sbss(coords, X, "rings:0,1,2").unmixing, mixing) < 0.2
+        True
+    """
+    from scipy.special import chdtri
+
+    one_of("radial", radial, RADIALS)
+    stopping = Stopping(tol, max_sweeps)
+    survey = Survey.of(
+        coords,
+        X,
+        metric=metric,
+        time=time,
+        groups=groups,
+        transform=transform,
+        pca=pca,
+        nan_policy=nan_policy,
+        n_threads=n_threads,
+        progress=progress,
+    )
+    wanted = check_components(n_components, survey)
+    chosen = resolve_kernels(kernels, survey)
+    white = hettmansperger_randles(survey)
+    rows = core.project(survey.values, white.mean, white.forward.T, survey.runtime.threads)
+    norms, r = np.sqrt(np.einsum("ij,ij->i", rows, rows)), rows.shape[1]
+    if not (typical := np.median(norms)) > AT_CENTRE * np.quantile(norms, 0.99):
+        raise ValueError("more than half of the rows of X coincide, so there is no robust scale")
+    scale = np.sqrt(chdtri(r, 0.5)) / typical
+    rows *= (scale * _radial_weights(scale * norms, radial, r))[:, None]
+    white = white.then(np.eye(r) * scale, np.eye(r) / scale)
+
+    shrunk, origin = survey.with_values(rows), np.zeros(r)
+    second_moments = shrunk.moments(origin, None)[1] / survey.n
+    local = local_scatter(
+        shrunk,
+        chosen,
+        scatter="normalized",
+        centre=origin,
+        matrix=None,
+        second_moments=second_moments,
+    )
+    problem = keep_leading(Problem(white, local, chosen, "normalized"), wanted, survey)
+    return solve(survey, problem, stopping, method="robust_sbss")

@@ -1,0 +1,92 @@
+"""A Matérn model as the core takes it, which is a piecewise polynomial, and its matrices."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.types import Array
+
+from .matern import Matern, correlation, stretched
+
+FIRST_OCTAVE, OCTAVES, PIECES, TERMS = -92, 113, 8, 8  # the core's table, in (h / range)^2
+SHAPE_PIECE, SHAPE_NODES = 1.7, 22  # three such pieces of the logarithm hold the fitted shapes
+
+
+@lru_cache(maxsize=1)
+def _octave() -> tuple[Array, Array]:
+    """Return nodes in [1, 2], and the map from values there to the coefficients of the pieces.
+
+    The correlation is very smooth in the logarithm, so a few nodes serve all pieces of an octave.
+    """
+    from numpy.polynomial import chebyshev
+
+    coarse, fine = chebyshev.chebpts1(12), chebyshev.chebpts1(TERMS)
+    inside = 2 * np.log2(1 + (np.arange(PIECES)[:, None] + (fine + 1) / 2) / PIECES) - 1
+    values = chebyshev.chebvander(inside, 11) @ np.linalg.inv(chebyshev.chebvander(coarse, 11))
+    coefficients = np.linalg.solve(np.vander(fine, increasing=True), values)
+    return 2 ** ((coarse + 1) / 2), coefficients.reshape(PIECES * TERMS, -1).T
+
+
+@lru_cache(maxsize=256)
+def _table(shape: float) -> Array:
+    nodes, to_coefficients = _octave()
+    values = correlation(
+        shape, np.sqrt(np.outer(2.0 ** (FIRST_OCTAVE + np.arange(OCTAVES)), nodes))
+    )
+    values[values < 1e-150] = 0  # products of smaller ones would be subnormal, and slow
+    table = ((values - values[:, :1]) @ to_coefficients).reshape(OCTAVES, PIECES, TERMS)
+    table[:, :, 0] += values[:, :1]
+    return table.reshape(-1, TERMS)
+
+
+@lru_cache
+def _shape_basis(piece: int) -> Array:
+    """Return the Chebyshev coefficients of the table, in the logarithm of shapes in one piece."""
+    from numpy.polynomial import chebyshev
+
+    nodes = chebyshev.chebpts1(SHAPE_NODES)
+    tables = np.array([_table(shape) for shape in np.exp(SHAPE_PIECE * (piece + nodes / 2))])
+    to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, SHAPE_NODES - 1))
+    return np.einsum("kn,nij->kij", to_coefficients, tables)
+
+
+@lru_cache(maxsize=512)
+def _trial_table(shape: float) -> Array:
+    """Interpolate between shapes, for a search that would else spend its time on Bessel's K."""
+    piece = round(position := math.log(shape) / SHAPE_PIECE)
+    terms = np.cos(np.arange(SHAPE_NODES) * math.acos(2 * (position - piece)))
+    return np.einsum("k,kij->ij", terms, _shape_basis(piece))
+
+
+def for_core(model: Matern, twin_nugget: float = 0, *, trial: bool = False) -> Any:
+    scales = model.range, model.partial_sill, model.nugget, twin_nugget
+    return (_trial_table if trial else _table)(model.shape), 2.0**FIRST_OCTAVE, *scales
+
+
+def covariance_matrix(
+    model: Matern, points: Array, threads: int, nuggets: Any = None, *, trial: bool = False
+) -> Array:
+    """Return the covariances of samples. Two at one site share all but the nugget."""
+    points = stretched(model, points)
+    matrix = core.covariance_matrix(points, points, for_core(model, trial=trial), threads)
+    matrix.flat[:: len(points) + 1] += model.nugget if nuggets is None else nuggets
+    return matrix
+
+
+def cholesky(
+    model: Matern, points: Array, threads: int, nuggets: Any = None, *, trial: bool = False
+) -> Array:
+    """Return the lower factor, with as little added to the diagonal as a smooth model needs."""
+    from scipy import linalg
+
+    matrix = covariance_matrix(model, points, threads, nuggets, trial=trial)
+    for jitter in (1e-11, 1e-10, 1e-9, 1e-8):
+        matrix.flat[:: len(points) + 1] += jitter * model.partial_sill
+        try:
+            return linalg.cholesky(matrix.T, lower=True, check_finite=False)
+        except linalg.LinAlgError:
+            continue
+    raise ValueError(f"{model} is singular at these sites; add a nugget")

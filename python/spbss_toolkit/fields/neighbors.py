@@ -1,0 +1,91 @@
+"""Which samples predict a location."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.checks import one_of, whole_number
+from spbss_ext._base.types import SEARCHES, Array, Ids, Integers, Mask
+
+MAX_LOCAL, MAX_GLOBAL = 1024, 20_000
+THINNINGS = (1, 3, 9, 27)  # a spread search takes an equal share from each
+
+
+@dataclass(frozen=True)
+class Neighborhood:
+    count: int
+    search: str = "nearest"
+
+    @classmethod
+    def of(cls, n_neighbors: int, search: str, n: int) -> "Neighborhood":
+        """Check the options, and that kriging from n sites can afford them."""
+        one_of("search", search, SEARCHES)
+        count = whole_number("n_neighbors", n_neighbors, 1)
+        if (n > MAX_GLOBAL) if count >= n else (count > MAX_LOCAL):
+            raise ValueError(
+                f"n_neighbors={count} is too many for {n} sites; use at most {MAX_LOCAL}, or all "
+                f"of at most {MAX_GLOBAL}"
+            )
+        return cls(count, search)
+
+
+def spatial_order(points: Array, threads: int) -> Ids:
+    return core.SiteIndex(points, segment=None, n_segments=1, threads=threads).order()
+
+
+class _Subset:
+    def __init__(self, points: Array, rows: Integers | Ids, threads: int) -> None:
+        self.rows, self.threads = rows.astype(np.uint32), threads
+        self.tree = core.NearestSites(points[rows])
+
+    def nearest(self, at: Array, count: int) -> Ids:
+        return self.rows[self.tree.nearest(at, min(count, len(self.rows)), self.threads)[0]]
+
+
+class Finder:
+    """Lists the neighbours of locations among more sites than a neighbourhood holds.
+
+    A spread search draws on ever thinner subsets of the sites, so it reaches past the nearest
+    drillhole or cluster without being told of them.
+    """
+
+    def __init__(
+        self, points: Array, wanted: Neighborhood, threads: int, among: Mask | None = None
+    ) -> None:
+        rows = np.arange(len(points)) if among is None else np.flatnonzero(among)
+        self.count = min(wanted.count, len(rows))
+        self.levels = [_Subset(points, rows, threads)]
+        if wanted.search == "spread":
+            rows = rows[np.lexsort(points[rows].T)]  # so that the order of the input has no say
+            rows = rows[spatial_order(points[rows], threads)]
+            steps = [step for step in THINNINGS[1:] if len(rows) >= step * self.count]
+            self.levels += [_Subset(points, rows[::step], threads) for step in steps]
+
+    def __call__(self, at: Array) -> Ids:
+        """Return a list for each location, which starts with the nearest site."""
+        first, *thinner = self.levels
+        share = self.count // len(self.levels)
+        lists = first.nearest(at, self.count - share * len(thinner))
+        for level in thinner if share else ():
+            found = level.nearest(at, lists.shape[1] + share)
+            taken = (found[:, :, None] == lists[:, None]).any(axis=2)
+            fresh = np.argsort(taken, axis=1, kind="stable")[:, :share]
+            lists = np.hstack([lists, np.take_along_axis(found, fresh, axis=1)])
+        return lists
+
+
+class GappedFinder:
+    """The neighbours among all sites, and as many more as give each variable half that count."""
+
+    def __init__(self, points: Array, wanted: Neighborhood, threads: int, measured: Mask) -> None:
+        half = Neighborhood(-(-wanted.count // 2), wanted.search)
+        patterns = {column.tobytes(): column for column in measured.T if not column.all()}
+        self.searches = [Finder(points, wanted, threads)]
+        self.searches += [Finder(points, half, threads, among) for among in patterns.values()]
+
+    def __call__(self, at: Array) -> tuple[Ids, Integers]:
+        """Return the lists end to end, and where each starts."""
+        lists = np.sort(np.hstack([search(at) for search in self.searches]), axis=1)
+        fresh = np.c_[np.ones(len(at), bool), lists[:, 1:] != lists[:, :-1]]
+        return lists[fresh], np.r_[0, np.cumsum(fresh.sum(axis=1))]

@@ -1,0 +1,106 @@
+"""Where the pixels of an xarray cube lie, according to its coordinates and its CRS."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from spbss_ext._base.checks import require
+from spbss_ext._base.types import Array, Data, Placement
+from spbss_ext._input.arrays import precision
+from spbss_ext._input.coords import EAST, NORTH, names_degrees
+from spbss_ext._input.variables import (
+    _grid_mapping,
+    crs_of,
+    dimension_direction,
+)
+
+
+def in_degrees(array: Data) -> bool:
+    """Say whether the CRS, or failing that an axis's name or unit, is geographic."""
+    if crs := crs_of(array):
+        if re.match(r"\s*[A-Z]+\[", crs):  # well-known text
+            return not re.search(r"\bPROJ(CS|CRS)\[", crs) and "GEOG" in crs
+        try:
+            return bool(require("pyproj", "geo").CRS(crs).is_geographic)
+        except (ImportError, RuntimeError):
+            return bool(re.search(r"4326|longlat", crs))
+    return any(
+        names_degrees(dim) or str(array[dim].attrs.get("units")).startswith("degree")
+        for dim in array.dims[:-1]
+    )
+
+
+def labelled_steps(array: Data, lengths: Sequence[float] | None) -> Array:
+    """Return the lag (east, north, up) of one step along each axis of a cube with its bands last.
+
+    The coordinates give the sense of each step and, without `lengths`, its size.
+    """
+    dims = array.dims[:-1]
+    directions = [dimension_direction(array, dim) for dim in dims]
+    planar = EAST in directions and NORTH in directions
+    if planar and lengths is None and len(dims) == 3 and None in directions:
+        dim = dims[directions.index(None)]
+        if array.sizes[dim] > 1:
+            raise ValueError(
+                f"the dimension {dim!r} of cube is neither the variables nor known to be a depth; "
+                "select one value of it, or pass spacing= to take it as a third axis in space"
+            )
+    rotated = _grid_mapping(array).get("GeoTransform") if dims == ("y", "x") else None
+    if rotated and lengths is None and not set(dims) & set(array.coords):
+        _, a, b, _, d, e = map(float, rotated.split())
+        return affine_steps(a, b, d, e)
+    if lengths is None:
+        steps = [_step(dim, np.asarray(array[dim].values)) for dim in dims]
+    else:
+        falling = [
+            array[dim].dtype.kind in "iuf" and array[dim][-1] < array[dim][0] for dim in dims
+        ]
+        steps = list(np.where(falling, -1, 1) * lengths)
+    # Axes with a known direction take its place in a lag, and the others fill the rest in order.
+    known = {d: i for i, d in enumerate(directions) if d is not None and d < len(dims)}
+    rest = (i for i in range(len(dims)) if i not in known.values())
+    order = [known[place] if place in known else next(rest) for place in range(len(dims))]
+    return np.diag(steps)[:, order]
+
+
+def placement(array: Data) -> Placement | None:
+    """Say where an image lies, if its first two dimensions have even coordinates."""
+    dims, sides = array.dims[:2], []
+    for dim in dims:
+        if dim not in array.coords:
+            return None
+        try:
+            step = _step(dim, array[dim].values)
+        except ValueError:
+            return None
+        sides.append((step, float(array[dim][0]) - step / 2))
+    (down, top), (across, left) = sides
+    by_column, by_row = (across, 0.0, left), (0.0, down, top)
+    first, second = (dimension_direction(array, dim) for dim in dims)
+    return by_row + by_column if first == EAST or second == NORTH else by_column + by_row
+
+
+def affine_steps(a: float, b: float, d: float, e: float) -> Array:
+    """Return the lags of one row down and one column right.
+
+    The transform is x = a col + b row, y = d col + e row.
+    """
+    # Files hold sizes such as 28.4999999993, which would move a distance across an edge.
+    return np.array([float(f"{v:.9g}") for v in (b, e, a, d)]).reshape(2, 2)
+
+
+def _step(dim: Hashable, axis: Data) -> float:
+    if axis.dtype.kind not in "iuf":
+        raise ValueError(f"the coordinate {dim!r} of cube is not a length; pass spacing=")
+    if len(axis) == 1:
+        return 1.0
+    values = axis.astype(float)
+    gaps = np.diff(values)
+    step = float(gaps.mean())
+    rounding = 2 * precision(axis.dtype) * np.abs(values).max()
+    if not np.ptp(gaps) < max(1e-3 * abs(step), min(2 * rounding, abs(step) / 2)):
+        raise ValueError(f"the coordinate {dim!r} of cube is uneven; resample, or use jd_sbss")
+    # The shortest decimal within the rounding error: 30 m stays 30 beside a large origin.
+    short = (float(f"{step:.{digits}g}") for digits in range(1, 11))
+    return next((s for s in short if abs(s - step) <= rounding / len(gaps)), float(f"{step:.10g}"))

@@ -1,0 +1,89 @@
+"""The geometry of a grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spbss_ext._base.types import Array, Integers
+from spbss_ext._input.coords import Space
+from spbss_ext._kernels import Custom, Kernel, Ring, Weights, reach, rings, weigh
+from spbss_ext._sites import AUTO_NEIGHBORS, auto_edges, rounding_slack
+
+SLAB_ENTRIES = 2**18
+
+
+@dataclass
+class Lattice:
+    """Pixel `index` lies at ``index @ steps``."""
+
+    shape: tuple[int, ...]
+    steps: Array
+    space: Space
+    timed: bool = False
+    resolution: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.corner = (np.array(self.shape) - 1) @ np.abs(self.steps)
+        self.slack = rounding_slack(self.corner[None], self.space.metric)
+
+    @property
+    def extent(self) -> float:
+        return float(np.linalg.norm(self.corner))
+
+    def spacing(self) -> float:
+        return float(np.linalg.norm(self.steps, axis=1).min())
+
+    def margins(self, distance: float) -> Integers:
+        """Return how many pixels along each axis can lie within a distance."""
+        pixels = (distance + self.slack) * np.linalg.norm(np.linalg.inv(self.steps), axis=0)
+        return np.minimum(pixels * (1 + 1e-12), np.array(self.shape) - 1).astype(np.int64)
+
+    def _lags(self, rows: range, margins: Integers) -> Array:
+        """Return the lags of some row offsets, and of -margins..margins along the other axes."""
+        offsets = np.meshgrid(rows, *(range(-m, m + 1) for m in margins[1:]), indexing="ij")
+        return np.stack(offsets, axis=-1) @ self.steps
+
+    def weights(self, kernel: Kernel, margins: Integers) -> tuple[Array, Array]:
+        """Return as stencils the kernel at each offset, and at its opposite."""
+        shape = (margins[0] + 1, *(2 * margins[1:] + 1))
+        own = np.minimum(self.margins(reach(kernel)), margins)
+        inside = tuple(slice(m - o, m + o + 1) for m, o in zip(margins[1:], own[1:], strict=True))
+        step = max(1, SLAB_ENTRIES // math.prod(shape[1:]))
+        stencils = []
+        for sense in (1, -1) if isinstance(kernel, Custom) else (1,):
+            stencil = np.zeros(shape)
+            for begin in range(0, own[0] + 1, step):
+                end = min(begin + step, own[0] + 1)
+                lags = sense * self._lags(range(begin, end), own)
+                stencil[(slice(begin, end), *inside)] = weigh(kernel, lags, self.slack)
+            stencil[0].flat[: stencil[0].size // 2 + 1] = 0  # earlier pixels, and the pixel itself
+            stencils.append(stencil)
+        return stencils[0], stencils[-1]
+
+    def auto_kernels(self) -> list[Ring]:
+        count = 2 * AUTO_NEIGHBORS[-1]
+        margins = np.minimum(count // 2, np.array(self.shape) // 2)
+        lags = self._lags(range(-margins[0], margins[0] + 1), margins)
+        distances = np.sort(np.linalg.norm(lags, axis=-1), axis=None)
+        return rings(auto_edges(distances[1 : count + 1], self.slack))
+
+    def check_work(self, kernels: Sequence[Kernel]) -> None:
+        """Any reach is affordable here; differences are checked tile by tile."""
+
+    def n_pairs(self, stencil: Array) -> float:
+        """Sum a stencil over all pairs of pixels."""
+        for axis, size in enumerate(self.shape):
+            offsets = np.arange(len(stencil)) - (len(stencil) // 2 if axis else 0)
+            stencil = np.tensordot(size - np.abs(offsets), stencil, 1)
+        return float(stencil)
+
+    def halo(self, kernels: Sequence[Kernel]) -> Integers:
+        if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
+            raise ValueError(f"{graph} is not a function of the lag; use jd_sbss for it")
+        return self.margins(max(map(reach, kernels)))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)

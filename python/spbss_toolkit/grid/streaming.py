@@ -1,0 +1,91 @@
+"""Shared parts of the samples that are read piece by piece: rasters and Dask collections."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.checks import check_pairs, pair_limit
+from spbss_ext._base.types import EPS, Array, Mask
+from spbss_ext._input.tables import Table
+from spbss_ext._kernels import Kernel, reach
+from spbss_ext._pairs import search_pairs
+from spbss_ext._pca import axes_of
+from spbss_ext._sample import PairSums, PrincipalAxes, Sample, SumRequest
+from spbss_ext._sites import to_chord
+
+
+class Projected:
+    """The principal components of a sample that is not in memory, computed on each pass."""
+
+    def __init__(self, sample: Sample, axes: PrincipalAxes) -> None:
+        self.whole, self.axes = sample, axes
+        self.runtime, self.n, self.layout = sample.runtime, sample.n, sample.layout
+        self.metadata = replace(sample.metadata, axes=axes)
+        few = sample.preview
+        self.preview = Table(few.name, (few.values - axes.mean) @ axes.vectors.T, EPS)
+
+    def _map(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
+        forward = self.axes.vectors.T
+        return self.axes.mean + forward @ centre, forward if matrix is None else forward @ matrix
+
+    def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
+        return self.whole.moments(*self._map(centre, matrix))
+
+    def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
+        centre, matrix = self._map(rows.centre, rows.matrix)
+        return self.whole.pair_sums(kernels, replace(rows, centre=centre, matrix=matrix))
+
+    def sources(self, mean: Array, unmixing: Array) -> Any:
+        centre, matrix = self._map(mean, unmixing.T)
+        return self.whole.sources(centre, matrix.T)
+
+
+def projected(sample: Sample, pca: Any) -> Sample:
+    return sample if pca is None else Projected(sample, axes_of(sample, pca))
+
+
+def add_all(*parts: Any) -> Any:
+    """Add numbers, arrays, lists or PairSums, and tuples of them by place. None adds nothing."""
+    present = [part for part in parts if part is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    if isinstance(present[0], PairSums):
+        return PairSums(*add_all(*(tuple(vars(part).values()) for part in present)))
+    if isinstance(present[0], tuple):
+        return tuple(add_all(*place) for place in zip(*present, strict=True))
+    return sum(present[1:], present[0])
+
+
+def pairs_with_halo(
+    points: Array,
+    values: Array,
+    halo: Mask,
+    *,
+    rows: SumRequest,
+    kernels: Sequence[Kernel],
+    metric: str,
+    slack: float,
+    threads: int,
+) -> PairSums | None:
+    """Sum over the pairs of embedded points that do not lie both in the halo."""
+    if halo.all():
+        return None
+    search = core.SiteIndex(points, segment=halo.astype(np.int64), n_segments=2, threads=threads)
+    n = len(points)
+    if n * n / 2 > pair_limit():
+        widest = max(kernels, key=reach)
+        check_pairs(widest, n * search.mean_neighbors(to_chord(reach(widest), metric), threads) / 2)
+    links = np.array([[0, 1], [0, -1]])
+    return search_pairs(
+        search,
+        values,
+        links=links,
+        rows=rows,
+        kernels=kernels,
+        metric=metric,
+        slack=slack,
+        threads=threads,
+    )

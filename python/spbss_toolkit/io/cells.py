@@ -1,0 +1,125 @@
+"""What the text of one cell or heading means."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from spbss_ext._base.checks import listing
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+MISSING = (
+    *("", "NA", "N/A", "n/a", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "None", "#N/A"),
+    *("-", "--", "–", "—", ".", "<NA>"),
+)
+_UNDETECTED = re.compile(r"n\.?\s?d\.?|b\.?d\.?l?\.?|<?\s*(lod|loq|dl|mdl)|not detected", re.I)
+_LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
+_PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SAMPLE = r"(sample|samp|site|station|hole|drillhole|point|lab|bh)"
+_SURE_IDENTIFIER = re.compile(
+    rf"(?i:(.*[\s_.-])?id|no\.?|nr\.?|code|[fogu]id|objectid(_\w)?|.*{_SAMPLE}id|"
+    rf"{_SAMPLE}[\s_.-]?(no\.?|nr\.?|num|number|code|name)?)|.*[a-z](ID|Id)"
+)
+# Such a heading may also stand over a measurement, as "Mg number" does.
+_LIKELY_IDENTIFIER = re.compile(
+    r"(.*[\s_.-])?(no\.?|nr\.?|num|number|code)|index|row|#|unnamed.*", re.I
+)
+
+
+def tidy(text: str) -> str:
+    return " ".join(text.replace("\u2212", "-").replace("\u200b", "").split())
+
+
+def is_number(text: str) -> bool:
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def censoring(text: str) -> tuple[str, str | None] | None:
+    """Return "<" or ">" and the limit, if one is given, for a cell such as <0.5 or n.d."""
+    if (match := _LIMIT.fullmatch(text)) and is_number(match[2]):
+        return ("<" if match[1] in "<≤" else ">"), match[2]
+    return ("<", None) if _UNDETECTED.fullmatch(text) else None
+
+
+def is_measurement(text: str) -> bool:
+    return is_number(text) or censoring(text) is not None
+
+
+def is_word(text: str) -> bool:
+    return text not in MISSING and not is_measurement(text)
+
+
+def reads_two_ways(text: str) -> bool:
+    """Say whether the one mark in a number could be a decimal mark or group thousands."""
+    return bool(_TWO_WAYS.fullmatch(text))
+
+
+def decimal_mark(text: str) -> str | None:
+    """Return the decimal mark that a number proves to be in use, if it proves one."""
+    if reads_two_ways(text):
+        return None
+    if match := _GROUPED.fullmatch(text):
+        return match[3][0] if match[3] else {".": ",", ",": "."}.get(match[1])
+    return next((mark for mark in ".," if mark in text), None) if is_number(text) else None
+
+
+def to_number(text: str, decimal: str) -> float:
+    """Read a number. `decimal` decides only where the text does not."""
+    mark = decimal_mark(text) or decimal
+    digits = re.sub(r"[ '’" + ("," if mark == "." else ".") + "]", "", text)
+    return float(digits.replace(",", ".").lower().replace("d", "e"))
+
+
+def is_text(column: "Series") -> bool:
+    return column.dtype.kind in "OU" and column.dtype.name not in ("category", "geometry")
+
+
+def distinct_texts(column: "Series") -> list[str]:
+    """Return the tidied cells of a column that are text, each once."""
+    return list({tidy(cell) for cell in column.dropna().unique() if isinstance(cell, str)})
+
+
+def decimal_marks(columns: Iterable[Sequence[str]]) -> Counter[str]:
+    """Count the marks that the cells prove to be decimal ones, in columns that hold numbers."""
+    marks: Counter[str] = Counter()
+    for column in columns:
+        if sum(map(is_word, column)) <= sum(map(is_measurement, column)):
+            numbers = ((censoring(text) or ("", text))[1] or "" for text in column)
+            marks.update(filter(None, map(decimal_mark, numbers)))
+    return marks
+
+
+def prevailing(marks: Counter[str]) -> str | None:
+    return next((mark for mark, count in marks.items() if count >= 0.9 * marks.total()), None)
+
+
+def may_group(column: Sequence[str]) -> bool:
+    """Say whether a column mixes numbers such as 1.504 with numbers such as 882."""
+    return any(map(reads_two_ways, column)) and any(re.fullmatch(r"[1-9]\d\d", t) for t in column)
+
+
+def names_identifier(name: str, *, surely: bool = False) -> bool:
+    likely = not surely and _LIKELY_IDENTIFIER.fullmatch(name)
+    return name != "NO" and bool(_SURE_IDENTIFIER.fullmatch(name) or likely)  # NO is nitric oxide
+
+
+def same_heading(a: str, b: str) -> bool:
+    return tidy(a).casefold() == tidy(b).casefold()
+
+
+def find_column(name: str, columns: Iterable[Any]) -> str:
+    """Return the heading that `name` means, whatever its case and padding."""
+    headings = list(columns)
+    if name in headings:
+        return name
+    found = [h for h in headings if same_heading(str(h), name)]
+    if len(found) != 1:
+        problem = "could be any of" if found else "is not among"
+        raise ValueError(
+            f"the column {name!r} {problem} {listing(map(repr, found or headings), 40)}"
+        )
+    return found[0]

@@ -1,0 +1,122 @@
+"""One map of values, at points or in a raster."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from spbss_ext._base.checks import require
+from spbss_ext._base.types import Array, Placement
+
+from .axes import literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
+MARKER_LIMIT = 20_000  # more points are averaged into pixels
+MOST_PIXELS = 1200  # along a side
+
+Scale = Literal["signed", "plain", "skewed", "probability"]
+
+
+def _pixels(xy: Array, values: Array) -> tuple[Array, tuple[float, float, float, float]]:
+    """Average into square cells of a few points each, or into those of a lattice."""
+    low, span = xy.min(axis=0), np.ptp(xy, axis=0)
+    lines = [np.unique(axis) for axis in xy.T]
+    if len(lines[0]) * len(lines[1]) <= 4 * len(xy):
+        step = np.array([np.median(np.diff(v)) if len(v) > 1 else 1.0 for v in lines])
+    else:
+        step = np.full(2, np.sqrt(6 * span.prod() / len(xy)))
+        low = low + 0.499 * step
+    step = np.maximum(step, span / MOST_PIXELS)
+    i, j = np.round((xy - low) / step).astype(int).T
+    shape = (j.max() + 1, i.max() + 1)
+    cell = j * shape[1] + i
+    counts = np.bincount(cell, minlength=shape[0] * shape[1])
+    means = np.bincount(cell, values, len(counts)) / np.where(counts, counts, np.nan)
+    corner, far = low - step / 2, low + step * (np.array(shape[::-1]) - 0.5)
+    return means.reshape(shape), (corner[0], far[0], corner[1], far[1])
+
+
+def _colours(values: Array, scale: Scale) -> dict[str, Any]:
+    """The scale ignores the outer 2% of the values."""
+    known = values[np.isfinite(values)]
+    sample = known[:: max(1, len(known) // 100_000)]
+    if scale == "probability" or len(sample) == 0:
+        return {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+    low, high = np.quantile(np.r_[sample, -sample] if scale == "signed" else sample, [0.01, 0.99])
+    if scale == "skewed" and 0 < 10 * low < high:
+        return {"cmap": "viridis", "norm": require("matplotlib.colors", "plot").LogNorm(low, high)}
+    return {"cmap": "RdBu_r" if scale == "signed" else "viridis", "vmin": low, "vmax": high}
+
+
+def _finish(ax: "Axes", artist: "ScalarMappable", scale: Scale, in_degrees: bool) -> None:
+    latitude = np.radians(np.mean(ax.get_ylim())) if in_degrees else 0
+    ax.set(aspect=1 / max(0.05, np.cos(latitude)), facecolor="0.85")
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, scilimits=(-5, 9))
+    if np.abs(ax.get_xlim()).max() >= 1e5:  # long labels
+        ax.locator_params(axis="x", nbins=3)
+        ax.tick_params(labelsize="small")
+    extend = "neither" if scale == "probability" else "both"
+    bar = ax.figure.colorbar(artist, ax=ax, extend=extend, shrink=0.8)
+    if bar.ax.get_yscale() == "log":
+        low, high = artist.get_clim()
+        steps = (1, 2, 5) if high < 1000 * low else (1,)
+        bar.locator = require("matplotlib.ticker", "plot").LogLocator(subs=steps)
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.minorticks_off()
+
+
+def draw_map(
+    ax: "Axes", points: Array, values: Array, *, title: str, scale: Scale, in_degrees: bool = False
+) -> "Axes":
+    """Draw one value for each location, over the first two coordinates."""
+    known = np.isfinite(values) & np.isfinite(points).all(axis=1)
+    xy, values = points[known, :2], values[known]
+    ax.set_title(literal(title))
+    if xy.shape[1] == 1:
+        ax.plot(xy, values, ".", markersize=2)
+        return ax
+    colours = _colours(values, scale)
+    artist: ScalarMappable
+    if len(xy) > MARKER_LIMIT:
+        image, extent = _pixels(xy, values)
+        artist = ax.imshow(image, origin="lower", extent=extent, **colours)
+    else:
+        size = min(45, 22_000 / max(1, len(xy)))
+        artist = ax.scatter(xy[:, 0], xy[:, 1], c=values, s=size, linewidths=0, **colours)
+    _finish(ax, artist, scale, in_degrees)
+    return ax
+
+
+def placed(place: Placement | None, pixels: Array) -> Array:
+    """Return (x, y) for the centres of pixels, given as (row, column)."""
+    if place is None:
+        return pixels[:, ::-1]
+    return np.c_[pixels[:, ::-1] + 0.5, np.ones(len(pixels))] @ np.reshape(place, (2, 3)).T
+
+
+def draw_raster(
+    ax: "Axes",
+    image: Any,
+    place: Placement | None,
+    *,
+    title: str,
+    scale: Scale,
+    in_degrees: bool = False,
+) -> "Axes":
+    """Draw an image where it lies, or without a `place` by its rows and columns."""
+    (height, width), step = image.shape, -(-max(image.shape) // MOST_PIXELS)
+    shown = np.asarray(image[::step, ::step], np.float64)
+    extent = (-0.5, width - 0.5, height - 0.5, -0.5)
+    artist = ax.imshow(shown, extent=extent, **_colours(shown, scale))
+    if place is not None:
+        affine = require("matplotlib.transforms", "plot").Affine2D
+        to_map = affine().translate(0.5, 0.5) + affine(np.reshape([*place, 0, 0, 1], (3, 3)))
+        artist.set_transform(to_map + ax.transData)
+        x, y = to_map.transform([(i, j) for i in extent[:2] for j in extent[2:]]).T
+        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    ax.set_title(literal(title))
+    _finish(ax, artist, scale, in_degrees and place is not None)
+    return ax

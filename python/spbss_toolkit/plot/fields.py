@@ -1,0 +1,120 @@
+"""Fitted models and predictions."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spbss_ext._base.checks import whole_number
+from spbss_ext._base.pickling import public
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import Array, Data, Metric
+from spbss_ext._input.arrays import as_matrix
+from spbss_ext._result import Components, chosen_components
+from spbss_ext._sites import to_chord
+
+from ..fields.matern import Matern, stretch_of, stretched
+from ..fields.variograms import cone_variograms, lag_profile
+from ..prediction.field import FieldModel
+from ..prediction.prediction import Prediction
+from .axes import Panels, several
+from .drawing import Scale, draw_map
+from .maps import locations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _draw_by_axis(ax: "Axes", model: Matern, points: Array, values: Array, edges: Data) -> None:
+    """Cones are taken where the model is isotropic, so their width does not blur it."""
+    stretch = stretch_of(model, points.shape[1])
+    ratios = 1 / np.linalg.norm(stretch, axis=1)
+    given = None if edges is None else as_matrix("edges", edges, 1) / ratios[:, None]
+    lags, found = cone_variograms(stretched(model, points), values, given)
+    h = np.linspace(0, np.nanmax(lags * ratios[:, None], initial=0) * 1.05 or model.range, 201)[1:]
+    for i, (axis, ratio) in enumerate(zip(stretch, ratios, strict=True)):
+        east, north, up = np.r_[axis * ratio, 0][:3] * (1 if axis[0] >= 0 else -1)
+        label = f"azimuth {np.degrees(np.arctan2(east, north)) % 180:.0f}°"
+        if len(axis) == 3:
+            dip = round(np.degrees(np.arcsin(np.clip(up, -1, 1))))
+            label = "vertical" if abs(dip) == 90 else f"{label}, dip {dip}°"
+        ax.plot(lags[i] * ratio, found[i], "o", color=f"C{i}", markersize=4)
+        ax.plot(h, model.variance - model(h, axis), color=f"C{i}", label=label)
+
+
+@public("spbss_ext.plot")
+def variograms(
+    field: FieldModel,
+    components: Components = None,
+    edges: Data = None,
+    *,
+    axes: Panels | None = None,
+) -> Panels:
+    """Draw the fitted models over the empirical variograms of some sources.
+
+    An anisotropic source gets a curve along each of its axes.
+
+    Args:
+        field: the result of `fit_field`.
+        components: a count, or a list of numbers from 0; by default up to the first six.
+        edges: the bounds of the distance classes; by default 12 that suit the spacing.
+        axes: Matplotlib axes, one for each source; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    fit = field.separation
+    chosen = chosen_components(slice(6) if components is None else components, len(field.models))
+    profile = lag_profile(
+        field._survey(Runtime.of(None)).with_values(field.sources[:, chosen].copy()), edges
+    )
+    h, axes = np.linspace(0, profile.edges[-1], 201)[1:], several(axes, len(chosen))
+    for ax, j, empirical in zip(axes, chosen, profile.variograms.T, strict=True):
+        if (model := field.models[j]).ratios:
+            _draw_by_axis(ax, model, field.coords, field.sources[:, j], edges)
+        else:
+            ax.plot(profile.middles, empirical, "o", label="data")
+            ax.plot(h, model.variance - model([to_chord(x, fit.metric) for x in h]), label="model")
+        ax.locator_params(axis="x", nbins=4)
+        ax.set(
+            title=fit.component_names[j], xlabel="distance", ylabel="semivariance", xlim=0, ylim=0
+        )
+        if model.ratios or ax is axes[0]:
+            ax.legend(fontsize="small", loc="lower right")
+    return axes
+
+
+@public("spbss_ext.plot")
+def prediction_maps(
+    prediction: Prediction,
+    at: Data,
+    variable: int | str = 0,
+    *,
+    metric: Metric = "euclidean",
+    axes: Panels | None = None,
+) -> Panels:
+    """Map one variable's predicted mean and, if there is one, its standard deviation.
+
+    Args:
+        prediction: the result of `spbss_ext.FieldModel.predict`.
+        at: the locations that it was made for.
+        variable: a name, or a number from 0.
+        metric: ``"haversine"`` keeps the shapes of a map in degrees.
+        axes: Matplotlib axes, one for each map; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    names = prediction.columns
+    if isinstance(variable, str) and variable not in names:
+        raise ValueError(f"the variable {variable!r} is not among {', '.join(names)}")
+    j = names.index(variable) if isinstance(variable, str) else variable
+    j = whole_number("variable", j, 0, len(names) - 1)
+    layers = {names[j]: prediction.mean[:, j]}
+    if prediction.std is not None:
+        layers[f"{names[j]}, standard deviation"] = prediction.std[:, j]
+    points = locations("at", at, metric=metric, n=len(prediction.mean), index=prediction._index)
+    axes = several(axes, len(layers))
+    scale: Scale = "skewed" if prediction._marginals else "plain"
+    for ax, (title, values) in zip(axes, layers.items(), strict=True):
+        draw_map(ax, points, values, title=title, scale=scale, in_degrees=metric == "haversine")
+    return axes

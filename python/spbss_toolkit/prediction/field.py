@@ -1,0 +1,359 @@
+"""A multivariate field as a mixture of univariate ones."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spbss_ext._base.archive import Reader, Writer, attributes
+from spbss_ext._base.atomic import FilePath
+from spbss_ext._base.checks import number, one_of, probability, whole_number
+from spbss_ext._base.pickling import PlainParts
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import (
+    N_NEIGHBORS,
+    Array,
+    Data,
+    Integers,
+    Mask,
+    RandomState,
+    RowLabels,
+    Search,
+)
+from spbss_ext._input.arrays import as_numbers
+from spbss_ext._input.coords import Space
+from spbss_ext._input.labels import as_labels
+from spbss_ext._input.tables import Table, check_aligned, row_labels, row_name, with_nan_rows
+from spbss_ext._kernels import Weights
+from spbss_ext._result import Components, SBSSResult, chosen_components
+from spbss_ext._sites import Sites, to_chord
+from spbss_ext._survey import Survey
+
+from ..fields.kriging import TWIN_DISTANCE
+from ..fields.matern import Matern, anisotropy_text, mean_over_directions
+from ..fields.neighbors import Neighborhood
+from .folds import assign_folds
+from .kriger import Gaps, Kriger
+from .left_out import LeftOut
+from .mixing import Collector, Mixer
+from .negatives import NegativeCount
+from .packing import pack_field, unpack_field
+from .partial import METHOD
+from .prediction import Prediction
+from .size import Size
+from .validation import CrossValidation, cross_validate
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FieldModel(PlainParts):
+    """What `fit_field` returns: the variables as a mixture of independent fields.
+
+    Attributes:
+        separation: the `SBSSResult` that gives the mixture.
+        models: a `Matern` for each source.
+        coords: (n, d), the sites of the rows that were used.
+        sources: (n, r), at those sites. In a row with gaps they are partly predicted.
+        crs: that of the coordinates, if they had one.
+    """
+
+    separation: SBSSResult
+    models: tuple[Matern, ...]
+    coords: Array
+    sources: Array
+    _: KW_ONLY
+    crs: str | None = None
+    _coord_names: tuple[str, ...] | None = None
+    _values: Any = None  # of the samples, if the sources do not make up all of them
+    _gaps: Gaps | None = None
+    _size: Size | None = None
+    _search: Search = "nearest"
+    _kept: Mask | None = None  # which of the input's rows were used; None for all
+    _index: RowLabels = None  # of all those
+
+    _PARTS: ClassVar[dict[str, Any]] = {"_gaps": Gaps, "_size": Size}
+
+    def _survey(self, runtime: Runtime) -> Survey:
+        space = Space(self.separation.metric, self.coords.shape[1], self._coord_names, self.crs)
+        table = Table("sources", self.sources)
+        return Survey(Sites(self.coords, space, runtime), table, runtime, self._kept, self._index)
+
+    def _kriger(self, runtime: Runtime, *, sized: bool = True, noise: bool = True) -> Kriger:
+        fit, survey, models = self.separation, self._survey(runtime), self.models
+        size = self._size if sized else None
+        if size:
+            survey = survey.with_values(np.c_[self.sources, size.values])
+            models = (*models, size.model)
+        reduced = noise and self._values is not None
+        left_out = LeftOut(fit, self.sources, self._values) if reduced else None
+        return Kriger(survey, models, Mixer(fit, size, left_out), self._gaps)
+
+    def _neighborhood(
+        self, kriger: Kriger, n_neighbors: int, search: Search | None
+    ) -> Neighborhood:
+        chosen = self._search if search is None else search
+        return Neighborhood.of(n_neighbors, chosen, len(kriger.samples.points))
+
+    def __repr__(self) -> str:
+        named = dict(zip(self.separation.component_names, self.models, strict=True))
+        named |= {"size": self._size.model} if self._size else {}
+        head = "source      shape      range       sill     nugget"
+        head += "  ratios; angles" * any(model.ratios for model in named.values())
+        lines = [f"FieldModel of {self.separation!r}", head]
+        for name, m in named.items():
+            values = (m.shape, m.range, m.partial_sill, m.nugget)
+            numbers = "".join(f"{value:>11.4g}" for value in values)
+            lines.append(f"{name:<6}{numbers}  {anisotropy_text(m)}".rstrip())
+        return "\n".join(lines)
+
+    def predict(
+        self,
+        at: Data,
+        *,
+        n_neighbors: int = N_NEIGHBORS,
+        search: Search | None = None,
+        max_distance: float | None = None,
+        noise: bool = True,
+        keep: Components = None,
+        covariance: bool = False,
+        method: str = "kriging",
+        power: float = 2,
+        n_threads: int | None = None,
+        progress: bool = False,
+    ) -> Prediction:
+        """Predict every variable at new locations.
+
+        Args:
+            at: (m, d) locations: an array, a frame whose columns are matched to those of the
+                samples' coordinates, or GeoPandas points, which are reprojected to their CRS.
+            n_neighbors: how many sites to use; n or more is exact global kriging. With gaps, more
+                are added until each variable is measured at half as many.
+            search: ``"nearest"``, or ``"spread"`` to reach past the nearest drillhole or cluster.
+                The default is the second if the models were fitted to sites along lines.
+            max_distance: beyond this distance from every sample, the prediction is NaN.
+            noise: False filters the nugget out, so at sampled sites it gives denoised values.
+            keep: the components to interpolate, as in `SBSSResult.inverse_transform`. The others
+                stay at their mean, and add their whole variance to the error.
+            covariance: whether to return each location's p x p error covariance too.
+            method: ``"kriging"``, or ``"idw"``, which is quick but has no errors.
+            power: ``"idw"`` weighs by 1 / distance ** power.
+            n_threads: by default, all that the process may use.
+            progress: whether to show progress on standard error.
+
+        Returns:
+            A `Prediction`, in the units of the samples.
+        """
+        one_of("method", method, ("kriging", "idw"))
+        if method == "idw" and (covariance or not noise or search not in (None, "nearest")):
+            raise ValueError(
+                "method='idw' has no error model, so no covariance, noise=False or search; use "
+                "'kriging'"
+            )
+        if len(chosen := chosen_components(keep, len(self.models))) == 0:
+            raise ValueError("keep names no component; keep at least one")
+        kriger = self._kriger(Runtime.of(n_threads, progress), noise=noise)
+        dropped = np.arange(len(kriger.models)) < len(self.models)
+        dropped[chosen] = False
+        targets = kriger.samples.locate(at)
+        rows = np.flatnonzero(kriger.samples.within(targets, max_distance))
+        into = Collector(kriger.mixer, len(targets), errors=method != "idw", covariance=covariance)
+        if method == "idw":
+            exponent = number("power", power, positive=True)
+            means = kriger.fields.weigh_by_distance(targets[rows], n_neighbors, exponent)
+            into.add(rows, means * ~dropped, None)
+        else:
+            wanted = self._neighborhood(kriger, n_neighbors, search)
+            if len(rows):
+                ends = kriger.krige(into, targets, rows, wanted, noise=noise, dropped=dropped)
+                kriger.fields.warn_of_conflicts(kriger.models, ends, ~dropped)
+        negatives = NegativeCount(self.separation, self.sources, self._values, self._gaps)
+        negatives.add(into.mean)
+        negatives.warn("predictions")
+        return into.prediction(row_labels(at))
+
+    def simulate(
+        self,
+        at: Data,
+        n_realizations: int = 1,
+        *,
+        random_state: RandomState = None,
+        n_neighbors: int = N_NEIGHBORS,
+        search: Search | None = None,
+        max_distance: float | None = None,
+        noise: bool = True,
+        n_threads: int | None = None,
+        progress: bool = False,
+    ) -> Array:
+        """Draw maps of all variables that honour the samples, and vary as the model says.
+
+        Args:
+            at: (m, d) locations, as for `predict`.
+            n_realizations: how many maps to draw.
+            random_state: a seed or a NumPy generator. A seed repeats on any thread count.
+            n_neighbors, search, max_distance, noise, n_threads, progress: as for `predict`.
+
+        Returns:
+            An (n_realizations, m, p) array, in the units of the samples.
+
+        Example:
+            >>> coords = np.random.default_rng(0).uniform(0, 20, (400, 2))
+            >>> X = sb.simulate(coords, [sb.Matern(1.5, 2), sb.Matern(0.5, 1)], random_state=0)
+            >>> maps = sb.fit_field(coords, X).simulate([coords[0], [5, 5]], 100, random_state=0)
+            >>> maps.shape, np.allclose(maps[:, 0], X[0])
+            ((100, 2, 2), True)
+        """
+        count = whole_number("n_realizations", n_realizations, 1)
+        maps = self._realizations(
+            at,
+            count,
+            random_state=random_state,
+            n_neighbors=n_neighbors,
+            search=search,
+            max_distance=max_distance,
+            noise=noise,
+            runtime=Runtime.of(n_threads, progress),
+        )
+        first = next(maps)
+        found = np.empty((count, *first.shape))
+        found[0] = first
+        for i, each in enumerate(maps, 1):
+            found[i] = each
+        return found
+
+    def _realizations(
+        self,
+        at: Data,
+        count: int,
+        *,
+        random_state: RandomState,
+        n_neighbors: int,
+        search: Search | None,
+        max_distance: float | None,
+        noise: bool,
+        runtime: Runtime,
+    ) -> Iterator[Array]:
+        kriger = self._kriger(runtime, noise=noise)
+        wanted = self._neighborhood(kriger, n_neighbors, search)
+        targets = kriger.samples.locate(at)
+        near = kriger.samples.within(targets, max_distance)
+        drawn: Iterable[Array] = itertools.repeat(np.empty((0, len(self.separation.mean))), count)
+        if near.any():
+            options: dict[str, Any] = {"noise": noise, "random_state": random_state}
+            drawn = kriger.simulate(targets[near], count, wanted, **options)
+        negatives = NegativeCount(self.separation, self.sources, self._values, self._gaps)
+        for each in drawn:
+            values = with_nan_rows(each, near)
+            negatives.add(values)
+            yield values
+        negatives.warn("simulated values")
+
+    def cross_covariance(self, h: Data, direction: Data = None) -> Array:
+        """Evaluate the model's covariances between the variables, after any transform.
+
+        Args:
+            h: distances, in an array of any shape.
+            direction: a vector along which they run; by default the mean over all directions.
+
+        Returns:
+            A p x p matrix for each distance. For a composition it is in centred log-ratios.
+        """
+        distances = as_numbers("h", h).reshape(np.shape(h))
+        chords = np.vectorize(to_chord, [float])(distances, self.separation.metric)
+        each = [
+            mean_over_directions(model, chords) if direction is None else model(chords, direction)
+            for model in self.models
+        ]
+        A = self.separation.mixing
+        found = (A * np.stack(each, -1)[..., None, :]) @ A.T
+        if self._values is not None and (distances == 0).any():
+            root = LeftOut(self.separation, self.sources, self._values).root()
+            found[distances == 0] += root @ root.T
+        return found
+
+    def cross_validate(
+        self,
+        folds: int = 10,
+        *,
+        groups: Data = None,
+        method: str = "random",
+        level: float = 0.9,
+        refit: bool = False,
+        n_neighbors: int = N_NEIGHBORS,
+        search: Search | None = None,
+        random_state: RandomState = 0,
+        n_threads: int | None = None,
+        progress: bool = False,
+    ) -> CrossValidation:
+        """Predict each fold from the others, and score the errors and intervals.
+
+        Args:
+            folds: how many. The rows of one site share a fold.
+            groups: a label for each row of X, such as its drillhole. A group's rows share a fold,
+                and with fewer groups than `folds` each is one.
+            method: ``"random"``, or ``"spatial"`` for compact areas, which tests extrapolation.
+            level: the probability of the intervals whose coverage is counted.
+            refit: whether to separate and model each fold's other rows anew. Without it, those
+                from all the data serve, which flatters small surveys. The transform always does,
+                and anisotropy is looked for again only if the model has some.
+            n_neighbors, search, n_threads, progress: as for `predict`.
+            random_state: the seed that deals the folds.
+
+        Returns:
+            A `CrossValidation`.
+        """
+        fit, runtime = self.separation, Runtime.of(n_threads, progress)
+        weighted = any(isinstance(kernel, Weights) for kernel in fit.kernels)
+        if refit and (fit.method not in ("jd_sbss", METHOD) or weighted):
+            raise ValueError(f"refit=True can only repeat jd_sbss without Weights, not {fit!r}")
+        level = probability("level", level)
+        kriger = self._kriger(Runtime(runtime.threads), sized=False)
+        wanted = self._neighborhood(kriger, n_neighbors, search)
+        labels = assign_folds(
+            kriger.survey.layout.points,
+            folds,
+            method=method,
+            groups=None if groups is None else self._group_numbers(groups),
+            close=TWIN_DISTANCE * kriger.samples.usual,
+            random_state=random_state,
+        )
+        anisotropy = any(model.ratios for model in self.models)
+        with runtime.stage("cross-validating") as show:
+            return cross_validate(
+                kriger,
+                labels,
+                wanted,
+                level=level,
+                refit=refit,
+                anisotropy=anisotropy,
+                progress=show,
+            )
+
+    def _group_numbers(self, groups: Data) -> Integers:
+        """The labels are those of all the input's rows, or of the rows that were used."""
+        n, index = len(self.coords), self._index
+        kept = np.ones(n, bool) if self._kept is None else self._kept
+        if np.shape(groups)[:1] == (n,):
+            kept, index = kept[kept], None if index is None else index[kept]
+        numbers = as_labels("groups", groups, len(kept))[0]
+        check_aligned("groups", row_labels(groups), "X", index)
+        if (missing := (numbers < 0) & kept).any():
+            raise ValueError(
+                f"groups has a missing value at {row_name(index, missing.argmax())}; label it"
+            )
+        return numbers[kept]
+
+    def save(self, path: FilePath) -> None:
+        """Write the model, with the samples that prediction needs, for `load`.
+
+        Args:
+            path: the file, which gets no suffix added.
+        """
+        archive = Writer()
+        pack_field(attributes(self), archive)
+        archive.save(path)
+
+
+def load_field(archive: Reader) -> FieldModel:
+    """Read the field model in an open model file."""
+    return FieldModel(**unpack_field(archive))

@@ -1,0 +1,98 @@
+"""A field model in the model file."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from spbss_ext._base.archive import Reader, Writer, attributes
+from spbss_ext._base.types import SEARCHES
+from spbss_ext._result import SBSSResult
+from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
+
+from ..fields.matern import SCALARS, Matern, check_dimensions
+from .kriger import Gaps
+from .size import Size
+
+
+def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
+    """Store the attributes of a `FieldModel`."""
+    fit, gaps, size = field["separation"], field["_gaps"], field["_size"]
+    pack_fit(attributes(fit), archive)
+    archive.put("field_coords", field["coords"])
+    if field["sources"] is not fit.sources:
+        archive.put("field_sources", field["sources"])
+    if (values := field["_values"]) is not None:
+        put = archive.put if isinstance(values, np.ndarray) else archive.put_sparse
+        put("field_values", values)
+    if field["_kept"] is not None:
+        archive.put("field_kept", field["_kept"])
+    if gaps:
+        archive.put("gap_cells", gaps.cells)
+        archive.put("gap_levels", gaps.levels)
+    if size:
+        archive.put("size_slopes", size.slopes)
+        archive.put("size_values", size.values)
+    shared = field["_index"] is fit.index and fit.sources is not None
+    archive.header["field"] = {
+        "models": [asdict(model) for model in field["models"]],
+        "crs": field["crs"],
+        "coord_names": field["_coord_names"],
+        "search": field["_search"],
+        "index": None if shared else pack_index(field["_index"], archive, "field_index"),
+        "size": size
+        and {"level": size.level, "model": asdict(size.model), "ceiling": size.ceiling},
+    }
+
+
+def _unpack_values(archive: Reader, shape: tuple[int, int]) -> Any:
+    if "field_values" in archive:
+        return archive.get("field_values").reshape(shape)
+    return archive.get_sparse("field_values", shape) if "field_values_data" in archive else None
+
+
+def unpack_field(archive: Reader) -> dict[str, Any]:
+    """Return the attributes of a `FieldModel`. What an earlier format lacks keeps its default."""
+    fit = SBSSResult(**unpack_fit(archive))
+    if archive.version == 1:  # a row for each model
+        rows = archive.get("field_models").tolist()
+        header: dict[str, Any] = {"models": [dict(zip(SCALARS, row, strict=True)) for row in rows]}
+    else:
+        header = archive.header["field"]
+    models = tuple(Matern(**fields) for fields in header["models"])
+    coords = archive.get("field_coords")
+    sources = archive.get("field_sources") if "field_sources" in archive else fit.sources
+    (n, d), p = coords.shape, len(fit.mean)
+    check_dimensions(models, d, fit.metric)
+    kept = archive.get("field_kept") if "field_kept" in archive else None
+    gaps = size = None
+    if "gap_cells" in archive:
+        gaps = Gaps(archive.get("gap_cells").astype(bool), archive.get("gap_levels"))
+    if parts := header.get("size"):
+        arrays = archive.get("size_slopes"), archive.get("size_values")
+        size = Size(parts["level"], *arrays, Matern(**parts["model"]), parts["ceiling"])
+    search, index = header.get("search", "nearest"), header.get("index", [])
+    if (
+        np.shape(sources) != (n, len(models))
+        or (gaps and (gaps.cells.shape, gaps.levels.shape) != ((n, p), (p,)))
+        or (kept is not None and kept.sum() != n)
+        or (size and (size.slopes.shape, size.values.shape) != ((len(models),), (n,)))
+        or search not in SEARCHES
+    ):
+        raise ValueError("its arrays do not fit together")
+    coord_names = header.get("coord_names")
+    return {
+        "separation": fit,
+        "models": models,
+        "coords": coords,
+        "sources": sources,
+        "crs": header.get("crs"),
+        "_coord_names": coord_names and tuple(coord_names),
+        "_values": _unpack_values(archive, (n, p)),
+        "_gaps": gaps,
+        "_size": size,
+        "_search": search,
+        "_kept": kept,
+        "_index": fit.index if index is None else unpack_index(index, archive, "field_index"),
+    }

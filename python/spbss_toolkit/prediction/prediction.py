@@ -1,0 +1,142 @@
+"""What is known of the variables at some locations."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spbss_ext._base.checks import listing, probability
+from spbss_ext._base.pickling import PlainParts
+from spbss_ext._base.types import Array, Data, RowLabels
+from spbss_ext._input.arrays import as_numbers
+from spbss_ext._input.tables import check_aligned, row_labels
+from spbss_ext._input.variables import as_variables, headings
+from spbss_ext._transforms import Marginal, stored_marginal
+
+ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Logit(Marginal):
+    """The log-odds of a part against the rest of a whole, in which its error is taken as normal."""
+
+    ceiling: float
+
+    def inverse(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self.ceiling / (1 + np.exp(-values))
+
+    def threshold_scores(self, thresholds: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            rest = np.maximum(self.ceiling - thresholds, 0)
+            return np.log(np.maximum(thresholds, 0)) - np.log(rest)
+
+
+def _stored_marginal(ceiling: float | None = None, **others: Any) -> Marginal:
+    return Logit(ceiling) if ceiling else stored_marginal(**others)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction(PlainParts):
+    """The p variables at m locations, in the user's units. It is NaN beyond `max_distance`.
+
+    Attributes:
+        mean: (m, p). For a composition it is the centre, which is nearer a median than a mean.
+        std: (m, p), the standard deviation of the error; None for inverse-distance weighting.
+            For a composition it is a first-order approximation, as are the quantiles.
+        covariance: (m, p, p), between the errors of the variables, if it was asked for.
+        columns: the names of the variables.
+    """
+
+    mean: Array
+    std: Array | None
+    covariance: Array | None
+    columns: tuple[str, ...]
+    _index: RowLabels = None  # of the locations
+    _: KW_ONLY
+    _marginals: Marginal | None = None  # under which the law is normal
+    _scores: tuple[Array, Array] | None = None  # its means and deviations
+
+    _PARTS: ClassVar[dict[str, Any]] = {"_marginals": _stored_marginal}
+
+    def __repr__(self) -> str:
+        m, p = self.mean.shape
+        return f"Prediction({p} variables at {m} locations)"
+
+    def _normal(self) -> tuple[Array, Array]:
+        if self.std is None:
+            raise ValueError("method='idw' has no error model, so no probabilities; use 'kriging'")
+        return self._scores or (self.mean, self.std)
+
+    def quantile(self, q: Data) -> Array:
+        """Find the values that the variables stay below with a given probability.
+
+        Args:
+            q: a probability between 0 and 1, or a list of k.
+
+        Returns:
+            An (m, p) array, or (k, m, p) for a list.
+        """
+        from scipy.special import ndtri
+
+        levels = np.reshape([probability("q", each) for each in np.ravel(q).tolist()], np.shape(q))
+        centre, spread = self._normal()
+        scores = centre + spread * ndtri(levels)[..., None, None]
+        return self._marginals.inverse(scores) if self._marginals else scores
+
+    def exceedance(self, thresholds: Data) -> Array:
+        """Find the probability that each variable lies above its threshold.
+
+        Args:
+            thresholds: one number, one for each variable, an (m, p) table, or a mapping such as
+                ``{"Ni": 50}``. Labelled ones are matched by name.
+
+        Returns:
+            An (m, p) array, NaN for the variables that have no threshold.
+        """
+        from scipy.special import ndtr
+
+        (centre, spread), limits = self._normal(), self._per_variable(thresholds)
+        limits = limits + ROUNDING * np.abs(limits)  # a sample does not exceed its own value
+        margin = centre - (self._marginals.threshold_scores(limits) if self._marginals else limits)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(margin == 0, 0.5 * (spread > 0), ndtr(margin / spread))
+
+    def _per_variable(self, thresholds: Data) -> Array:
+        (m, p), names = self.mean.shape, self.columns
+        given = () if isinstance(thresholds, Mapping) else headings(thresholds)
+        if isinstance(thresholds, Mapping):
+            given = tuple(map(str, thresholds))
+            columns = [self._per_location(each) for each in thresholds.values()]
+            values = np.transpose(np.broadcast_arrays(*columns))
+        elif set(given) - set(map(str, range(p))) or set(given) & set(names):
+            table = as_variables("thresholds", thresholds, given if len(given) > 1 else None)[0]
+            if len(values := table.values) > 1:
+                check_aligned("thresholds", table.index, "at", self._index)
+        else:
+            values = as_numbers("thresholds", thresholds)
+            if values.shape not in ((), (1,), (p,), (1, p), (m, p)):
+                raise ValueError(
+                    f"thresholds has shape {values.shape}, but needs one number, {p} or {m} x {p}"
+                )
+            return values * np.ones(p)
+        if unknown := [repr(name) for name in given if name not in names]:
+            raise ValueError(
+                f"thresholds names {listing(unknown)}, but the variables are {listing(names)}"
+            )
+        if not given or len(values) not in (1, m):
+            raise ValueError(f"thresholds must give some variable one number, or {m}")
+        found = np.full((len(values), p), np.nan)
+        found[:, [names.index(name) for name in given]] = values
+        return found
+
+    def _per_location(self, limits: Data) -> Array:
+        values, m = np.atleast_1d(as_numbers("thresholds", limits)), len(self.mean)
+        if values.shape not in ((1,), (m,)):
+            raise ValueError(
+                f"a variable's thresholds must be one number or {m}, not {values.shape}"
+            )
+        if len(values) > 1:
+            check_aligned("thresholds", row_labels(limits), "at", self._index)
+        return values

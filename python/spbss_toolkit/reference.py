@@ -1,0 +1,324 @@
+"""The toolkit's methods as the papers write them, for `spbss_ext.reference` to offer.
+
+They are for checking and for reading, on small data that is complete and of full rank.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spbss_ext._base.pickling import public
+from spbss_ext._base.types import Array, Data, Integers
+from spbss_ext._kernels import Kernels, parse_kernels
+from spbss_ext._result import SBSSResult
+from spbss_ext.reference import (
+    Dataset,
+    inverse_root,
+    jd_sbss,
+    kernel_objects,
+    scatter_matrix,
+    separate,
+)
+
+from .estimators.noise import NoiseTest
+from .estimators.nonstationary import grid_cells
+from .fields.matern import Matern
+
+
+@public("spbss_ext.reference")
+def robust_sbss(
+    coords: Data, X: Data, kernels: Kernels = "auto", *, radial: str = "winsor", **where: Any
+) -> SBSSResult:
+    """Separate robustly, for data with no row at the centre.
+
+    Args:
+        coords, X, kernels, radial: as for `spbss_ext.robust_sbss`.
+        **where: any of ``metric``, ``time`` and ``groups``, likewise.
+
+    Returns:
+        An `~spbss_ext.SBSSResult`.
+    """
+    from scipy.stats import chi2
+
+    data = Dataset.of(coords, X, **where)
+    x = data.values
+    n, p = x.shape
+    mean, W = x.mean(axis=0), inverse_root(np.atleast_2d(np.cov(x.T)))
+    for _ in range(1000):
+        y = (x - mean) @ W.T
+        norms = np.linalg.norm(y, axis=1, keepdims=True)
+        mean = np.sum(x / norms, axis=0) / np.sum(1 / norms)
+        W = inverse_root(p * (y / norms).T @ (y / norms) / n) @ W
+    W = W * np.sqrt(chi2.median(p)) / np.median(norms)
+    y = (x - mean) @ W.T
+    norms = np.linalg.norm(y, axis=1, keepdims=True)
+    winsor = np.minimum(1, np.sort(norms, axis=0)[(n + p + 1) // 2 - 1] / norms)
+    y = y * {"sign": 1 / norms, "winsor": winsor, "qwinsor": winsor**2}[radial]
+    chosen = kernel_objects(coords, X, kernels, **where)
+    F = [data.weights(kernel) for kernel in chosen]
+    matrices = np.array([scatter_matrix(f, y, "normalized") for f in F])
+    return separate(x, mean, W, matrices, chosen, F, "normalized", method="robust_sbss")
+
+
+@public("spbss_ext.reference")
+def nonstationary_sbss(
+    coords: Data, X: Data, blocks: Data, *, variant: str = "jd", kernels: Kernels = "auto"
+) -> SBSSResult:
+    """Separate by the variances in blocks.
+
+    Args:
+        coords, X, blocks, variant, kernels: as for `spbss_ext.nonstationary_sbss`.
+
+    Returns:
+        An `~spbss_ext.SBSSResult`.
+    """
+    data = Dataset.of(coords, X)
+    sites, x = data.sites, data.values
+    labels = np.asarray(blocks) if len(blocks) == len(x) else grid_cells(sites, list(blocks))
+    members, mean = [labels == label for label in np.unique(labels)], x.mean(axis=0)
+    chosen = kernel_objects(coords, X, kernels) if variant == "sjd" else ()
+    F = [replace(data, groups=labels).weights(kernel) for kernel in chosen]
+    matrices: list[Any]
+    if variant == "sd":
+        W = inverse_root(np.cov(x[members[0]].T))
+        matrices = [W @ np.cov(x[members[1]].T) @ W]
+    else:
+        W, matrices = inverse_root(np.cov(x.T, bias=True)), []
+        for rows in members:
+            y = (x[rows] - mean) @ W
+            matrices.append(y.T @ y / (len(y) - 1))
+            matrices += [
+                scatter_matrix(f[rows][:, rows], y - y.mean(axis=0), "covariance") for f in F
+            ]
+    return separate(
+        x, mean, W, np.array(matrices), chosen, F, "covariance", method="nonstationary_sbss"
+    )
+
+
+@public("spbss_ext.reference")
+def noise_test(coords: Data, X: Data, kernels: Kernels, n_signals: int, **where: Any) -> NoiseTest:
+    """Test for white noise, with the asymptotic p-value.
+
+    Args:
+        coords, X, kernels, n_signals: as for `spbss_ext.noise_test`.
+        **where: any of ``metric``, ``time`` and ``groups``, likewise.
+
+    Returns:
+        A `~spbss_ext.NoiseTest`.
+    """
+    from scipy.stats import chi2
+
+    fit = jd_sbss(coords, X, kernels, scatter="normalized", **where)
+    noise = np.argsort(-fit.pseudo_eigenvalues)[n_signals:]
+    statistic = (
+        fit.n_samples / 2 * sum(np.sum(D[np.ix_(noise, noise)] ** 2) for D in fit.diagonalized)
+    )
+    df = len(fit.kernels) * len(noise) * (len(noise) + 1) // 2
+    return NoiseTest(statistic, df, chi2.sf(statistic, df), n_signals, "asymptotic", fit)
+
+
+def _turn(degrees: float, i: int, j: int) -> Array:
+    """Return the map to axes of which i has turned towards j."""
+    matrix, cos, sin = np.eye(3), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    matrix[np.ix_([i, j], [i, j])] = [[cos, sin], [-sin, cos]]
+    return matrix
+
+
+def distances(model: Matern, a: Array, b: Array) -> Array:
+    """Return the distances between two sets of points, in the units of the model's major axis."""
+    lags = a[:, None] - b[None]
+    if model.ratios and model.angles:
+        azimuth, dip, roll = [*model.angles, 0, 0][:3]
+        d = len(model.ratios) + 1
+        rotation = _turn(roll, 1, 2) @ _turn(dip, 0, 2) @ _turn(90 - azimuth, 0, 1)
+        lags = lags @ rotation[:d, :d].T / [1, *model.ratios]
+    return np.linalg.norm(lags, axis=2)
+
+
+@public("spbss_ext.reference")
+def cokriging(
+    coords: Data, X: Data, at: Data, mixing: Data, models: Sequence[Matern], *, noise: bool = True
+) -> tuple[Array, Array]:
+    """Predict variables whose covariance is the sum over sources of ``outer(a, a) * model(h)``.
+
+    Args:
+        coords: (n, d) distinct sites.
+        X: (n, p) values, with NaN where a cell was not measured. Each column has an unknown mean.
+        at: (m, d) locations.
+        mixing: (p, p), with a column ``a`` for each source.
+        models: the `Matern` of each source.
+        noise: whether the nugget is part of what is predicted.
+
+    Returns:
+        The (m, p) predictions, and the (m, p, p) covariances of their errors.
+    """
+    sites, values, targets, A = (np.asarray(each, np.float64) for each in (coords, X, at, mixing))
+    (m, _), p = targets.shape, len(A)
+
+    def covariance(a: Array, b: Array, nugget: bool) -> Array:
+        total = np.zeros((len(a) * p, len(b) * p))
+        for loading, model in zip(A.T, models, strict=True):
+            h = distances(model, a, b)
+            K = model(h) - (not nugget) * model.nugget * (h == 0)
+            total += np.kron(K, np.outer(loading, loading))
+        return total
+
+    measured = np.isfinite(values).ravel()
+    levels = np.tile(np.eye(p), (len(sites), 1))[measured]
+    among = covariance(sites, sites, True)[np.ix_(measured, measured)]
+    system = np.block([[among, levels], [levels.T, np.zeros((p, p))]])
+    sides = np.vstack([covariance(sites, targets, noise)[measured], np.tile(np.eye(p), m)])
+    weights = np.linalg.solve(system, sides)
+    explained = np.einsum("cij,cik->ijk", weights.reshape(-1, m, p), sides.reshape(-1, m, p))
+    means = values.ravel()[measured] @ weights[:-p]
+    return means.reshape(m, p), covariance(targets[:1], targets[:1], noise) - explained
+
+
+def _filter(sites: Array, h: Array, model: Matern, intrinsic: bool) -> Array:
+    """Row i gives the standardised error of kriging site i from its 12 nearest earlier ones."""
+    K, L = model(distances(model, sites, sites)), np.zeros_like(h)
+    for i in range(len(h)):
+        near = np.argsort(h[i, :i], kind="stable")[:12]
+        inverse = np.linalg.inv(K[np.ix_(near, near)])
+        weights = inverse @ K[near, i]
+        variance = model.variance - weights @ K[near, i]
+        if intrinsic:  # a missing neighbour counts as a remote one whose value is 0
+            share = (1 - weights.sum()) / (inverse.sum() + (12 - len(near)) / model.variance)
+            variance += share * (1 - weights.sum())
+            weights += share * inverse.sum(axis=1)
+        L[i, near], L[i, i] = -weights / np.sqrt(variance), 1 / np.sqrt(variance)
+    return L
+
+
+def _scores(e: Array, nearest: Integers, dof: float, local_share: float) -> Array:
+    scale = (1 - local_share) * np.abs(e).mean() + local_share * np.abs(e)[nearest].mean(axis=1)
+    if dof == np.inf:
+        return e / scale**2
+    squares = (e / scale) ** 2
+    variance = np.abs(e / scale).mean() ** 2
+    for _ in range(4):
+        variance = np.average(squares, weights=1 / (dof * variance + squares))
+    return e / (dof * variance * scale**2 + e**2)
+
+
+@public("spbss_ext.reference")
+def refine(
+    coords: Data,
+    sources: Data,
+    models: Sequence[Matern],
+    *,
+    laws: Sequence[tuple[float, float]] | None = None,
+    intrinsic: bool = False,
+) -> Array:
+    """Solve the equations of refinement, for filters and laws that are given.
+
+    Args:
+        coords: (n, d) distinct sites. Each is predicted from those in the rows before it.
+        sources: (n, p) centred estimates to start from.
+        models: the model behind each source's filter.
+        laws: for each source, Student's degrees of freedom (``inf`` for the Gaussian) and the
+            share of the scale that comes from the eight nearest innovations. Without them the
+            equations are those of ``refine="gaussian"``, about the best constant means.
+        intrinsic: whether the filters are those of ordinary kriging, and not of simple kriging.
+
+    Returns:
+        The (p, p) matrix, near the identity, whose rows combine `sources` into the solution.
+    """
+    from scipy.optimize import root
+
+    sites, Z = np.asarray(coords, dtype=np.float64), np.asarray(sources, dtype=np.float64)
+    h = np.linalg.norm(sites[:, None] - sites[None], axis=2)
+    nearest = np.argsort(h, axis=1, kind="stable")[:, 1:9]
+    filtered = []
+    for model in models:
+        L = _filter(sites, h, model, intrinsic)
+        ones = L.sum(axis=1)
+        filtered.append(L @ (Z if laws else Z - ones @ L @ Z / (ones @ ones)))
+    off = ~np.eye(len(models), dtype=bool)
+
+    def matrix(entries: Array) -> Array:
+        B = np.eye(len(models))
+        B[off] = entries
+        return B
+
+    def equations(entries: Array) -> Array:
+        rows = []
+        for s, each in enumerate(filtered):
+            E = each @ matrix(entries).T
+            scores = _scores(E[:, s], nearest, *laws[s]) if laws else E[:, s]
+            rows.append(scores @ E / (scores @ E[:, s]))
+        return np.array(rows)[off]
+
+    return matrix(root(equations, np.zeros(off.sum()), tol=1e-12).x)
+
+
+@dataclass(frozen=True, eq=False)
+class Theory:
+    """What `asymptotics` returns. It pickles under its public module."""
+
+    __module__ = "spbss_ext.reference"
+
+    diagonals: Array
+    scatter_covariance: Array
+    unmixing_covariance: Array
+    mdi_weights: Array
+    expected_mdi: float
+
+
+def _V(R: Array, matrices: list[Array], p: int) -> Array:
+    e = np.eye(p)
+    RT = np.array(
+        [
+            R @ np.kron((F + F.T) / 2, (np.outer(e[s], e[t]) + np.outer(e[t], e[s])) / 2)
+            for F in matrices
+            for s, t in itertools.product(range(p), repeat=2)
+        ]
+    )
+    return 2 * np.einsum("aij,bji->ab", RT, RT) / (len(R) / p)
+
+
+def _G(D: Array) -> Array:
+    """Return G of section A.4, and below it the eigenvalues' rows of A.3 if there is one kernel."""
+    k, p = D.shape
+    i, j = np.divmod(np.arange(p * p), p)
+    gaps = D[:, i] - D[:, j]
+    A0 = np.diag(np.where(i == j, -0.5, -np.sum(gaps * D[:, i], axis=0)))
+    B = np.diag(1 / np.where(i == j, 1, np.sum(gaps**2, axis=0)))
+    G = B @ np.hstack([A0, *map(np.diag, gaps)])
+    pick = np.eye(p * p)[i == j]
+    return G if k > 1 else np.vstack([G, np.hstack([-D[0][:, None] * pick, pick])])
+
+
+@public("spbss_ext.reference")
+def asymptotics(
+    coords: Data, models: Iterable[Matern], kernels: Kernels, *, mixing: Data = None
+) -> Theory:
+    """Work out the theory with np x np matrices, for some dozens of distinct locations.
+
+    Args:
+        coords, models, kernels, mixing: as for `spbss_ext.asymptotics`.
+
+    Returns:
+        An object with the ``diagonals``, ``scatter_covariance``, ``unmixing_covariance``,
+        ``mdi_weights`` and ``expected_mdi`` of `~spbss_ext.Asymptotics`.
+    """
+    data = Dataset.of(coords, np.zeros(len(coords)))
+    sites, fields = data.sites, list(models)
+    n, p = len(sites), len(fields)
+    omega = np.eye(p) if mixing is None else np.asarray(mixing, dtype=np.float64)
+    K = [model(distances(model, sites, sites)) / model.variance for model in fields]
+    F = [data.weights(kernel) for kernel in parse_kernels(kernels)]
+    D = np.array([[np.sum(f * each) / n for each in K] for f in F])
+
+    Rz = np.sum([np.kron(each, np.diag(e)) for each, e in zip(K, np.eye(p), strict=True)], axis=0)
+    R = np.kron(np.eye(n), omega) @ Rz @ np.kron(np.eye(n), omega).T
+    G = _G(D)
+    sigma = G @ _V(Rz, [np.eye(n), *F], p) @ G.T
+    M = np.eye(len(G))
+    M[: p * p, : p * p] = np.kron(np.eye(p), np.linalg.inv(omega).T)
+    off = np.flatnonzero(1 - np.eye(p))
+    deltas = np.linalg.eigvalsh(sigma[np.ix_(off, off)])[::-1]
+    return Theory(D, _V(R, [*F, np.eye(n)], p), M @ sigma @ M.T, deltas, float(deltas.sum()))

@@ -1,0 +1,77 @@
+"""From a survey to its refined separation, with the rows that are set aside on the way."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spbss_ext._base.types import Array
+from spbss_ext._diagonalize import JointDiagonalization, diagonalize
+from spbss_ext._kernels import is_auto
+from spbss_ext._pipeline import Problem, Refinement, build_result, check_components
+from spbss_ext._result import SBSSResult
+from spbss_ext._sbss import Settings, stationary_problem
+from spbss_ext._scatter import check_kernel_count
+from spbss_ext._survey import Survey
+
+from ..fields.repeats import first_copies
+from ..fields.vecchia import Ordering
+from .outliers import find_outliers
+from .search import Refiner
+
+MAX_COMPONENTS = 256  # a round holds p matrices of p x p
+
+
+def _check_count(r: int) -> None:
+    if r > MAX_COMPONENTS:
+        raise ValueError(
+            f"refine=True takes at most {MAX_COMPONENTS} components, and X has {r} or more; ask "
+            f"for n_components={MAX_COMPONENTS * 2 // 3} or fewer"
+        )
+
+
+def check_refinable(rows: Array) -> None:
+    """Refuse too many components before the work, if a few rows already show that many."""
+    if rows.shape[1] > MAX_COMPONENTS:
+        few = rows[:: len(rows) // (4 * MAX_COMPONENTS) + 1, : 4 * MAX_COMPONENTS]
+        few = (few - few.mean(axis=0)) / (few.std(axis=0) + 1e-6 * np.abs(few).max(axis=0) + 1e-300)
+        _check_count(int(np.linalg.matrix_rank(few, 1e-3 * np.sqrt(len(few)))))
+
+
+def refined_fit(survey: Survey, settings: Settings) -> SBSSResult:
+    """Do the work of `jd_sbss` with `refine`."""
+    problem, start, refinement = refine_survey(survey, settings)
+    refinement = replace(refinement, outliers=survey.mark(refinement.outliers))
+    return build_result(survey, problem, start, refinement=refinement)
+
+
+def refine_survey(
+    survey: Survey, settings: Settings
+) -> tuple[Problem, JointDiagonalization, Refinement]:
+    """Set up and solve the paper's problem on the rows that are kept, and refine its solution."""
+    kernels, how = settings.kernels, settings.refine
+    if check_components(settings.n_components, survey) is None:
+        check_refinable(survey.values)
+    check_kernel_count(kernels, survey.values.shape[1])
+    chosen = survey.layout.auto_kernels() if is_auto(kernels) else kernels
+    first = first_copies(survey)
+    distinct = np.flatnonzero(first == np.arange(survey.n))
+    ordering = Ordering(
+        survey.layout if len(distinct) == survey.n else survey.layout.take(distinct)
+    )
+    rows = distinct[ordering.rows]
+    outliers = np.zeros(survey.n, bool)
+    wrong = find_outliers(ordering, survey.values[rows]) if how is True else outliers[rows]
+    adapt = how is True
+    with survey.runtime.stage("refining") as progress:
+        while True:
+            outliers[rows[wrong]] = True
+            ordering, rows = ordering.without(wrong), rows[~wrong]
+            kept = survey.without(outliers[first])
+            problem = stationary_problem(kept, replace(settings, kernels=chosen))
+            _check_count(len(problem.white.forward))
+            start = diagonalize(problem.local.matrices, settings.stopping, kept.runtime)
+            refiner = Refiner(ordering, survey, rows, problem)
+            B, more = refiner.run(start.rotation, adapt, progress)
+            if more is None:
+                return problem, start, Refinement(B, how, outliers[first], refiner.alike)
+            wrong, adapt = more, False  # the rest is Gaussian

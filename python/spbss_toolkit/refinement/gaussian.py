@@ -1,0 +1,135 @@
+"""The Gaussian likelihood equations: z[s]' inv(K[s]) z[t] = 0 for all s != t.
+
+With the right covariances K the estimate reaches the Cramér-Rao bound. Each round fits a Matérn
+model to each source, and then solves the equations.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.types import Array
+from spbss_ext._whitening import square_roots
+
+from ..fields.fitting import ModelFitter
+from ..fields.matern import Matern
+from ..fields.vecchia import Conditioning, Ordering
+from .newton import LEAST_INFORMATION, newton_step, normalised, separable
+from .patches import NEIGHBORS
+from .tails import EVIDENCE
+
+MODEL_TARGETS = 3000
+MOST_ESCAPES = 6  # each costs four more models
+
+
+class GaussianRounds:
+    """Works on whitened rows that follow an ordering."""
+
+    def __init__(self, ordering: Ordering, white: Array) -> None:
+        self.ordering = ordering
+        self.white = white
+        self.fitter = ModelFitter(ordering.conditioning(NEIGHBORS, MODEL_TARGETS), tol=0.05)
+        self.models: list[Matern] = []
+        self.alike = np.zeros((white.shape[1],) * 2, bool)
+
+    def _sources(self, B: Array, white: Array | None = None) -> Array:
+        rows = self.white if white is None else white
+        return core.project(rows, np.zeros(len(B)), B.T, self.ordering.threads)
+
+    @cached_property
+    def _sites(self) -> Conditioning:
+        return self.ordering.conditioning(NEIGHBORS)
+
+    def fit(self, B: Array) -> list[Matern]:
+        self.models = self.fitter.fit(self._sources(B))
+        return self.models
+
+    def forget_models(self) -> None:
+        """The next fit is of other sources, so it must not start from these models."""
+        self.fitter = ModelFitter(self.fitter.sites, self.fitter.tol)
+
+    def improve(self, B: Array, whole: tuple[Ordering, Array] | None = None) -> Array:
+        """Fit the models and solve the equations, on all of the `whole` if this is a sample."""
+        self.fit(B)
+        sites, white = self._sites, self.white
+        if whole is not None and whole[0] is not self.ordering:
+            sites, white = whole[0].conditioning(NEIGHBORS), whole[1]
+        forms = sites.quadratic_forms(self.models, self._sources(B, white))
+        self.alike = ~separable(curvature(forms), len(sites.targets))
+        return normalised(_maximise(forms, len(sites.targets)) @ B)
+
+    def escape(self, B: Array) -> Array:
+        """Try to turn the pairs that the last round found alike.
+
+        Two even mixtures of unlike sources have one model, so the equations leave them be. Their
+        innovations give them away, by being correlated otherwise than they are.
+        """
+        spatial = np.array([model.partial_sill > 0 for model in self.models])
+        pairs = np.argwhere(np.triu(self.alike, 1) & spatial & spatial[:, None])
+        if len(pairs) == 0:
+            return B
+        sites, sources = self.fitter.sites, self._sources(B)
+        forms = sites.quadratic_forms(self.models, sources)
+        turns, signs = [], []
+        for pair in pairs:
+            forward = square_roots(B[pair] @ B[pair].T)[0]
+            form = forms[np.ix_(pair, pair, pair)].sum(axis=0)
+            values, axes = np.linalg.eigh(forward @ form @ forward)
+            turns.append(axes.T @ forward)
+            signs.append(len(sites.targets) * np.log(values[1] / values[0]) ** 2)
+        B, free = B.copy(), np.ones(len(B), bool)
+        for i in np.argsort(signs)[::-1][:MOST_ESCAPES]:
+            pair, turn = pairs[i], turns[i]
+            if signs[i] < LEAST_INFORMATION / 2 or not free[pair].all():
+                continue
+            two = sources[:, pair]
+            if self._cost(two @ turn.T, turn) < self._cost(two, np.eye(2)) - EVIDENCE / 2:
+                B[pair] = turn @ B[pair]
+                free[pair] = False
+        return B
+
+    def _cost(self, sources: Array, turn: Array) -> float:
+        """Return minus the log-likelihood of two sources, after a round of their own."""
+        sites = self.fitter.sites
+        models = ModelFitter(sites, self.fitter.tol).fit(sources)
+        n = len(sites.targets)
+        forms = sites.quadratic_forms(models, sources)
+        B = _maximise(forms, n)
+        own = np.einsum("st,stu,su->s", B, forms, B)
+        spread = np.log(sites.innovations(models, sources, np.zeros((2, 1), np.int64))[1]).sum()
+        return float(n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ turn)[1]) + spread)
+
+
+def curvature(forms: Array) -> Array:
+    """Return a[s, t] = Q[s, t, t] / Q[s, s, s]."""
+    diagonals = np.einsum("stt->st", forms)
+    return diagonals / diagonals.diagonal()[:, None]
+
+
+def _maximise(forms: Array, n: int) -> Array:
+    """Return the B that minimises sum(log(b[s] Q[s] b[s])) / 2 - log |det B|, from the identity.
+
+    Pairs whose models are too alike keep their angle, and are only decorrelated.
+    """
+
+    def cost(B: Array) -> float:
+        own = np.einsum("st,st->s", (forms @ B[:, :, None])[:, :, 0], B)
+        return np.log(own).sum() / 2 - np.linalg.slogdet(B)[1] if own.min() > 0 else np.inf
+
+    B = np.eye(len(forms))
+    turned = separable(curvature(forms), n)
+    value = cost(B)
+    for _ in range(100):
+        current = B @ forms @ B.T
+        rows = np.einsum("sst->st", current)
+        step = newton_step(rows / rows.diagonal()[:, None], curvature(current), turned, n)
+        trials = (B + 0.5**halvings * step @ B for halvings in range(12))
+        better = next((trial for trial in trials if cost(trial) < value), None)
+        if better is None:
+            break
+        gain = value - cost(better)
+        B, value = better, value - gain
+        if n * gain < 1e-6:
+            break
+    return B

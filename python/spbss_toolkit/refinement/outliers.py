@@ -1,0 +1,154 @@
+"""Rows that lie far from their neighbours.
+
+Heavy tails alone do not withstand wrong cells, which look like one more sparse source.
+"""
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import Array, Ids, Mask
+from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
+
+from ..fields.covariances import for_core
+from ..fields.matern import Matern
+from ..fields.vecchia import Ordering
+from .patches import rows_as_matrix
+
+NEIGHBORS = 8
+LEAST_ROWS = 30
+FALSE_ALARMS = 1e-4  # the share of Gaussian rows that may be taken for outliers
+SAMPLE_ROWS = 20_000  # from which the spread of the residuals is measured
+ISOLATION = 2  # times as far off as its neighbours are, or it is part of a rough patch
+CHUNK_ENTRIES = 2**15
+# These exchanges bring the two middle values of eight to the places 3 and 4.
+MIDDLE_OF_EIGHT = (
+    *((0, 2), (1, 3), (4, 6), (5, 7), (0, 4), (1, 5), (2, 6), (3, 7)),
+    *((0, 1), (2, 3), (4, 5), (6, 7), (2, 4), (3, 5), (1, 4), (3, 6)),
+)
+
+
+def can_adapt(n: int, p: int) -> bool:
+    """Say whether there are rows enough to judge any of them, or their tails."""
+    return n >= max(LEAST_ROWS, MIN_ROWS_PER_VARIABLE * p)
+
+
+def find_outliers(ordering: Ordering, values: Array) -> Mask:
+    """Judge rows that follow the ordering, first against the median of their neighbours.
+
+    A small error can hide from that in a smooth field, and still dwarf its innovations. So the
+    rest are then judged against a smooth prediction.
+    """
+    n, p = values.shape
+    found = np.zeros(n, bool)
+    if not can_adapt(n, p):
+        return found
+    nearest, distances = nearest_others(ordering, NEIGHBORS)
+    judged = distances[:, -1] <= ordering.limit  # else a neighbour is of another group or time
+    if not can_adapt(int(judged.sum()), p):
+        return found
+    reach = distances.mean(axis=1)
+    typical = float(np.median(reach[judged])) or 1.0
+    # Remote sites differ more from their neighbours.
+    leeway = np.where(judged, np.maximum(1, reach / typical), np.inf)
+
+    medians = _medians(values, nearest, Runtime(ordering.threads))
+    residuals: Array = values - medians
+    residuals /= leeway[:, None]
+    # A column that mostly holds one value, such as a detection limit, has no spread to go by.
+    varied = np.mean(_sample(residuals, judged) == 0, axis=0) < 0.5
+    if not varied.any():
+        return found
+    if not varied.all():
+        values, medians, residuals = (
+            np.compress(varied, a, 1) for a in (values, medians, residuals)
+        )
+    found = _far(residuals, nearest, judged)[0]
+
+    mended = values.copy()
+    mended[found] = medians[found]
+    weights = _smooth_weights(ordering, nearest, typical)
+    leeway *= np.sqrt(1 + np.einsum("ij,ij->i", weights, weights))
+    smoother = rows_as_matrix(weights, nearest, n)
+    for _ in range(3):
+        smooth = smoother @ mended
+        np.subtract(mended, smooth, out=residuals)
+        residuals /= leeway[:, None]
+        far, sizes = _far(residuals, nearest, judged)
+        # An error shows in the neighbours' residuals too, but less.
+        new = np.flatnonzero(far & ~found)
+        peaks = new[sizes[new] >= sizes[nearest[new]].max(axis=1)]
+        if len(peaks) == 0:
+            break
+        found[peaks], mended[peaks] = True, smooth[peaks]
+    return found
+
+
+def nearest_others(ordering: Ordering, count: int) -> tuple[Ids, Array]:
+    """Return the nearest other sites of each, earlier or later, and their distances."""
+    points = ordering.points
+    rows, distances = core.NearestSites(points).nearest(points, count + 1, ordering.threads)
+    # A row need not come first in its own list if it has twins.
+    late = np.flatnonzero(rows[:, 0] != np.arange(len(rows)))
+    rows[late] = np.where(rows[late] == late[:, None], rows[late, :1], rows[late])
+    return np.ascontiguousarray(rows[:, 1:]), distances[:, 1:]
+
+
+def _smooth_weights(ordering: Ordering, nearest: Ids, reach: float) -> Array:
+    weights = core.innovation_weights(
+        ordering.points,
+        targets=np.arange(len(nearest), dtype=np.uint32),
+        neighbors=nearest,
+        models=[for_core(Matern(2.5, 4 * reach, 1, 1e-6))],
+        sum_to_one=[True],
+        threads=ordering.threads,
+    )[0]
+    return weights[:, :-1] * (-1 / weights[:, -1:])
+
+
+def _medians(values: Array, nearest: Ids, runtime: Runtime) -> Array:
+    """Return the median of each row's eight neighbours."""
+    result = np.empty_like(values)
+    step = max(1, CHUNK_ENTRIES // values.shape[1])
+
+    def fill(begin: int) -> None:
+        near = list(np.take(values, nearest[begin : begin + step].T, axis=0))
+        for i, j in MIDDLE_OF_EIGHT:
+            near[i], near[j] = np.minimum(near[i], near[j]), np.maximum(near[i], near[j])
+        result[begin : begin + step] = (near[3] + near[4]) / 2
+
+    list(runtime.map(fill, range(0, len(values), step)))
+    return result
+
+
+def _sample(residuals: Array, judged: Mask) -> Array:
+    rows = np.flatnonzero(judged)
+    return residuals[rows[:: len(rows) // SAMPLE_ROWS + 1]]
+
+
+def _far(residuals: Array, nearest: Ids, judged: Mask) -> tuple[Mask, Array]:
+    """Return the rows whose robust Mahalanobis distance stands out, and all the distances."""
+    from scipy.special import chdtri, fdtri
+
+    sample = _sample(residuals, judged)
+    units = np.quantile(np.abs(sample), 0.75, axis=0)
+    forward = np.diag(1 / np.where(units > 0, units, np.inf))
+    for _ in range(3):  # the covariance of the nearest nine tenths
+        rows = sample @ forward
+        sizes = np.linalg.norm(rows, axis=1)
+        inner = rows[sizes <= np.quantile(sizes, 0.9)]
+        variances, axes = np.linalg.eigh(inner.T @ inner / len(inner))
+        real = variances > 1e-12 * variances[-1]
+        if not real.any():
+            return np.zeros(len(residuals), bool), np.zeros(len(residuals))
+        forward = forward @ axes[:, real] / np.sqrt(variances[real])
+    middle, high = np.quantile(np.linalg.norm(sample @ forward, axis=1), [0.5, 0.9])
+    m, r = len(inner), forward.shape[1]
+    gaussian = np.sqrt(r * fdtri(r, m - r, 1 - FALSE_ALARMS) * m / (m - r) / chdtri(r, 0.5))
+    # The tail is continued at the rate that it has shown, so that heavy ones keep their rows.
+    limit = max(middle * gaussian, high * (high / middle) ** 2) if middle > 0 else np.inf
+    whitened = core.project(residuals, np.zeros(len(forward)), forward, 1)
+    sizes = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
+    far = sizes > limit
+    far[far] = sizes[far] > ISOLATION * np.median(sizes[nearest[far]], axis=1)
+    return far, sizes

@@ -1,0 +1,188 @@
+"""The search for the likeliest account of the rows: Gaussian, with wrong cells, or heavy-tailed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._diagonalize import Stopping, diagonalize, rotate
+from spbss_ext._pipeline import Problem
+from spbss_ext._survey import Survey
+
+from ..fields.matern import Matern
+from ..fields.vecchia import Ordering
+from .adaptive import (
+    Choice,
+    choose,
+    descend,
+    gaussian_cost,
+    lightened,
+    rough_predictors,
+    sparse_start,
+    step_on_all,
+)
+from .cells import CellMender
+from .gaussian import GaussianRounds
+from .newton import normalised
+from .outliers import can_adapt
+from .patches import PATCH_SITES, Patch
+from .tails import EVIDENCE
+
+CHOICE_SITES = 4096  # on which the starts, the filters and the laws are chosen
+SAMPLE_RUN = 1024
+COARSE_SITES = 400  # which tell the models about long ranges
+MENDING_ROUNDS = 4
+MOST_CELLS = 512  # in a row; among more, a small error in one hardly moves a source
+MOST_PASSES = 4
+SMALL_STEP = 0.05  # after which another pass over all sites would change nothing that matters
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    B: Array
+    choices: list[Choice]
+    turned: Mask | None = None
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(choice.law.is_gaussian for choice in self.choices)
+
+    def cost(self, n: int) -> float:
+        return float(sum(choice.cost for choice in self.choices) - n * np.linalg.slogdet(self.B)[1])
+
+
+class Refiner:
+    """Works on some rows of a survey, which follow an ordering.
+
+    Of many rows, a sample decides on the account. Only its last equations then need them all.
+    """
+
+    def __init__(
+        self, ordering: Ordering, survey: Survey, rows: Integers, problem: Problem
+    ) -> None:
+        self.local = problem.local.matrices
+        forward = problem.white.forward
+        white = core.project(survey.values, problem.white.mean, forward.T, ordering.threads)
+        self.whole = ordering, np.take(white, rows, axis=0)
+        outside = ordering.outside_sample(PATCH_SITES, SAMPLE_RUN)
+        outside[:COARSE_SITES] = False
+        self.ordering = ordering.without(outside)
+        self.white = self.whole[1][~outside]
+        cells = forward @ survey.axes.vectors if survey.axes else forward
+        self.cells = survey.transform.from_basis(cells).T
+        self.gaussian = GaussianRounds(self.ordering, self.white)
+        self._turned: Mask | None = None
+
+    @property
+    def alike(self) -> Mask:
+        """Which pairs of sources the last equations could not turn."""
+        return self.gaussian.alike if self._turned is None else ~self._turned
+
+    def run(
+        self, B: Array, adapt: bool, progress: Callable[[float], None]
+    ) -> tuple[Array, Mask | None]:
+        """Return the unmixing of the whitened rows, and any more rows to set aside first."""
+        if len(B) == 1:
+            return B, None
+        B = self.gaussian.escape(self.gaussian.improve(B))
+        B = self.gaussian.improve(B)
+        progress(0.3)
+        if not adapt or not can_adapt(*self.white.shape):
+            return self.gaussian.improve(B, self.whole), None
+        patch, models = Patch.sample(self.ordering, CHOICE_SITES), self.gaussian.models
+        best = self._best_candidate(patch, B)
+        progress(0.6)
+        wrong = self._wrong_cells(patch, B, models, best.cost(patch.n) if best else np.inf)
+        if wrong is not None:
+            return B, wrong
+        return self._finish(best) if best else self.gaussian.improve(B, self.whole), None
+
+    def _wrong_cells(
+        self, patch: Patch, B: Array, models: list[Matern], rival: float
+    ) -> Mask | None:
+        """Return the rows with a wrong cell, if that hypothesis costs less than the rival."""
+        if len(self.cells) > MOST_CELLS:
+            return None
+        mender = CellMender(self.ordering, self.cells, self.white)
+        rounds = GaussianRounds(self.ordering, mender.white)
+
+        def total_cost(B: Array, models: list[Matern]) -> float:
+            sources = zip(B @ mender.white[patch.rows].T, models, strict=True)
+            fields = sum(gaussian_cost(patch, source, model) for source, model in sources)
+            return fields + mender.cost(patch.targets) - patch.n * np.linalg.slogdet(B)[1]
+
+        cost = total_cost(B, models)
+        rival = min(rival, cost - EVIDENCE)  # that of Gaussian fields with every cell right
+        for remaining in range(MENDING_ROUNDS, 0, -1):
+            mender.mend(B, models)
+            if not mender.plausible or mender.count == 0:
+                return None
+            B = rounds.improve(B)
+            models = rounds.models
+            last, cost = cost, total_cost(B, models)
+            if last - cost < EVIDENCE or cost - (last - cost) * remaining > rival:
+                break
+        if cost >= rival:
+            return None
+        if self.whole[0] is not self.ordering:
+            mender = CellMender(self.whole[0], self.cells, self.whole[1])
+            mender.mend(B, models)
+        return mender.sizes > 0
+
+    def _best_candidate(self, patch: Patch, gaussian: Array) -> _Candidate | None:
+        """Go on from two starts, and return the likelier result; None if all is Gaussian."""
+        white = self.white[patch.rows]
+        rough = rough_predictors(self.ordering.sites)
+
+        def candidate(B: Array, models: list[Matern]) -> _Candidate:
+            pairs = zip(B @ white.T, models, strict=True)
+            return _Candidate(B, [choose(patch, source, model, rough) for source, model in pairs])
+
+        def improved(start: _Candidate, models: list[Matern]) -> _Candidate:
+            pairs = zip(start.choices, start.B @ white.T, strict=True)
+            choices = [lightened(patch, choice, source) for choice, source in pairs]
+            if all(choice.law.is_gaussian for choice in choices):
+                return start
+            B, turned = descend(patch, choices, white, start.B)
+            return replace(candidate(B, models), turned=turned)
+
+        models = self.gaussian.models
+        best = improved(candidate(gaussian, models), models)
+        try:
+            sparse = sparse_start(patch, white, rough[0])
+        except np.linalg.LinAlgError:  # a source is flat all over the patch
+            sparse = None
+        if sparse is not None:
+            # Each source borrows the model of the Gaussian source that it resembles most.
+            borrowed = [models[s] for s in np.abs(sparse @ gaussian.T).argmax(axis=1)]
+            other = improved(candidate(sparse, borrowed), borrowed)
+            if other.turned is not None and other.cost(patch.n) < best.cost(patch.n) - EVIDENCE:
+                best = replace(other, B=self._as_kernels_say(other.B, ~other.turned))
+                self.gaussian.forget_models()
+        if best.is_gaussian:
+            return None
+        return candidate(best.B, self.gaussian.fit(best.B))
+
+    def _as_kernels_say(self, B: Array, alike: Mask) -> Array:
+        """Turn the pairs that the likelihood cannot tell apart, but a kernel may."""
+        B = B.copy()
+        for pair in np.argwhere(np.triu(alike, 1)):
+            matrices = rotate(B[pair], self.local)
+            rotation = diagonalize(
+                matrices, Stopping(), Runtime(1), equivariant=False, quiet=True
+            ).rotation
+            B[pair] = rotation @ B[pair]
+        return normalised(B)
+
+    def _finish(self, found: _Candidate) -> Array:
+        patch = Patch.sample(self.ordering, len(self.white))
+        B, self._turned = descend(patch, found.choices, self.white[patch.rows], found.B)
+        for _ in range(0 if self.whole[0] is self.ordering else MOST_PASSES):
+            last = B
+            B, self._turned = step_on_all(self.whole[0], found.choices, self.whole[1], last)
+            if np.abs(B - last).max() < SMALL_STEP:
+                break
+        return B

@@ -1,0 +1,38 @@
+"""A fit's sources, back at their locations."""
+
+import numpy as np
+
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import Data
+from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.tables import Table
+from spbss_ext._result import SBSSResult, space_of, stored_sources
+from spbss_ext._survey import Survey
+
+
+def sources_at(
+    fit: SBSSResult,
+    coords: Data,
+    *,
+    time: Data = None,
+    groups: Data = None,
+    n_threads: int | None = None,
+    progress: bool = False,
+) -> Survey:
+    sources = np.ascontiguousarray(stored_sources(fit), np.float64)
+    given = Observations.of(
+        coords,
+        Table("fit.sources", sources, index=fit.index),
+        space=space_of(fit),
+        gaps=GapPolicy("omit"),
+        time=time,
+        groups=groups,
+        name="fit.sources",
+    )
+    survey = Survey.from_observations(given, Runtime.of(n_threads, progress))
+    if survey.n != fit.n_samples:
+        raise ValueError(
+            f"coords is complete in {survey.n} of the fit's {fit.n_samples} rows; pass the "
+            "coordinates that the fit was made with"
+        )
+    return survey

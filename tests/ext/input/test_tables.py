@@ -1,0 +1,28 @@
+"""Frames, compositions, scikit-learn and plots."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import spbss_ext as sb
+from support import assert_close, waves
+
+COORDS, X = waves()
+FRAME = pd.DataFrame(X, columns=["Cu", "Ni", "Zn"], index=np.arange(400) * 2 + 7)
+FIT = sb.jd_sbss(COORDS, FRAME)
+
+
+def test_labels_are_kept_and_matched():
+    assert FIT.to_frame().index.equals(FRAME.index)
+    assert FIT.to_frame("mixing").loc["Ni", "IC3"] == FIT.mixing[1, 2]
+    assert "Cu" in FIT.summary()
+    shuffled = FRAME[["Zn", "Cu", "Ni"]].assign(note="text")
+    for frame in (shuffled, pl.from_pandas(shuffled)):
+        assert_close(FIT.transform(frame), FIT.sources)
+    with pytest.raises(ValueError, match="lacks the columns 'Ni'"):
+        FIT.transform(FRAME[["Cu", "Zn"]])
+    with pytest.raises(TypeError, match="column 'note'"):
+        sb.jd_sbss(COORDS, shuffled)
+    with pytest.raises(ValueError, match="different orders"):
+        sb.jd_sbss(pd.DataFrame(COORDS, FRAME.index)[::-1], FRAME)

@@ -1,0 +1,247 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
+
+import spbss_ext as sb
+from spbss_ext._survey import Survey
+from spbss_toolkit.fields.gapped import RIDGE, GappedFitter, choose_blocks
+from spbss_toolkit.fields.repeats import Merged
+from spbss_toolkit.reference import distances
+from support import FAULTS, assert_close, real_data, waves
+
+A = np.array([[1, 0.5, -0.3], [0.9, 0.7, 0.2], [-0.6, 1, 0.5]])
+MODELS = [sb.Matern(1.5, 2, 0.95, 0.05), sb.Matern(0.5, 2.5, 0.9, 0.1), sb.Matern(1, 0.6, 0.8, 0.2)]
+STRETCHED = [
+    sb.Matern(1.5, 3, 0.9, 0.1, ratios=0.3, angles=40),
+    sb.Matern(0.5, 2),
+    sb.Matern(1, 1, 0, 1),
+]
+
+
+def survey(n, models=MODELS, share=0.3, seed=0):
+    coords = waves(n, seed=seed)[0]
+    whole = sb.simulate(coords, models, mixing=A, random_state=seed) + np.array([10, -3, 0])
+    gaps = np.random.default_rng(seed).random(whole.shape) < share
+    gaps[gaps.all(axis=1), 0] = False
+    return coords, np.where(gaps, np.nan, whole), whole
+
+
+def with_models(coords, X, whole, models):
+    fit = sb.jd_sbss(coords, whole)
+    return sb.fit_field(coords, X, separation=fit, models=models, nan_policy="partial")
+
+
+def dense_covariance(mixing, models, a, b):
+    terms = zip(mixing.T, models, strict=True)
+    return sum(np.kron(model(distances(model, a, b)), np.outer(v, v)) for v, model in terms)
+
+
+@pytest.mark.parametrize("models", [MODELS, STRETCHED])
+@pytest.mark.parametrize("noise", [True, False])
+def test_global_cokriging_agrees_with_the_reference(models, noise):
+    coords, X, whole = survey(70, models)
+    field, at = with_models(coords, X, whole, models), np.vstack([coords[:9], coords[:9] + 0.4])
+    found = field.predict(at, n_neighbors=70, covariance=True, noise=noise)
+    mean, covariance = sb.reference.cokriging(
+        coords, X, at, field.separation.mixing, models, noise=noise
+    )
+    assert_close(found.mean, mean, 1e-8)
+    assert_close(found.covariance, covariance, 1e-8)
+    assert_close(found.std**2, np.einsum("ijj->ij", covariance), 1e-8)
+
+
+def test_local_cokriging_is_that_of_its_neighbours_about_the_best_levels():
+    coords, X, whole = survey(90, share=0.5)
+    field, at = with_models(coords, X, whole, MODELS), coords[:6] + 0.3
+    found, mixing = field.predict(at, n_neighbors=8), field.separation.mixing
+    known, C = np.isfinite(X), dense_covariance(mixing, MODELS, coords, coords)
+    ones = np.tile(np.eye(3), (90, 1))[known.ravel()]
+    pulls = np.linalg.solve(C[known.ravel()][:, known.ravel()], ones).T
+    levels = np.linalg.solve(pulls @ ones, pulls @ X[known])
+    for i, order in enumerate(np.argsort(cdist(at, coords))):
+        near = np.concatenate([order[:8], *(order[column[order]][:4] for column in known.T)])
+        used = (known & np.isin(np.arange(90), near)[:, None]).ravel()
+        c = dense_covariance(mixing, MODELS, coords, at[[i]])[used]
+        weights = np.linalg.solve(C[used][:, used], c)
+        assert_close(found.mean[i], levels + (X - levels).ravel()[used] @ weights, 1e-7)
+        assert_close(found.std[i] ** 2, np.diag(C[:3, :3] - c.T @ weights), 1e-7)
+
+
+def test_the_likelihood_and_its_slopes_agree_with_the_dense_law():
+    coords, X, _ = survey(40)
+    sites = Survey.of(coords, np.zeros(len(coords))).layout
+    fitter, known = GappedFitter(sites, Merged.of(coords, X)), np.isfinite(X).ravel()
+    at = fitter.start(np.linalg.inv(A), [STRETCHED[0], *MODELS[1:]])
+    at = dataclasses.replace(at, levels=np.array([9.0, -2, 1]))
+
+    def cost(at):
+        C = dense_covariance(np.linalg.inv(at.unmixing), at.models, coords, coords)
+        law = multivariate_normal(cov=C[known][:, known])
+        ridge = RIDGE / 2 * np.sum(at.unmixing.T**2 / [model.variance for model in at.models])
+        return (
+            ridge - law.logpdf((X - at.levels).ravel()[known]) - known.sum() * np.log(2 * np.pi) / 2
+        )
+
+    value, *slopes = fitter.slopes(at)
+    assert value == pytest.approx(cost(at), abs=1e-6)
+    for name, slope in zip(("unmixing", "thetas", "levels"), slopes, strict=True):
+        step = 1e-5 * np.random.default_rng(0).normal(size=slope.shape) * (slope != 0)
+        up, down = (dataclasses.replace(at, **{name: getattr(at, name) + s}) for s in (step, -step))
+        assert np.sum(slope * step) == pytest.approx((cost(up) - cost(down)) / 2, rel=2e-3)
+
+
+PATTERNS = {
+    "biased": lambda X, i: np.outer(X[:, 0] < np.quantile(X[:, 0], 0.7), [0, 1, 0]),
+    "few complete": lambda X, i: np.outer(i >= 60, [0, 1, 0]),
+    "none complete": lambda X, i: i[:, None] % 3 == np.arange(3),
+    "one cell a row": lambda X, i: i[:, None] % 3 != np.arange(3),
+}
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_fits_predict_almost_as_the_true_model_does(pattern):
+    sites, _, whole = survey(1200)
+    (coords, at), (X, truth) = np.split(sites, [700]), np.split(whole, [700])
+    X = np.where(PATTERNS[pattern](X, np.arange(700)), np.nan, X)
+    found = sb.fit_field(coords, X, nan_policy="partial").predict(at)
+    best = sb.reference.cokriging(coords, X, at, A, MODELS)[0]
+    assert (np.mean((found.mean - truth) ** 2, 0) < 1.15 * np.mean((best - truth) ** 2, 0)).all()
+    assert 0.86 < np.mean(np.abs(found.mean - truth) < 1.645 * found.std) < 0.94
+
+
+@pytest.fixture(scope="module")
+def stretched():
+    coords, X, whole = survey(700, STRETCHED)
+    return coords, X, whole, sb.fit_field(coords, X, nan_policy="partial")
+
+
+def test_anisotropy_is_found_through_gaps(stretched):
+    (model,) = (model for model in stretched[3].models if model.ratios)
+    assert (model.ratios[0], model.angles[0]) == pytest.approx((0.3, 40), rel=0.25)
+    assert sb.mdi(stretched[3].separation.unmixing, A) < 0.15
+
+
+def test_a_rows_gaps_are_predicted_from_its_other_cells(stretched):
+    coords, X, whole, field = stretched
+    found, beside, gaps = field.predict(coords), field.predict(coords + 1e-6), np.isnan(X)
+    assert_close(found.mean[~gaps], X[~gaps], 1e-9)
+    assert not found.std[~gaps].any()
+    assert np.std((found.mean - whole)[gaps] / found.std[gaps]) == pytest.approx(1, abs=0.1)
+    assert np.mean(found.std[gaps] ** 2) < 0.8 * np.mean(beside.std[gaps] ** 2)
+    assert_close(field.separation.inverse_transform(field.sources), found.mean, 1e-8)
+    assert (field.predict(coords, n_threads=7).mean == found.mean).all()
+    with pytest.raises(ValueError, match="covers jd_sbss"):
+        sb.standard_errors(field.separation, coords)
+
+
+def test_keeping_components_with_gaps(stretched):
+    coords, _, _, field = stretched
+    fit, at = field.separation, coords[:5] + 0.2
+    kept = field.predict(at, keep=1)
+    assert_close(kept.mean, fit.inverse_transform(fit.transform(field.predict(at).mean), keep=1))
+    rest = [model.variance for model in field.models[1:]] @ fit.mixing.T[1:] ** 2
+    assert_close(
+        (kept.std**2 - rest)[:, 0] / (kept.std**2 - rest)[:, 1],
+        np.full(5, (fit.mixing[0, 0] / fit.mixing[1, 0]) ** 2),
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_cross_validation_scores_the_measured_cells(refit):
+    coords, X, _ = survey(130)
+    field = sb.fit_field(coords, X, nan_policy="partial", anisotropy=None)
+    scores = field.cross_validate(2, refit=refit, n_neighbors=130)
+    held = scores.folds == 0
+    if refit:
+        field = sb.fit_field(coords[~held], X[~held], nan_policy="partial", anisotropy=None)
+    mean, _ = sb.reference.cokriging(
+        coords[~held], X[~held], coords[held], field.separation.mixing, field.models
+    )
+    assert_close(scores.errors[held], mean - X[held], 0.02 if refit else 1e-7)
+    assert_close(scores.rmse, np.sqrt(np.nanmean(scores.errors**2, axis=0)))
+    assert (scores.coverage > 0.75).all()
+
+
+def test_rows_at_one_site_pool_their_cells_and_empty_rows_are_left_out():
+    coords, X, whole = survey(80)
+    long = np.vstack([np.where(np.arange(3) == j, X, np.nan) for j in range(3)])
+    fit, at = sb.jd_sbss(coords, whole), coords[:9] + 0.2
+    field = sb.fit_field(
+        np.tile(coords, (3, 1)), long, separation=fit, models=MODELS, nan_policy="partial"
+    )
+    assert len(field.coords) == np.isfinite(X).sum()
+    assert_close(
+        field.predict(at).mean, with_models(coords, X, whole, MODELS).predict(at).mean, 1e-8
+    )
+
+
+def test_a_given_separation_is_kept_and_complete_data_are_as_without_the_option():
+    coords, X, whole = survey(600)
+    fit = sb.jd_sbss(coords, whole, refine="gaussian")
+    found, expected = (
+        sb.fit_field(coords, v, separation=fit, nan_policy="partial") for v in (X, whole)
+    )
+    assert found.separation is fit
+    for a, b in zip(found.models, expected.models, strict=True):
+        assert a.variance - a(0.7) == pytest.approx(b.variance - b(0.7), rel=0.2)
+    assert sb.fit_field(coords, whole, separation=fit).models == expected.models
+
+
+def test_a_sample_of_blocks_holds_a_rare_variable():
+    coords, measured = waves(60_000)[0], np.ones((60_000, 10), bool)
+    measured[:, 4] = np.linalg.norm(coords - 100, axis=1) < 6
+    rows = np.concatenate(choose_blocks(coords, measured))
+    assert len(rows) < 12_000
+    assert measured[rows, 4].sum() == measured[:, 4].sum()
+
+
+def test_what_cannot_be_modelled_is_refused():
+    coords, _, whole = survey(400)
+
+    def refused(message, X, **options):
+        with pytest.raises(ValueError, match=message):
+            sb.fit_field(
+                coords, pd.DataFrame(X, columns=["Cu", "Ni", "Zn"]), nan_policy="partial", **options
+            )
+
+    for east, west in [(14, 6), (10, 10)]:
+        apart = np.c_[coords[:, 0] < east, coords[:, 0] > west, np.zeros(400)]
+        refused("'Cu' and 'Ni' are never, or hardly ever, measured", np.where(apart, np.nan, whole))
+    X = np.where(np.arange(400)[:, None] == [0, 1, 2], np.nan, whole)
+    refused(
+        "'Ni' is measured in only 4 rows",
+        np.where(np.outer(np.arange(400) > 4, [0, 1, 0]), np.nan, X),
+    )
+    refused("'Ni' has no value", X * [1, np.nan, 1], transform="normal_scores")
+    refused("'Zn' is constant", X * [1, 1, 0])
+    refused("linearly dependent", np.c_[X[:, :2], 100 - whole[:, :2].sum(axis=1)])
+    refused("use transform='log'", np.exp(X), transform="ilr")
+    refused("a source for each variable", X, n_components=2)
+    with pytest.raises(ValueError, match="only fit_field and spbss predict"):
+        sb.jd_sbss(coords, X, nan_policy="partial")
+    with pytest.raises(ValueError, match="With nan_policy='partial'"):
+        sb.fit_field(coords, X)
+
+
+def test_codes_for_no_data_are_still_pointed_out():
+    X = pd.read_csv(FAULTS / "partly_assayed.csv")
+    X.loc[:6, "Pb"] = -9999
+    with pytest.warns(sb.DataWarning, match="-9999 in column 'Pb'"):
+        sb.fit_field(X[["x", "y"]], X[["Cu", "Pb"]], nan_policy="partial")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some of the")
+def test_walker_lake_gains_from_the_rows_that_lack_u():
+    samples = pd.read_csv(real_data("walker_sample.csv"))
+    truth = pd.read_csv(real_data("walker_exhaustive.csv.gz"))[::7]
+    errors = {}
+    for policy in ("omit", "partial"):
+        field = sb.fit_field(samples[["X", "Y"]], samples[["V", "U"]], nan_policy=policy)
+        errors[policy] = (field.predict(truth[["X", "Y"]]).mean - truth[["V", "U"]]).pow(2).mean()
+    assert (errors["partial"] < 0.6 * errors["omit"]).all()
