@@ -47,7 +47,7 @@ def robust_sbss(
     x = data.values
     n, p = x.shape
     mean, W = x.mean(axis=0), inverse_root(np.atleast_2d(np.cov(x.T)))
-    for _ in range(1000):
+    for _ in range(1000):  # the fixed-point iteration of Hettmansperger and Randles
         y = (x - mean) @ W.T
         norms = np.linalg.norm(y, axis=1, keepdims=True)
         mean = np.sum(x / norms, axis=0) / np.sum(1 / norms)
@@ -120,8 +120,8 @@ def noise_test(coords: Data, X: Data, kernels: Kernels, n_signals: int, **where:
     return NoiseTest(statistic, df, chi2.sf(statistic, df), n_signals, "asymptotic", fit)
 
 
-def _turn(degrees: float, i: int, j: int) -> Array:
-    """Return the map to axes of which i has turned towards j."""
+def _plane_rotation(degrees: float, i: int, j: int) -> Array:
+    """Return the 3 x 3 map to axes that are rotated in one plane, from axis i towards axis j."""
     matrix, cos, sin = np.eye(3), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     matrix[np.ix_([i, j], [i, j])] = [[cos, sin], [-sin, cos]]
     return matrix
@@ -133,7 +133,11 @@ def distances(model: Matern, a: Array, b: Array) -> Array:
     if model.ratios and model.angles:
         azimuth, dip, roll = [*model.angles, 0, 0][:3]
         d = len(model.ratios) + 1
-        rotation = _turn(roll, 1, 2) @ _turn(dip, 0, 2) @ _turn(90 - azimuth, 0, 1)
+        rotation = (
+            _plane_rotation(roll, 1, 2)
+            @ _plane_rotation(dip, 0, 2)
+            @ _plane_rotation(90 - azimuth, 0, 1)
+        )
         lags = lags @ rotation[:d, :d].T / [1, *model.ratios]
     return np.linalg.norm(lags, axis=2)
 
@@ -155,30 +159,42 @@ def cokriging(
     Returns:
         The (m, p) predictions, and the (m, p, p) covariances of their errors.
     """
-    sites, values, targets, A = (np.asarray(each, np.float64) for each in (coords, X, at, mixing))
+    sites, values, targets, A = (np.asarray(array, np.float64) for array in (coords, X, at, mixing))
     (m, _), p = targets.shape, len(A)
 
     def covariance(a: Array, b: Array, nugget: bool) -> Array:
         total = np.zeros((len(a) * p, len(b) * p))
         for loading, model in zip(A.T, models, strict=True):
             h = distances(model, a, b)
-            K = model(h) - (not nugget) * model.nugget * (h == 0)
+            K = model(h) if nugget else model(h) - model.nugget * (h == 0)
             total += np.kron(K, np.outer(loading, loading))
         return total
 
+    # The system of ordinary cokriging, with a row for each measured cell, is
+    #
+    #     [ C   D ] [ weights     ]   [ c ]    C: the covariances among the measured cells
+    #     [ D'  0 ] [ multipliers ] = [ I ]    c: their covariances with a target's variables
+    #
+    # D marks each cell's variable. The rows of D' constrain the prediction to be unbiased
+    # whatever the means, and the multipliers are their Lagrange multipliers.
     measured = np.isfinite(values).ravel()
-    levels = np.tile(np.eye(p), (len(sites), 1))[measured]
-    among = covariance(sites, sites, True)[np.ix_(measured, measured)]
-    system = np.block([[among, levels], [levels.T, np.zeros((p, p))]])
-    sides = np.vstack([covariance(sites, targets, noise)[measured], np.tile(np.eye(p), m)])
-    weights = np.linalg.solve(system, sides)
-    explained = np.einsum("cij,cik->ijk", weights.reshape(-1, m, p), sides.reshape(-1, m, p))
+    mean_design = np.tile(np.eye(p), (len(sites), 1))[measured]
+    data_covariance = covariance(sites, sites, True)[np.ix_(measured, measured)]
+    system = np.block([[data_covariance, mean_design], [mean_design.T, np.zeros((p, p))]])
+    right_sides = np.vstack([covariance(sites, targets, noise)[measured], np.tile(np.eye(p), m)])
+    weights = np.linalg.solve(system, right_sides)
+    explained = np.einsum("cij,cik->ijk", weights.reshape(-1, m, p), right_sides.reshape(-1, m, p))
     means = values.ravel()[measured] @ weights[:-p]
     return means.reshape(m, p), covariance(targets[:1], targets[:1], noise) - explained
 
 
-def _filter(sites: Array, h: Array, model: Matern, intrinsic: bool) -> Array:
-    """Row i gives the standardised error of kriging site i from its 12 nearest earlier ones."""
+def _whitening_filter(sites: Array, h: Array, model: Matern, intrinsic: bool) -> Array:
+    """Return the triangular L of Vecchia's approximation, for which L z is nearly white noise.
+
+    Row i gives the innovation at site i: the standardised error of kriging it from its 12 nearest
+    earlier sites, by the distances `h`. The kriging is ordinary if `intrinsic`, and otherwise
+    simple.
+    """
     K, L = model(distances(model, sites, sites)), np.zeros_like(h)
     for i in range(len(h)):
         near = np.argsort(h[i, :i], kind="stable")[:12]
@@ -186,22 +202,29 @@ def _filter(sites: Array, h: Array, model: Matern, intrinsic: bool) -> Array:
         weights = inverse @ K[near, i]
         variance = model.variance - weights @ K[near, i]
         if intrinsic:  # a missing neighbour counts as a remote one whose value is 0
-            share = (1 - weights.sum()) / (inverse.sum() + (12 - len(near)) / model.variance)
-            variance += share * (1 - weights.sum())
-            weights += share * inverse.sum(axis=1)
+            multiplier = (1 - weights.sum()) / (inverse.sum() + (12 - len(near)) / model.variance)
+            variance += multiplier * (1 - weights.sum())
+            weights += multiplier * inverse.sum(axis=1)
         L[i, near], L[i, i] = -weights / np.sqrt(variance), 1 / np.sqrt(variance)
     return L
 
 
-def _scores(e: Array, nearest: Integers, dof: float, local_share: float) -> Array:
-    scale = (1 - local_share) * np.abs(e).mean() + local_share * np.abs(e)[nearest].mean(axis=1)
+def _scores(innovations: Array, nearest: Integers, dof: float, local_share: float) -> Array:
+    """Return the derivative of the negative log-density at each innovation, up to a factor.
+
+    The density is Student's with `dof` degrees of freedom. Its scale at a site blends the mean
+    absolute innovation of all sites with that of the `nearest` ones.
+    """
+    scale = (1 - local_share) * np.abs(innovations).mean() + local_share * np.abs(innovations)[
+        nearest
+    ].mean(axis=1)
     if dof == np.inf:
-        return e / scale**2
-    squares = (e / scale) ** 2
-    variance = np.abs(e / scale).mean() ** 2
+        return innovations / scale**2
+    squares = (innovations / scale) ** 2
+    variance = np.abs(innovations / scale).mean() ** 2
     for _ in range(4):
         variance = np.average(squares, weights=1 / (dof * variance + squares))
-    return e / (dof * variance * scale**2 + e**2)
+    return innovations / (dof * variance * scale**2 + innovations**2)
 
 
 @public("spbss_ext.reference")
@@ -213,7 +236,7 @@ def refine(
     laws: Sequence[tuple[float, float]] | None = None,
     intrinsic: bool = False,
 ) -> Array:
-    """Solve the equations of refinement, for filters and laws that are given.
+    """Solve the equations of refinement, for filters and distributions that are given.
 
     Args:
         coords: (n, d) distinct sites. Each is predicted from those in the rows before it.
@@ -234,25 +257,26 @@ def refine(
     nearest = np.argsort(h, axis=1, kind="stable")[:, 1:9]
     filtered = []
     for model in models:
-        L = _filter(sites, h, model, intrinsic)
+        L = _whitening_filter(sites, h, model, intrinsic)
         ones = L.sum(axis=1)
         filtered.append(L @ (Z if laws else Z - ones @ L @ Z / (ones @ ones)))
-    off = ~np.eye(len(models), dtype=bool)
+    off_diagonal = ~np.eye(len(models), dtype=bool)
 
     def matrix(entries: Array) -> Array:
         B = np.eye(len(models))
-        B[off] = entries
+        B[off_diagonal] = entries
         return B
 
     def equations(entries: Array) -> Array:
+        """Return how each source's scores covary with the other sources under its filter."""
         rows = []
-        for s, each in enumerate(filtered):
-            E = each @ matrix(entries).T
+        for s, innovations in enumerate(filtered):
+            E = innovations @ matrix(entries).T
             scores = _scores(E[:, s], nearest, *laws[s]) if laws else E[:, s]
             rows.append(scores @ E / (scores @ E[:, s]))
-        return np.array(rows)[off]
+        return np.array(rows)[off_diagonal]
 
-    return matrix(root(equations, np.zeros(off.sum()), tol=1e-12).x)
+    return matrix(root(equations, np.zeros(off_diagonal.sum()), tol=1e-12).x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,7 +292,12 @@ class Theory:
     expected_mdi: float
 
 
-def _V(R: Array, matrices: list[Array], p: int) -> Array:
+def _scatter_covariance(R: Array, matrices: list[Array], p: int) -> Array:
+    """Return V of section A.2, the covariance of the scatter matrices for these kernel weights.
+
+    Its entries are 2 tr(R T[a] R T[b]) / n, where R is the covariance matrix of all np values, and
+    T[a] is the quadratic form that gives entry a of the scatter matrices.
+    """
     e = np.eye(p)
     RT = np.array(
         [
@@ -280,16 +309,24 @@ def _V(R: Array, matrices: list[Array], p: int) -> Array:
     return 2 * np.einsum("aij,bji->ab", RT, RT) / (len(R) / p)
 
 
-def _G(D: Array) -> Array:
-    """Return G of section A.4, and below it the eigenvalues' rows of A.3 if there is one kernel."""
+def _jacobian(D: Array) -> Array:
+    """Return G of section A.4, the derivative of the unmixing matrix by the scatter matrices.
+
+    D holds the (k, p) expected diagonals. For one kernel, the eigenvalues' rows of section A.3
+    follow.
+    """
     k, p = D.shape
     i, j = np.divmod(np.arange(p * p), p)
     gaps = D[:, i] - D[:, j]
     A0 = np.diag(np.where(i == j, -0.5, -np.sum(gaps * D[:, i], axis=0)))
     B = np.diag(1 / np.where(i == j, 1, np.sum(gaps**2, axis=0)))
     G = B @ np.hstack([A0, *map(np.diag, gaps)])
-    pick = np.eye(p * p)[i == j]
-    return G if k > 1 else np.vstack([G, np.hstack([-D[0][:, None] * pick, pick])])
+    diagonal_entries = np.eye(p * p)[i == j]
+    return (
+        G
+        if k > 1
+        else np.vstack([G, np.hstack([-D[0][:, None] * diagonal_entries, diagonal_entries])])
+    )
 
 
 @public("spbss_ext.reference")
@@ -311,14 +348,21 @@ def asymptotics(
     omega = np.eye(p) if mixing is None else np.asarray(mixing, dtype=np.float64)
     K = [model(distances(model, sites, sites)) / model.variance for model in fields]
     F = [data.weights(kernel) for kernel in parse_kernels(kernels)]
-    D = np.array([[np.sum(f * each) / n for each in K] for f in F])
+    D = np.array([[np.sum(f * covariance) / n for covariance in K] for f in F])
 
-    Rz = np.sum([np.kron(each, np.diag(e)) for each, e in zip(K, np.eye(p), strict=True)], axis=0)
+    # The covariance matrices of all the sources' values, and of all the variables' (section A.1).
+    Rz = np.sum(
+        [np.kron(covariance, np.diag(e)) for covariance, e in zip(K, np.eye(p), strict=True)],
+        axis=0,
+    )
     R = np.kron(np.eye(n), omega) @ Rz @ np.kron(np.eye(n), omega).T
-    G = _G(D)
-    sigma = G @ _V(Rz, [np.eye(n), *F], p) @ G.T
+    # The delta method: F = M G V G' M', as in sections A.3 and A.4.
+    G = _jacobian(D)
+    sigma = G @ _scatter_covariance(Rz, [np.eye(n), *F], p) @ G.T
     M = np.eye(len(G))
     M[: p * p, : p * p] = np.kron(np.eye(p), np.linalg.inv(omega).T)
-    off = np.flatnonzero(1 - np.eye(p))
-    deltas = np.linalg.eigvalsh(sigma[np.ix_(off, off)])[::-1]
-    return Theory(D, _V(R, [*F, np.eye(n)], p), M @ sigma @ M.T, deltas, float(deltas.sum()))
+    off_diagonal = np.flatnonzero(1 - np.eye(p))
+    deltas = np.linalg.eigvalsh(sigma[np.ix_(off_diagonal, off_diagonal)])[::-1]
+    return Theory(
+        D, _scatter_covariance(R, [*F, np.eye(n)], p), M @ sigma @ M.T, deltas, float(deltas.sum())
+    )

@@ -1,4 +1,4 @@
-"""The main job on Dask collections, with whatever scheduler or cluster is active."""
+"""`jd_sbss` and `jd_sbss_grid` for Dask collections, on whatever scheduler is active."""
 
 from spbss_ext._base.checks import require
 

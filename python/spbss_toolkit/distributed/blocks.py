@@ -1,39 +1,37 @@
-"""What a worker does with one block of rows, or with one tile."""
+"""A block is one partition of the user's Dask collections, and this is a worker's job on it.
 
-from collections.abc import Callable
+A block's rows may lie anywhere in space. Everything but the sums over pairs (`tiling`) can be
+computed block by block, and then combined.
+"""
+
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array, Data, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.lazy import ONE_FRAME, check_labels_prove, check_same_labels
 from spbss_ext._input.nodata import screening_rows
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
-from spbss_ext._sample import PairSums
 from spbss_ext._sites import embed
 
-from .tiling import Cut, deal
-
-PATCH_SIZE = 2000
+PATCH_SIZE = 2000  # the points in a neighbourhood from which the spacing is measured
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The rule by which blocks are read."""
+class ReadOptions:
+    """These options say how every block is to be converted and checked."""
 
     metric: str
     gaps: GapPolicy
-    proven: bool  # see `Partitions`
+    proven: bool  # whether the rows of coords and X are known to correspond; see `Partitions`
 
 
 @dataclass(frozen=True)
-class Glimpse:
-    """A few of a block's complete rows, and the box around all of them."""
+class BlockPreview:
+    """A preview holds a few of a block's complete rows, and the bounding box of them all."""
 
     box: Array
     places: Table
@@ -41,25 +39,28 @@ class Glimpse:
 
 
 @dataclass(frozen=True)
-class BlockCensus:
+class BlockSummary:
+    """A summary tells the client a block's numbers of rows, and its missing cells by column."""
+
     n_given: int
     n_complete: int
     missing: dict[str, int]
-    glimpse: Glimpse | None
+    preview: BlockPreview | None
 
 
 @dataclass(frozen=True)
 class Block:
-    """The complete rows of a block. An empty block has no table."""
+    """A block holds the complete rows of a partition. If there are none, it has no table."""
 
     number: int
     kept: Mask
-    given: Observations | None = None
+    observations: Observations | None = None
     coords: Array = field(default_factory=lambda: np.empty(0))
     table: Table | None = None
 
     @classmethod
-    def read(cls, number: int, coords: Data, X: Data, reading: Reading) -> "Block":
+    def read(cls, number: int, coords: Data, X: Data, options: ReadOptions) -> "Block":
+        """Convert and check one partition. An error names the block by its number."""
         if len(coords) != len(X):
             raise ValueError(
                 f"block {number} has {len(coords)} rows of coords and {len(X)} of X; {ONE_FRAME}"
@@ -67,61 +68,51 @@ class Block:
         if len(X) == 0:
             return cls(number, np.ones(0, bool))
         try:
-            if not reading.proven:
+            if not options.proven:
                 check_labels_prove(coords, X)
             check_same_labels(coords, X)
-            given = Observations.of(coords, X, space=reading.metric, gaps=reading.gaps)
+            observations = Observations.of(coords, X, space=options.metric, gaps=options.gaps)
         except ValueError as error:
             raise ValueError(f"in block {number}, {error}") from None
-        rows = given.complete()
-        kept = np.ones(len(X), bool) if given.kept is None else given.kept
+        rows = observations.complete()
+        kept = np.ones(len(X), bool) if observations.kept is None else observations.kept
         table = replace(rows.dense, index=None) if kept.any() else None
-        return cls(number, kept, given, rows.places.values, table)
+        return cls(number, kept, observations, rows.places.values, table)
 
-    def census(self, metric: str, share: int) -> list[BlockCensus]:
-        """Return a list, so that it can be added to those of other blocks."""
-        missing = self.given.missing() if self.given and not self.kept.all() else {}
-        if self.table is None or self.given is None:
-            return [BlockCensus(len(self.kept), 0, missing, None)]
+    def summarize(self, metric: str, n_sampled: int) -> list[BlockSummary]:
+        """Return the summary in a list, so that adding those of all blocks concatenates them."""
+        missing = self.observations.missing() if self.observations and not self.kept.all() else {}
+        if self.table is None or self.observations is None:
+            return [BlockSummary(len(self.kept), 0, missing, None)]
         n, points = len(self.coords), embed(self.coords, metric)
-        picks = np.random.default_rng(self.number).choice(n, min(n, share), replace=False)
-        glimpse = Glimpse(
+        picks = np.random.default_rng(self.number).choice(n, min(n, n_sampled), replace=False)
+        preview = BlockPreview(
             box=np.array([points.min(axis=0), points.max(axis=0)]),
-            places=replace(self.given.places, values=self.coords[picks], index=None),
-            table=replace(self.table, values=screening_rows(self.table, max(1, share // 4)).copy()),
+            places=replace(self.observations.places, values=self.coords[picks], index=None),
+            table=replace(
+                self.table, values=screening_rows(self.table, max(1, n_sampled // 4)).copy()
+            ),
         )
-        return [BlockCensus(len(self.kept), n, missing, glimpse)]
+        return [BlockSummary(len(self.kept), n, missing, preview)]
 
     def moments(
         self, centre: Array, matrix: Array | None, threads: int
     ) -> tuple[Array, Array] | None:
+        """Return the block's part of `Sample.moments`, or None if it is empty."""
         return (
             None if self.table is None else core.moments(self.table.values, centre, matrix, threads)
         )
 
     def patches(self, centres: Array, metric: str) -> list[Array] | None:
+        """Return the block's nearest coordinates to each centre, or None if it is empty."""
         return (
-            None if self.table is None else nearest(centres, metric, [self.coords] * len(centres))
+            None
+            if self.table is None
+            else nearest_patches(centres, metric, [self.coords] * len(centres))
         )
 
-    def dealt(self, tiling: Cut | int, metric: str, reach: float, empty: Any) -> Any:
-        """Return a frame like `empty`, with a row for each point in each tile that needs it."""
-        if self.table is None:
-            return empty
-        points, n = embed(self.coords, metric), len(self.coords)
-        parts = list(deal(tiling, points, np.arange(n), np.zeros(n, bool), reach))
-        tiles = np.repeat([part[0] for part in parts], [len(part[1]) for part in parts])
-        rows, halo = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
-        columns = [
-            tiles,
-            (self.number << 32) + rows,
-            halo,
-            *points[rows].T,
-            *self.table.values[rows].T,
-        ]
-        return require("pandas", "dask").DataFrame(dict(zip(empty.columns, columns, strict=True)))
-
     def sources(self, mean: Array, unmixing: Array, threads: int, shuffled: bool) -> Array:
+        """Return the sources for all the block's rows, with NaN in those that were left out."""
         if shuffled and self.number == 0:
             warn(
                 "X comes from a shuffle or merge, whose rows change order each time it is "
@@ -135,9 +126,15 @@ class Block:
         return full
 
 
-def nearest(centres: Array, metric: str, *candidates: list[Array] | None) -> list[Array] | None:
-    """Keep for each centre the nearest coordinates in all the lists."""
-    if not (lists := [each for each in candidates if each is not None]):
+def nearest_patches(
+    centres: Array, metric: str, *candidates: list[Array] | None
+) -> list[Array] | None:
+    """Return for each centre its `PATCH_SIZE` nearest coordinates among the candidates.
+
+    Each candidate, like the result, is a list with an array for each centre, or None. So the
+    function also merges its own results.
+    """
+    if not (lists := [candidate for candidate in candidates if candidate is not None]):
         return None
     patches = []
     for centre, *parts in zip(embed(centres, metric), *lists, strict=True):
@@ -147,15 +144,3 @@ def nearest(centres: Array, metric: str, *candidates: list[Array] | None) -> lis
             coords[np.argpartition(squared, min(PATCH_SIZE, len(coords) - 1))[:PATCH_SIZE]]
         )
     return patches
-
-
-def tile_sums(
-    d: int, sum_pairs: Callable[[Array, Array, Mask], PairSums | None], frame: Any
-) -> PairSums | None:
-    """Sum a tile's pairs. Its rows arrive in any order, so they are first put in theirs."""
-    order = np.argsort(frame["row"].to_numpy())
-    columns = [frame[name].to_numpy() for name in frame.columns if name.startswith("v")]
-    points, values = (
-        np.column_stack([c[order] for c in part]) for part in (columns[:d], columns[d:])
-    )
-    return sum_pairs(points, values, frame["halo"].to_numpy()[order])

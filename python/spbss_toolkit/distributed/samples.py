@@ -1,4 +1,8 @@
-"""Dask collections as samples for the pipeline. Each pass reads them anew."""
+"""These classes make a Dask collection a `Sample` for the pipeline.
+
+Each pass is one task graph that reads the collection anew. Only sums and a small sample of the rows
+reach the client.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -23,21 +27,33 @@ from spbss_ext._sites import Sites, edge_precision, embed, from_chord, rounding_
 
 from ..grid.cubes import Tile
 from ..grid.raster import Raster, unmix_tile
-from ..grid.streaming import pairs_with_halo
-from .blocks import Block, BlockCensus, Reading, nearest, tile_sums
-from .graphs import delayed, total
-from .tiling import plan
+from ..grid.streaming import add_all, pairs_with_halo
+from .blocks import Block, BlockSummary, ReadOptions, nearest_patches
+from .tiling import empty_frame, plan_tiles, rows_for_tiles, tile_sums
 
 da, dd = require("dask.array", "dask"), require("dask.dataframe", "dask")
+delayed = require("dask", "dask").delayed
 
-SAMPLE_SIZE, N_PATCHES = 4096, 8
-TILE_ENTRIES = 2**23
+SAMPLE_SIZE = 4096  # about how many locations the client fetches, to plan the tiles
+N_PATCHES = 8
+MAX_SHUFFLED_ENTRIES = 2**23  # in a tile of points, apart from its halo
+FAN_IN = 16  # how many results one task combines
 
 T = TypeVar("T")
 
 
-class Partitioned:
-    """Points in blocks that follow no spatial order. It is its own layout."""
+def _tree_reduce(parts: Sequence[Any], combine: Callable[..., Any] = add_all) -> Any:
+    """Combine delayed parts on the workers, and fetch the one result.
+
+    The order is fixed, so the rounding does not depend on which task finishes first.
+    """
+    while len(parts) > 1:
+        parts = [delayed(combine)(*parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
+    return parts[0].compute()
+
+
+class PartitionedPoints:
+    """This is the `Sample`, and also the `Layout`, of points in blocks of no spatial order."""
 
     timed = False
 
@@ -50,19 +66,23 @@ class Partitioned:
         self.layout = self
         self.metric = metric
         self.partitions = Partitions.of(coords, X)
-        self.reading = Reading(metric, gaps, self.partitions.proven)
+        self.read_options = ReadOptions(metric, gaps, self.partitions.proven)
         self.blocks = list(zip(*self.partitions.parts, strict=True))
-        share = max(16, SAMPLE_SIZE // len(self.blocks))
-        census: list[BlockCensus] = total(self._each(Block.census, metric, share))
-        self.lengths = [each.n_given for each in census]
-        self.n = sum(each.n_complete for each in census)
+
+        # One pass counts the rows, and brings a sample of them to the client.
+        n_sampled = max(16, SAMPLE_SIZE // len(self.blocks))
+        summaries: list[BlockSummary] = _tree_reduce(
+            self._map_blocks(Block.summarize, metric, n_sampled)
+        )
+        self.lengths = [summary.n_given for summary in summaries]
+        self.n = sum(summary.n_complete for summary in summaries)
         if self.n == 0:
-            missing = sum((Counter(each.missing) for each in census), Counter[str]())
+            missing = sum((Counter(summary.missing) for summary in summaries), Counter[str]())
             raise ValueError(no_complete_row(missing, sum(self.lengths)))
 
-        glimpses = [each.glimpse for each in census if each.glimpse]
-        places = _joined([each.places for each in glimpses], coords)
-        table = _joined([each.table for each in glimpses], X)
+        previews = [summary.preview for summary in summaries if summary.preview]
+        places = _concatenate([preview.places for preview in previews], coords)
+        table = _concatenate([preview.table for preview in previews], X)
         check_size(table.values.shape[1])
         warn_of_codes(places, TO_NAN, limits=False)
         warn_of_codes(table, TO_NAN)
@@ -70,17 +90,23 @@ class Partitioned:
         self.metadata = Metadata(columns=table.columns)
         self.space = Space.of(places, metric)
         self.sample = places.values
-        boxes = [each.box for each in glimpses]
+        boxes = [preview.box for preview in previews]
         self.bounds = np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
         self.extent = float(from_chord(np.linalg.norm(np.ptp(self.bounds, axis=0)), metric))
         self.eps = float(np.max(places.eps))
         self.slack = rounding_slack(self.bounds, metric, edge_precision(self.sample, self.eps))
         self.resolution = Sites(self.sample, self.space, runtime, eps=self.eps).resolution
 
-    def _each(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Read each block and call its method, in one task so that no copy waits in memory."""
+    def _map_blocks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Return a delayed ``function(block, *arguments)`` for each block.
+
+        One task both reads the block and calls the function, so that no converted copy waits in
+        memory.
+        """
         return [
-            delayed(partial(_on_block, number, self.reading, method, arguments))(*block)
+            delayed(partial(_read_and_apply, number, self.read_options, function, arguments))(
+                *block
+            )
             for number, block in enumerate(self.blocks)
         ]
 
@@ -90,11 +116,12 @@ class Partitioned:
         if len(self.sample) == self.n:
             return Sites(self.sample, self.space, self.runtime, eps=self.eps)
         centres = self.sample[:: len(self.sample) // N_PATCHES + 1]
-        found = total(
-            self._each(Block.patches, centres, self.metric), partial(nearest, centres, self.metric)
+        patches = _tree_reduce(
+            self._map_blocks(Block.patches, centres, self.metric),
+            partial(nearest_patches, centres, self.metric),
         )
-        groups = np.repeat(np.arange(len(found)), [len(patch) for patch in found])
-        return Sites(np.concatenate(found), self.space, self.runtime, groups=groups, eps=self.eps)
+        groups = np.repeat(np.arange(len(patches)), [len(patch) for patch in patches])
+        return Sites(np.concatenate(patches), self.space, self.runtime, groups=groups, eps=self.eps)
 
     def spacing(self) -> float:
         return self._patches.spacing()
@@ -106,27 +133,25 @@ class Partitioned:
         """The limit holds for each tile, and is checked there."""
 
     def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
-        return total(self._each(Block.moments, centre, matrix, self.runtime.threads))
+        return _tree_reduce(self._map_blocks(Block.moments, centre, matrix, self.runtime.threads))
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
         if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
             raise ValueError(f"{graph} cannot be cut by space; use spbss_ext.jd_sbss for it")
         d, p = self.bounds.shape[1], len(rows.centre)
-        # Tiles are as large as blocks, unless their halos would then outweigh them.
+
+        # Plan the tiles. They are as large as blocks, unless their halos would then outweigh them.
         halo = to_chord(max(map(reach, kernels)), self.metric) + 2 * self.slack
-        affordable = int(
-            np.prod(
-                np.maximum(1, np.ptp(self.bounds, axis=0) / (2 * halo + 1e-100)).clip(max=1e4)[:4]
-            )
-        )
-        count = max(min(len(self.blocks), affordable), -(-self.n * (d + p) // TILE_ENTRIES))
-        tiling = plan(embed(self.sample, self.metric), count)
-        kinds = {"tile": "i8", "row": "i8", "halo": "?"} | {f"v{j}": "f8" for j in range(d + p)}
-        empty = require("pandas", "dask").DataFrame(np.empty(0, list(kinds.items())))
-        dealt = dd.from_delayed(
-            self._each(Block.dealt, tiling, self.metric, halo, empty), empty, verify_meta=False
-        )
-        tiles = dealt.set_index("tile", divisions=list(range(count + 1))).to_delayed()
+        tiles_per_axis = np.maximum(1, np.ptp(self.bounds, axis=0) / (2 * halo + 1e-100))
+        affordable = int(np.prod(tiles_per_axis.clip(max=1e4)[:4]))
+        count = max(min(len(self.blocks), affordable), -(-self.n * (d + p) // MAX_SHUFFLED_ENTRIES))
+        tiling = plan_tiles(embed(self.sample, self.metric), count)
+
+        # Shuffle the rows into one partition for each tile, and sum each tile's pairs.
+        empty = empty_frame(d + p)
+        frames = self._map_blocks(rows_for_tiles, tiling, self.metric, halo, empty)
+        assigned = dd.from_delayed(frames, empty, verify_meta=False)
+        tiles = assigned.set_index("tile", divisions=list(range(count + 1))).to_delayed()
         sum_pairs = partial(
             pairs_with_halo,
             rows=rows,
@@ -135,11 +160,11 @@ class Partitioned:
             slack=self.slack,
             threads=self.runtime.threads,
         )
-        return total([delayed(partial(tile_sums, d, sum_pairs))(tile) for tile in tiles])
+        return _tree_reduce([delayed(partial(tile_sums, d, sum_pairs))(tile) for tile in tiles])
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         parts = zip(
-            self._each(
+            self._map_blocks(
                 Block.sources, mean, unmixing, self.runtime.threads, self.partitions.shuffled
             ),
             self.lengths,
@@ -150,48 +175,57 @@ class Partitioned:
         )
 
 
-def _joined(tables: list[Table], collection: Data) -> Table:
+def _concatenate(tables: list[Table], collection: Data) -> Table:
     """Join rows of the blocks. A frame that was paired with an array lends its headings."""
     columns = tables[0].columns or headings(collection) or None
-    return replace(tables[0], values=np.concatenate([t.values for t in tables]), columns=columns)
+    return replace(
+        tables[0], values=np.concatenate([table.values for table in tables]), columns=columns
+    )
 
 
-def _on_block(
+def _read_and_apply(
     number: int,
-    reading: Reading,
-    method: Callable[..., T],
+    read_options: ReadOptions,
+    function: Callable[..., T],
     arguments: tuple[Any, ...],
     coords: Data,
     X: Data,
 ) -> T:
-    return method(Block.read(number, coords, X, reading), *arguments)
+    return function(Block.read(number, coords, X, read_options), *arguments)
 
 
-def _filled(tile: Tile, data: Data, mask: Data) -> Tile:
+def _with_data(tile: Tile, data: Data, mask: Data) -> Tile:
+    """Put a tile's computed arrays back into it."""
     return replace(tile, data=data, mask=mask)
 
 
 class ChunkedRaster(Raster):
-    """A raster whose tiles are tasks."""
+    """This is a `Raster` whose tiles are processed as Dask tasks, and whose sources are lazy."""
 
-    def _lazy(self, task: Callable[[Tile], Any], tiles: list[Tile]) -> list[Any]:
+    def _map_tiles(self, task: Callable[[Tile], Any], tiles: list[Tile]) -> list[Any]:
+        """Return a delayed ``task(tile)`` for each tile.
+
+        The tile's arrays are passed as arguments of their own, so that Dask computes them first.
+        """
         return [
             delayed(task)(
-                delayed(partial(_filled, replace(t, data=None, mask=None)))(t.data, t.mask)
+                delayed(partial(_with_data, replace(tile, data=None, mask=None)))(
+                    tile.data, tile.mask
+                )
             )
-            for t in tiles
+            for tile in tiles
         ]
 
     def total(self, label: str, task: Callable[[Tile], T | None], tiles: list[Tile]) -> T:
-        return total(self._lazy(task, tiles))
+        return _tree_reduce(self._map_tiles(task, tiles))
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         tiles, rest = self.cube.tiles(self.height), (*self.layout.shape[1:], len(unmixing))
-        parts = self._lazy(
+        parts = self._map_tiles(
             partial(unmix_tile, self.selection, mean, unmixing, self.runtime.threads), tiles
         )
         arrays = [
-            da.from_delayed(part, (t.own_rows, *rest), float)
-            for part, t in zip(parts, tiles, strict=True)
+            da.from_delayed(part, (tile.own_rows, *rest), float)
+            for part, tile in zip(parts, tiles, strict=True)
         ]
         return self.cube.label(da.concatenate(arrays), component_names(len(unmixing)))

@@ -1,4 +1,4 @@
-"""The entry points."""
+"""Each entry point wraps its Dask input as a `Sample`, and runs the usual pipeline on it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,10 +18,11 @@ from spbss_ext._scatter import check_kernel_count
 from ..estimators.grid import check_cube_kernels
 from ..grid.cubes import Cube
 from ..grid.streaming import projected
-from .samples import ChunkedRaster, Partitioned, da
+from .samples import ChunkedRaster, PartitionedPoints, da
 
 
-def _runtime(n_threads: int | None) -> Runtime:
+def _task_runtime(n_threads: int | None) -> Runtime:
+    """Give each task one thread by default, since Dask already runs tasks in parallel."""
     return Runtime.of(1 if n_threads is None else n_threads)
 
 
@@ -70,8 +71,8 @@ def jd_sbss(
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
     check_kernel_count(kernels, count_columns(X), pca)
-    sample = Partitioned(
-        coords, X, _runtime(n_threads), metric=metric, gaps=GapPolicy.of(nan_policy)
+    sample = PartitionedPoints(
+        coords, X, _task_runtime(n_threads), metric=metric, gaps=GapPolicy.of(nan_policy)
     )
     return stationary_fit(projected(sample, pca), settings)
 
@@ -114,5 +115,5 @@ def jd_sbss_grid(
     data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
     check_cube_kernels(data, kernels, whitening, pca)
     chunked = replace(data, data=da.asanyarray(data.data))
-    raster = ChunkedRaster(chunked, _runtime(n_threads), gaps=GapPolicy.of(nan_policy))
+    raster = ChunkedRaster(chunked, _task_runtime(n_threads), gaps=GapPolicy.of(nan_policy))
     return stationary_fit(projected(raster, pca), settings)

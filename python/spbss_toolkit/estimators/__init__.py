@@ -1,4 +1,7 @@
-"""The estimators. Each is a choice of matrices for the one pipeline."""
+"""The estimators besides `jd_sbss`, and the test for white noise.
+
+Each is a choice of whitening and of matrices to diagonalise, for the one pipeline in `spbss_ext`.
+"""
 
 from .grid import jd_sbss_grid
 from .noise import NoiseTest, estimate_n_signals, noise_test

@@ -1,4 +1,8 @@
-"""The main job on a raster."""
+"""`jd_sbss_grid` runs the paper's estimator on a raster.
+
+The steps are those of `jd_sbss`. Only the sums differ, which `spbss_toolkit.grid` takes tile by
+tile.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -72,20 +76,24 @@ def jd_sbss_grid(
     """
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
-    data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
-    check_cube_kernels(data, kernels, whitening, pca)
+    parsed_cube = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
+    check_cube_kernels(parsed_cube, kernels, whitening, pca)
     if out is not None:
-        data.check_out(out, n_components or pca)
-    raster = Raster(data, Runtime.of(n_threads, progress), gaps=GapPolicy.of(nan_policy), out=out)
+        parsed_cube.check_out(out, n_components or pca)
+    raster = Raster(
+        parsed_cube, Runtime.of(n_threads, progress), gaps=GapPolicy.of(nan_policy), out=out
+    )
     if not settings.refine:
         return stationary_fit(projected(raster, pca), settings)
-    survey, counted = raster.as_survey()
+
+    # Refinement works on points in memory. The raster then puts its result back on the grid.
+    survey, used_pixels = raster.as_survey()
     survey = survey.reduced(pca)
-    chosen = raster.layout.auto_kernels() if is_auto(kernels) else parse_kernels(kernels)
-    raster.layout.halo(chosen)  # refuses what a raster cannot take
-    problem, start, refined = refine_survey(survey, replace(settings, kernels=chosen))
-    outliers = np.zeros_like(counted)
-    outliers[counted] = refined.outliers
+    resolved_kernels = raster.layout.auto_kernels() if is_auto(kernels) else parse_kernels(kernels)
+    raster.layout.halo(resolved_kernels)  # refuses what a raster cannot take
+    problem, start, refined = refine_survey(survey, replace(settings, kernels=resolved_kernels))
+    outliers = np.zeros_like(used_pixels)
+    outliers[used_pixels] = refined.outliers
     sample = raster if survey.axes is None else Projected(raster, survey.axes)
     return build_result(sample, problem, start, refinement=replace(refined, outliers=outliers))
 
@@ -93,7 +101,7 @@ def jd_sbss_grid(
 def check_cube_kernels(
     cube: Cube, kernels: Kernels, whitening: Kernels | None, pca: int | None
 ) -> None:
-    """Refuse what can be refused before a pixel is read."""
+    """Refuse too many kernels, or lengths for a raster in degrees, before any pixel is read."""
     check_kernel_count(kernels, cube.shape[-1], pca)
     if cube.in_degrees and not (is_auto(kernels) and whitening is None):
         raise ValueError(

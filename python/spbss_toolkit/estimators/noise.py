@@ -1,4 +1,13 @@
-"""How many sources are more than white noise."""
+"""The test for white noise, which tells how many sources are spatially correlated.
+
+It is that of Muehlmann, Bachoc, Nordhausen and Yi (arXiv:2011.01711). If all but q of the r sources
+are white noise, the last r - q rows and columns of each diagonalised matrix hold only sampling
+error. With k disjoint rings and normalized matrices,
+
+    statistic = n / 2 * (the sum of the squares in those k blocks)
+
+tends to a chi-square distribution with k (r - q) (r - q + 1) / 2 degrees of freedom.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -71,18 +80,24 @@ class NoiseTest(metaclass=PublicClass):
         )
 
 
-def statistic(diagonalized: Array, n: int, n_signals: int) -> float:
-    order = np.argsort(-np.sum(diagonals_of(diagonalized) ** 2, axis=0), kind="stable")[n_signals:]
-    return n / 2 * float(np.sum(diagonalized[:, order][:, :, order] ** 2))
+def _statistic(diagonalized: Array, n: int, n_signals: int) -> float:
+    """Return the test statistic, taking as noise the sources with the smallest diagonals."""
+    noise = np.argsort(-np.sum(diagonals_of(diagonalized) ** 2, axis=0), kind="stable")[n_signals:]
+    return n / 2 * float(np.sum(diagonalized[:, noise][:, :, noise] ** 2))
 
 
 def _degrees_of_freedom(pair_counts: Integers, n_noise: int) -> int:
+    """Count the distinct entries of the noise blocks. A kernel without pairs adds none."""
     return int(np.count_nonzero(pair_counts)) * n_noise * (n_noise + 1) // 2
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Refits of data sets whose noise is redrawn."""
+    """A bootstrap estimates the statistic's distribution under the null hypothesis.
+
+    Each replicate keeps the signals and draws the noise anew, by permuting each noise source over
+    the sites ("permute") or from N(0, 1) ("parametric"). It is then separated afresh.
+    """
 
     survey: Survey
     method: str
@@ -93,22 +108,27 @@ class Bootstrap:
     def of(
         cls, survey: Survey, method: str, *, n_boot: int, random_state: RandomState
     ) -> "Bootstrap | None":
-        """Return None for the asymptotic method."""
+        """Check the options. Return None for the asymptotic method, which needs no replicates."""
         one_of("method", method, METHODS)
         count = whole_number("n_boot", n_boot, 1)
         return None if method == "asymptotic" else cls(survey, method, count, random_state)
 
     def statistics(self, fit: SBSSResult, q: int) -> Array:
-        """The data sets of a batch lie side by side, and share one search."""
+        """Return the statistic of each replicate, under the hypothesis of q signals.
+
+        The replicates of a batch lie side by side as columns, so that they share one search for
+        pairs. Each has its own seed, so the result depends on neither the batches nor the threads.
+        """
         survey = replace(self.survey, runtime=Runtime(self.survey.runtime.threads))
         sources = survey.gather(fit.sources)
         n, r = sources.shape
         kernels = fit.kernels
-        width = -(-r // 4) * 4
-        size = max(1, min(BATCH_ENTRIES // (n * width), BATCH_COLUMNS // width))
+        padded_width = -(-r // 4) * 4
+        batch_size = max(1, min(BATCH_ENTRIES // (n * padded_width), BATCH_COLUMNS // padded_width))
         seeds = np.random.default_rng(self.random_state).integers(2**63, size=self.n_boot)
 
         def redraw(seed: int, out: Array) -> Array:
+            """Write one replicate into `out`, and return the matrix that whitens it."""
             rng = np.random.default_rng(seed)
             if self.method == "permute":
                 noise = rng.permuted(sources[:, q:], axis=0)
@@ -119,60 +139,68 @@ class Bootstrap:
             return square_roots(core.moments(data, np.zeros(r), None, 1)[1] / n)[0]
 
         def refit(W: Array, matrices: Array) -> float:
-            found = diagonalize(W @ matrices[:, :r, :r] @ W, Stopping(1e-7), Runtime(1))
-            return statistic(found.diagonalized, n, q)
+            """Whiten and diagonalise one replicate's matrices, and return its statistic."""
+            solution = diagonalize(W @ matrices[:, :r, :r] @ W, Stopping(1e-7), Runtime(1))
+            return _statistic(solution.diagonalized, n, q)
 
-        values: list[float] = []
+        statistics: list[float] = []
         with (
             ThreadPoolExecutor(survey.runtime.threads) as pool,
             self.survey.runtime.stage("bootstrap") as progress,
         ):
-            for begin in range(0, self.n_boot, size):
-                batch = seeds[begin : begin + size]
-                wide = np.zeros((n, len(batch) * width))
-                roots = list(pool.map(redraw, batch, np.hsplit(wide, len(batch))))
-                rows = SumRequest(np.zeros(wide.shape[1]), n_sets=len(batch))
-                sums = survey.with_values(wide).pair_sums(kernels, rows)
+            for begin in range(0, self.n_boot, batch_size):
+                batch = seeds[begin : begin + batch_size]
+                side_by_side = np.zeros((n, len(batch) * padded_width))
+                whitenings = list(pool.map(redraw, batch, np.hsplit(side_by_side, len(batch))))
+                request = SumRequest(np.zeros(side_by_side.shape[1]), n_sets=len(batch))
+                sums = survey.with_values(side_by_side).pair_sums(kernels, request)
                 matrices = scale_sums(sums, kernels, "normalized", np.zeros((1, 1)), survey)
-                values += pool.map(refit, roots, matrices.swapaxes(0, 1))
-                progress(len(values) / self.n_boot)
-        return np.array(values)
+                statistics += pool.map(refit, whitenings, matrices.swapaxes(0, 1))
+                progress(len(statistics) / self.n_boot)
+        return np.array(statistics)
 
 
 class Tester:
-    """One fit, tested for any number of signals."""
+    """This class separates a sample once, and can then test it for any number of signals."""
 
     def __init__(
         self, sample: Sample, kernels: Kernels, bootstrap: Bootstrap | None = None
     ) -> None:
         self.bootstrap = bootstrap
-        self.fit = solve(sample, _testable(sample, kernels), Stopping(), by_squares=True)
+        self.fit = solve(sample, _testable_problem(sample, kernels), Stopping(), by_squares=True)
 
     def test(self, n_signals: int) -> NoiseTest:
+        """Test the hypothesis that there are at most `n_signals` signals."""
         from scipy.special import chdtrc
 
         fit, r = self.fit, len(self.fit.unmixing)
         q = whole_number("n_signals", n_signals, 0, r - 1)
-        value = statistic(fit.diagonalized, fit.n_samples, q)
+        value = _statistic(fit.diagonalized, fit.n_samples, q)
         df = _degrees_of_freedom(fit.pair_counts, r - q)
         if self.bootstrap is None:
             return NoiseTest(value, df, float(chdtrc(df, value)), q, "asymptotic", fit)
-        redrawn = self.bootstrap.statistics(fit, q)
-        pvalue = (1 + np.sum(redrawn >= value)) / (len(redrawn) + 1)
+        replicates = self.bootstrap.statistics(fit, q)
+        pvalue = (1 + np.sum(replicates >= value)) / (len(replicates) + 1)
         return NoiseTest(value, df, float(pvalue), q, self.bootstrap.method, fit)
 
     def count(self, alpha: float = ALPHA) -> int:
+        """Return the smallest number of signals that is not rejected at the level `alpha`."""
         r = len(self.fit.unmixing)
         return next((q for q in range(r) if self.test(q).pvalue > alpha), r)
 
 
-def count_leading(sample: Sample, kernels: Kernels, most: int) -> int:
-    """Count up to `most` signals by the asymptotic test, without turning noise against noise."""
+def count_leading(sample: Sample, kernels: Kernels, max_signals: int) -> int:
+    """Count up to `max_signals` signals by the asymptotic test, without a full separation.
+
+    The statistic does not change when noise sources are rotated among themselves, which is the slow
+    part of a fit with many variables. So only the leading directions are found, and they are
+    projected out of the matrices one at a time until what remains passes as noise.
+    """
     from scipy.special import chdtrc
 
-    problem = _testable(sample, kernels)
+    problem = _testable_problem(sample, kernels)
     matrices, r = problem.local.matrices, len(problem.white.forward)
-    size = subspace_size(most, r)
+    size = subspace_size(max_signals, r)
     if len(matrices) == 1:
         values, axes = np.linalg.eigh(matrices[0])
         leading = axes.T[np.argsort(-np.abs(values))]
@@ -183,29 +211,31 @@ def count_leading(sample: Sample, kernels: Kernels, most: int) -> int:
             else leading_subspace(matrices, size, sample.runtime, smallest=False)
         )
         leading = diagonalize(rotate(rows, matrices), Stopping(), sample.runtime).rotation @ rows
-    for q, row in enumerate(leading[:most]):
+    for q, row in enumerate(leading[:max_signals]):
         df = _degrees_of_freedom(problem.local.pair_counts, r - q)
         if chdtrc(df, sample.n / 2 * np.sum(matrices**2)) > ALPHA:
             return q
         matrices = rotate(np.eye(r) - np.outer(row, row), matrices)
-    return most
+    return max_signals
 
 
-def _testable(sample: Sample, kernels: Kernels) -> Problem:
-    _refuse(None if is_auto(kernels) else unsuitable(parse_kernels(kernels)))
+def _testable_problem(sample: Sample, kernels: Kernels) -> Problem:
+    """Whiten the sample and sum its normalized matrices, if the kernels suit the test."""
+    _refuse_kernels(None if is_auto(kernels) else unsuitable(parse_kernels(kernels)))
     problem = stationary_problem(sample, Settings(kernels, "normalized"))
-    _refuse(overlapping(sample, problem.kernels, problem.local.pair_counts))
+    _refuse_kernels(overlapping(sample, problem.kernels, problem.local.pair_counts))
     return problem
 
 
-def _refuse(reason: str | None) -> None:
+def _refuse_kernels(reason: str | None) -> None:
     if reason:
         raise ValueError(f"the test needs disjoint rings, as from rings([0, 1, 2]): {reason}")
 
 
-def _tester(
+def _prepare_tester(
     survey: Survey, kernels: Kernels, method: str, *, n_boot: int, random_state: RandomState
 ) -> Tester:
+    """Check the options, warn of repeated rows, and make the fit that is to be tested."""
     bootstrap = Bootstrap.of(survey, method, n_boot=n_boot, random_state=random_state)
     point_out_copies(survey, "the test will take noise for signal, so drop them")
     return Tester(survey, kernels, bootstrap)
@@ -265,7 +295,7 @@ def noise_test(
         progress=progress,
     )
     whole_number("n_signals", n_signals, 0, survey.values.shape[1] - 1)
-    return _tester(survey, kernels, method, n_boot=n_boot, random_state=random_state).test(
+    return _prepare_tester(survey, kernels, method, n_boot=n_boot, random_state=random_state).test(
         n_signals
     )
 
@@ -306,7 +336,7 @@ def estimate_n_signals(
         >>> sb.estimate_n_signals(coords, X, "rings:0,1,2", alpha=0.01)
         1
     """
-    level = probability("alpha", alpha)
+    significance = probability("alpha", alpha)
     survey = Survey.of(
         coords,
         X,
@@ -319,4 +349,6 @@ def estimate_n_signals(
         n_threads=n_threads,
         progress=progress,
     )
-    return _tester(survey, kernels, method, n_boot=n_boot, random_state=random_state).count(level)
+    return _prepare_tester(survey, kernels, method, n_boot=n_boot, random_state=random_state).count(
+        significance
+    )

@@ -1,8 +1,14 @@
-"""Which kernels the test for white noise can use: rings that share no pair."""
+"""The test for white noise can use only rings that share no pair of sites.
+
+Its chi-square limit needs the kernels' matrices to be independent, with mean zero, under white
+noise. `unsuitable` checks the kernels' shapes. Kernels that merely touch share no pair of scattered
+sites but may share many of a lattice, so `overlapping` counts those pairs.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,47 +16,59 @@ from spbss_ext._base.types import Integers
 from spbss_ext._kernels import Ball, Kernel, Ring, self_weight
 from spbss_ext._sample import Sample, SumRequest
 
-SHARED_LIMIT = 0.01  # the share of a kernel's pairs that may lie on its border with another
-ANGLE_SLACK = 1e-9
+MAX_SHARED_FRACTION = 0.01  # of a kernel's pairs, which may lie on its border with another
+ANGLE_SLACK = 1e-9  # in degrees
 
 
-def _span(kernel: Ball | Ring) -> tuple[float, float, bool]:
+@dataclass(frozen=True)
+class Intersection:
+    """The lags that two kernels both hold: an area, or else some edges, or nothing."""
+
+    has_area: bool = False
+    edges: Sequence[Kernel] = ()  # kernels that hold just the common edges
+
+
+def _distance_range(kernel: Ball | Ring) -> tuple[float, float, bool]:
     """Return the least and greatest distance, and whether the least belongs to the kernel."""
     if isinstance(kernel, Ring):
         return kernel.inner, kernel.outer, kernel.closed
     return 0, kernel.radius, True
 
 
-def _meeting(a: Ball | Ring, b: Ball | Ring) -> tuple[bool, list[Kernel]]:
-    """Say whether two kernels share an area, and else give kernels for the edges they share."""
+def _intersect(a: Ball | Ring, b: Ball | Ring) -> Intersection:
+    """Find what two kernels have in common, from their time lags, distances and directions."""
     if a.lag is not None and b.lag is not None and a.lag != b.lag:
-        return False, []
+        return Intersection()
     lag = a.lag if b.lag is None else b.lag
-    spans = _span(a), _span(b)
-    low, high = max(s[0] for s in spans), min(s[1] for s in spans)
-    closed = all(s[2] for s in spans if s[0] == low)
+
+    # Intersect the ranges of distance.
+    ranges = _distance_range(a), _distance_range(b)
+    low, high = max(s[0] for s in ranges), min(s[1] for s in ranges)
+    closed = all(s[2] for s in ranges if s[0] == low)
     if low > high or (low == high and not closed):
-        return False, []
+        return Intersection()
     outer = high if high > low else math.nextafter(low, math.inf)
     edges: list[Kernel] = [Ball(0, lag=lag)] if closed and low == 0 else []
+
+    # Intersect the ranges of direction. Wedges that only touch share a ray, on one side or both.
     wedge = a if b.azimuth is None else b
     if a.azimuth is not None and b.azimuth is not None:
-        turn = (b.azimuth - a.azimuth + 90) % 180 - 90
-        reach_a, reach_b = a.tolerance or 0, b.tolerance or 0
-        if abs(turn) > reach_a + reach_b - ANGLE_SLACK:
-            for angle, sense in ((abs(turn), 1), (180 - abs(turn), -1)):
-                if angle <= reach_a + reach_b + ANGLE_SLACK:
-                    border = a.azimuth + sense * math.copysign(reach_a, turn)
+        offset = (b.azimuth - a.azimuth + 90) % 180 - 90
+        half_angle_a, half_angle_b = a.tolerance or 0, b.tolerance or 0
+        if abs(offset) > half_angle_a + half_angle_b - ANGLE_SLACK:
+            for angle, sign in ((abs(offset), 1), (180 - abs(offset), -1)):
+                if angle <= half_angle_a + half_angle_b + ANGLE_SLACK:
+                    border = a.azimuth + sign * math.copysign(half_angle_a, offset)
                     edges.append(Ring(low, outer, closed, azimuth=border, tolerance=0, lag=lag))
-            return False, edges
+            return Intersection(edges=edges)
     if high > low:
-        return True, []
-    return False, [
-        Ring(low, outer, True, azimuth=wedge.azimuth, tolerance=wedge.tolerance, lag=lag)
-    ]
+        return Intersection(has_area=True)
+    arc = Ring(low, outer, True, azimuth=wedge.azimuth, tolerance=wedge.tolerance, lag=lag)
+    return Intersection(edges=[arc])
 
 
-def _rings(kernels: Sequence[Kernel]) -> list[Ball | Ring]:
+def _rings_without_self(kernels: Sequence[Kernel]) -> list[Ball | Ring]:
+    """Keep the rings and balls that do not pair a point with itself."""
     return [
         kernel
         for kernel in kernels
@@ -59,20 +77,25 @@ def _rings(kernels: Sequence[Kernel]) -> list[Ball | Ring]:
 
 
 def unsuitable(kernels: Sequence[Kernel]) -> str | None:
-    """Say why the test's distribution cannot hold for these kernels, whatever the sites."""
-    if others := [kernel for kernel in kernels if not _rings([kernel])]:
+    """Say why the test cannot use these kernels at any sites, or return None if it can."""
+    if others := [kernel for kernel in kernels if not _rings_without_self([kernel])]:
         return f"{others[0]} is not a ring that leaves out each point itself"
-    pairs = itertools.combinations(_rings(kernels), 2)
-    return next((f"{a} overlaps {b}" for a, b in pairs if _meeting(a, b)[0]), None)
+    pairs = itertools.combinations(_rings_without_self(kernels), 2)
+    return next((f"{a} overlaps {b}" for a, b in pairs if _intersect(a, b).has_area), None)
 
 
 def overlapping(sample: Sample, kernels: Sequence[Kernel], counts: Integers) -> str | None:
-    """Say which kernels touch where these sites have pairs, as those of a lattice do."""
+    """Say which two kernels share too many of the sample's pairs, or return None if none do.
+
+    `counts` holds the number of pairs in each kernel.
+    """
     p = sample.preview.values.shape[1]
-    nothing = SumRequest(sample.preview.values[0], np.zeros((p, 1)))
-    for (a, m), (b, n) in itertools.combinations(zip(_rings(kernels), counts, strict=True), 2):
-        if edges := _meeting(a, b)[1]:
-            shared = int(sample.pair_sums(edges, nothing).counts.sum())
-            if shared > SHARED_LIMIT * min(m, n):
+    counts_only = SumRequest(sample.preview.values[0], np.zeros((p, 1)))
+    for (a, m), (b, n) in itertools.combinations(
+        zip(_rings_without_self(kernels), counts, strict=True), 2
+    ):
+        if edges := _intersect(a, b).edges:
+            shared = int(sample.pair_sums(edges, counts_only).counts.sum())
+            if shared > MAX_SHARED_FRACTION * min(m, n):
                 return f"{a} overlaps {b} in {shared} pairs on their common edge"
     return None

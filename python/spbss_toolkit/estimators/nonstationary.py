@@ -1,4 +1,9 @@
-"""Separation of sources whose variance changes over the domain."""
+"""Sources whose variances change over the domain can be separated by that change.
+
+The method is that of Muehlmann, Bachoc and Nordhausen (2022, doi:10.1016/j.spasta.2021.100574). The
+domain is cut into blocks. The sources' covariance matrix is diagonal in each of them, so the
+blocks' matrices take the place of the kernels' matrices in the joint diagonalisation.
+"""
 
 import math
 from typing import Any
@@ -51,8 +56,12 @@ def grid_cells(coords: Array, counts: list[int]) -> Integers:
     return cells
 
 
-def _blocks(survey: Survey, blocks: Data, r: int) -> list[Integers]:
-    """Return the rows of each block that has any."""
+def _rows_by_block(survey: Survey, blocks: Data, r: int) -> list[Integers]:
+    """Return the row numbers of each block that is not empty.
+
+    `blocks` holds a label for each row of the input, or a count for each axis. A block with no more
+    rows than the r variables is refused, since its covariance matrix would be singular.
+    """
     d, n = survey.layout.space.dimensions, survey.n_given
     names: list[Any]
     size = unwrap("blocks", blocks).size
@@ -74,9 +83,11 @@ def _blocks(survey: Survey, blocks: Data, r: int) -> list[Integers]:
             f"or {n} labels, one for each row"
         )
     sizes = np.bincount(labels, minlength=len(names))
-    if tiny := [f"{names[b]} has {sizes[b]}" for b in np.flatnonzero((sizes > 0) & (sizes <= r))]:
+    if too_small := [
+        f"{names[b]} has {sizes[b]}" for b in np.flatnonzero((sizes > 0) & (sizes <= r))
+    ]:
         raise ValueError(
-            f"a block needs more rows than the {r} variables, but block {listing(tiny, 4)}; "
+            f"a block needs more rows than the {r} variables, but block {listing(too_small, 4)}; "
             "use fewer blocks, or labels that join the small ones"
         )
     if empty := [names[b] for b in np.flatnonzero(sizes == 0)]:
@@ -87,18 +98,23 @@ def _blocks(survey: Survey, blocks: Data, r: int) -> list[Integers]:
 
 def _block_matrices(
     block: Survey, white: Whitening, variant: str, kernels: tuple[Kernel, ...]
-) -> tuple[Array, Array]:
+) -> LocalScatter:
+    """Return one block's matrices of the whitened rows, and each kernel's number of pairs.
+
+    The first matrix holds the second moments: about the block's own mean for "sd", and otherwise
+    about the mean of all rows. The kernels' local covariances follow, about the block's own mean.
+    """
     total, products = block.moments(white.mean, white.forward.T)
-    shift = total / block.n
-    centred = products - block.n * np.outer(shift, shift)
-    own = (centred if variant == "sd" else products)[None] / (block.n - 1)
+    block_mean = total / block.n
+    centred = products - block.n * np.outer(block_mean, block_mean)
+    moments = (centred if variant == "sd" else products)[None] / (block.n - 1)
     if not kernels:
-        return own, np.zeros(0)
+        return LocalScatter(moments, np.zeros(0, np.int64))
     sums = block.pair_sums(
-        kernels, SumRequest(white.mean + white.backward @ shift, white.forward.T)
+        kernels, SumRequest(white.mean + white.backward @ block_mean, white.forward.T)
     )
     local = scale_sums(sums, kernels, "covariance", centred / block.n, block)
-    return np.concatenate([own, local[:, 0]]), sums.counts
+    return LocalScatter(np.concatenate([moments, local[:, 0]]), sums.counts.astype(np.int64))
 
 
 @public()
@@ -159,28 +175,30 @@ def nonstationary_sbss(
         n_threads=n_threads,
         progress=progress,
     )
-    wanted = check_components(n_components, survey)
+    n_leading = check_components(n_components, survey)
     if kernels is not None:
         check_kernel_count(kernels, survey.values.shape[1])
     white = whiten(survey)
-    members = _blocks(survey, blocks, len(white.forward))
-    if len(members) < 2 - (variant == "sjd") or (variant == "sd" and len(members) > 2):
+    block_rows = _rows_by_block(survey, blocks, len(white.forward))
+    min_blocks = 1 if variant == "sjd" else 2
+    if len(block_rows) < min_blocks or (variant == "sd" and len(block_rows) > 2):
         need = "exactly" if variant == "sd" else "at least"
         raise ValueError(
-            f"variant={variant!r} needs {need} two blocks with rows, not {len(members)}"
+            f"variant={variant!r} needs {need} two blocks with rows, not {len(block_rows)}"
         )
-    chosen = (
+    block_kernels = (
         () if variant != "sjd" else resolve_kernels("auto" if kernels is None else kernels, survey)
     )
-    check_size(len(white.forward), len(members) * (1 + len(chosen)))
+    check_size(len(white.forward), len(block_rows) * (1 + len(block_kernels)))
 
     parts = [
-        _block_matrices(survey.take(rows), white, variant, survey.restrict(chosen, rows))
-        for rows in members
+        _block_matrices(survey.take(rows), white, variant, survey.restrict(block_kernels, rows))
+        for rows in block_rows
     ]
-    matrices, counts = np.concatenate([m for m, _ in parts]), np.sum([c for _, c in parts], axis=0)
-    check_counts(chosen, counts, survey)
-    if variant == "sd":
+    matrices = np.concatenate([part.matrices for part in parts])
+    counts = np.sum([part.pair_counts for part in parts], axis=0)
+    check_counts(block_kernels, counts, survey)
+    if variant == "sd":  # the first block whitens, and the second is diagonalised
         try:
             forward, backward = square_roots(matrices[0])
         except np.linalg.LinAlgError:
@@ -188,7 +206,7 @@ def nonstationary_sbss(
                 "the columns of X are linearly dependent in the first block; use variant='jd'"
             ) from None
         white, matrices = white.then(forward, backward), forward @ matrices[1:] @ forward
-    problem = Problem(white, LocalScatter(matrices, counts.astype(np.int64)), chosen, "covariance")
+    problem = Problem(white, LocalScatter(matrices, counts), block_kernels, "covariance")
     return solve(
-        survey, keep_leading(problem, wanted, survey), stopping, method="nonstationary_sbss"
+        survey, keep_leading(problem, n_leading, survey), stopping, method="nonstationary_sbss"
     )

@@ -1,4 +1,9 @@
-"""Separation that withstands outliers, from generalised spatial signs."""
+"""Separation that withstands outliers, by generalised spatial signs.
+
+Both steps of `jd_sbss` are made robust. The rows are whitened by estimates of centre and shape that
+use only each row's direction. Then long rows are shrunk towards the centre before the local
+covariances are summed, so that no row can dominate them.
+"""
 
 from dataclasses import replace
 
@@ -23,12 +28,20 @@ AT_CENTRE = 1e-9  # a row this close to the centre, in typical radii, has no dir
 
 
 def hettmansperger_randles(survey: Survey) -> Whitening:
-    """Find the centre and shape about which the rows' directions are balanced and isotropic."""
+    """Return the whitening by the robust centre and shape of Hettmansperger and Randles (2002).
+
+    For r variables, the spatial signs u = y / |y| of the whitened rows y then satisfy
+
+        mean(u) = 0  and  r mean(u u') = I,
+
+    which define the spatial median and Tyler's shape matrix. Each iteration takes one fixed-point
+    step for both. The overall scale is left arbitrary.
+    """
     white, threads = whiten(survey, floor=TREND_RANK_FLOOR), survey.runtime.threads
     start, preview, r = white, survey.preview.values, len(white.forward)
     for _ in range(MAX_ITERATIONS):
         radius = np.median(np.linalg.norm((preview - white.mean) @ white.forward.T, axis=1))
-        total, products, pull, n_central = core.sign_moments(
+        sign_sum, sign_products, inverse_norm_sum, n_central = core.sign_moments(
             survey.values,
             white.mean,
             white.forward.T,
@@ -36,7 +49,7 @@ def hettmansperger_randles(survey: Survey) -> Whitening:
             threads=threads,
         )
         try:
-            shape = products * r / max(survey.n - n_central, 1)
+            shape = sign_products * r / max(survey.n - n_central, 1)
             roots = square_roots(shape)
             if np.linalg.cond(white.forward @ start.backward) > 1e14:
                 raise np.linalg.LinAlgError
@@ -46,17 +59,27 @@ def hettmansperger_randles(survey: Survey) -> Whitening:
                 "leave out columns that mostly hold one value, such as a detection limit"
             ) from None
         # Weiszfeld's step. Rows at the centre hold it back, as Vardi and Zhang propose.
-        step = total * max(0.0, 1 - n_central / (float(np.linalg.norm(total)) or 1)) / pull
-        moved = white.mean + white.backward @ step
-        settled = np.linalg.norm(white.forward @ (moved - white.mean)) <= TOLERANCE * radius
-        white = replace(white, mean=moved).then(*roots)
-        if settled and np.abs(shape - np.eye(r)).max() < TOLERANCE:
+        step = (
+            sign_sum
+            * max(0.0, 1 - n_central / (float(np.linalg.norm(sign_sum)) or 1))
+            / inverse_norm_sum
+        )
+        new_centre = white.mean + white.backward @ step
+        centre_converged = (
+            np.linalg.norm(white.forward @ (new_centre - white.mean)) <= TOLERANCE * radius
+        )
+        white = replace(white, mean=new_centre).then(*roots)
+        if centre_converged and np.abs(shape - np.eye(r)).max() < TOLERANCE:
             return white
     warn(f"the robust centre and shape moved on after {MAX_ITERATIONS} steps", ConvergenceWarning)
     return white
 
 
 def _radial_weights(norms: Array, radial: str, r: int) -> Array:
+    """Return the factor that shrinks each whitened row of r variables, given the rows' lengths.
+
+    The cutoff q is the length of rank (n + r + 1) // 2, just above the median.
+    """
     rank = (len(norms) + r + 1) // 2 - 1
     q = np.partition(norms, rank)[rank]
     if radial == "sign":
@@ -123,26 +146,30 @@ def robust_sbss(
         n_threads=n_threads,
         progress=progress,
     )
-    wanted = check_components(n_components, survey)
-    chosen = resolve_kernels(kernels, survey)
+    n_leading = check_components(n_components, survey)
+    resolved_kernels = resolve_kernels(kernels, survey)
+
+    # Whiten, and shrink the rows.
     white = hettmansperger_randles(survey)
     rows = core.project(survey.values, white.mean, white.forward.T, survey.runtime.threads)
     norms, r = np.sqrt(np.einsum("ij,ij->i", rows, rows)), rows.shape[1]
-    if not (typical := np.median(norms)) > AT_CENTRE * np.quantile(norms, 0.99):
+    if not (median_norm := np.median(norms)) > AT_CENTRE * np.quantile(norms, 0.99):
         raise ValueError("more than half of the rows of X coincide, so there is no robust scale")
-    scale = np.sqrt(chdtri(r, 0.5)) / typical
+    # This scale gives the rows the median length of standard Gaussian ones.
+    scale = np.sqrt(chdtri(r, 0.5)) / median_norm
     rows *= (scale * _radial_weights(scale * norms, radial, r))[:, None]
     white = white.then(np.eye(r) * scale, np.eye(r) / scale)
 
+    # Sum and diagonalise the matrices of the shrunk rows.
     shrunk, origin = survey.with_values(rows), np.zeros(r)
     second_moments = shrunk.moments(origin, None)[1] / survey.n
     local = local_scatter(
         shrunk,
-        chosen,
+        resolved_kernels,
         scatter="normalized",
         centre=origin,
         matrix=None,
         second_moments=second_moments,
     )
-    problem = keep_leading(Problem(white, local, chosen, "normalized"), wanted, survey)
+    problem = keep_leading(Problem(white, local, resolved_kernels, "normalized"), n_leading, survey)
     return solve(survey, problem, stopping, method="robust_sbss")

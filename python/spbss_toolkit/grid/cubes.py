@@ -1,4 +1,8 @@
-"""The forms a raster comes in: arrays of any type, memory maps, Dask arrays and xarray objects."""
+"""A raster may come as an array of any type, a memory map, a Dask array or an xarray object.
+
+`Cube` gives them all one form, with the bands last. It reads nothing itself, but cuts the raster
+into tiles of whole rows, which are read and converted to float64 one at a time.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -33,11 +37,11 @@ MASK_CELLS = "mask those pixels, or set them to NaN and pass nan_policy='omit'"
 
 @dataclass(frozen=True)
 class Windows:
-    """Rows of a cube in a file. Slicing reads nothing."""
+    """This stands in for the array of a cube that is in a file. Slicing its rows reads nothing."""
 
     fetch: Callable[[range], Any]  # returns an array, perhaps a masked one
     rows: range
-    rest: tuple[int, ...]  # of the shape
+    rest: tuple[int, ...]  # the shape after its first axis
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,34 +55,47 @@ class Windows:
 
 
 @dataclass(frozen=True)
+class TileContents:
+    """The cells of a tile that has been read, and what the input says about them."""
+
+    values: Array  # (rows, columns[, layers], p)
+    no_data: Mask | None  # the cells that are declared to hold no data; None for none
+    in_mask: Mask | None  # the pixels that the user's mask lets through; None for all
+
+
+@dataclass(frozen=True)
 class Tile:
-    """Some rows of a cube, not yet read. All but `own_rows` are only neighbours."""
+    """A tile is some consecutive rows of a cube, which have not yet been read.
+
+    Each row of the cube is among the `own_rows` of exactly one tile. A tile's other rows are its
+    halo, which is there only to be paired with those.
+    """
 
     data: Any
     mask: Any
     encoding: Encoding | None
     start: int  # of the own rows, in the cube
     own_rows: int
-    lead: int = 0  # rows before them
+    rows_before: int = 0  # how many rows precede the own rows
 
-    def read(self) -> tuple[Array, Mask | None, Mask | None]:
-        """Return the values, the cells declared to hold no data, and the pixels that are wanted.
-
-        None stands for no cell and for every pixel.
-        """
+    def read(self) -> TileContents:
+        """Read the tile as float64, applying any scale, offset and code for no data."""
         stored = unwrap("cube", self.data.read() if isinstance(self.data, Windows) else self.data)
         values = as_numbers("cube", stored)
-        hidden = None if type(stored) is np.ndarray else np.ma.getmaskarray(stored)
+        no_data = None if type(stored) is np.ndarray else np.ma.getmaskarray(stored)
         if self.encoding is not None:
             values, coded = self.encoding.decode(values)
-            hidden = coded if hidden is None else hidden | coded
-        wanted = None if self.mask is None else np.ma.filled(unwrap("mask", self.mask), 0) != 0
-        return values, hidden, wanted
+            no_data = coded if no_data is None else no_data | coded
+        in_mask = None if self.mask is None else np.ma.filled(unwrap("mask", self.mask), 0) != 0
+        return TileContents(values, no_data, in_mask)
 
 
 @dataclass(frozen=True)
 class Cube:
-    """A raster with its variables last. Passing one to an entry point skips the conversion."""
+    """A cube is a raster with its variables last, and with what the input says about itself.
+
+    Passing one to an entry point skips the conversion.
+    """
 
     data: Any  # (rows, columns[, layers], p), not yet read
     steps: Array  # the pixel `index` lies at ``index @ steps``
@@ -101,12 +118,13 @@ class Cube:
         mask: Data = None,
         band_axis: int | str | None = None,
     ) -> "Cube":
+        """Check and convert the arguments of `jd_sbss_grid` that describe the raster."""
         if isinstance(cube, Cube):
             return cube
         check_array_like("cube", cube)
         if is_xarray(cube):
             return cls._of_labelled(cube, spacing, mask, band_axis)
-        if not all(hasattr(cube, mark) for mark in ("dtype", "ndim", "__getitem__")):
+        if not all(hasattr(cube, attribute) for attribute in ("dtype", "ndim", "__getitem__")):
             cube = as_numbers("cube", cube)
         if isinstance(cube, np.ndarray) and not np.ma.isMaskedArray(cube):
             cube = np.asarray(cube)  # subclasses may slice in ways of their own
@@ -116,7 +134,7 @@ class Cube:
         check_size(cube.shape[-1])
         return cls(
             data=cube,
-            steps=np.diag(_lengths(1.0 if spacing is None else spacing, cube.ndim - 1)),
+            steps=np.diag(_pixel_sizes(1.0 if spacing is None else spacing, cube.ndim - 1)),
             mask=_checked_mask(mask, cube.shape[:-1]),
             eps=precision(cube.dtype),
         )
@@ -125,20 +143,21 @@ class Cube:
     def _of_labelled(
         cls, cube: Data, spacing: Any, mask: Data, band_axis: int | str | None
     ) -> "Cube":
+        """Convert an xarray object, which brings its own axes, encoding and CRS."""
         variables = data_variables("cube", cube)
         array = stack_variables("cube", cube, variables, band_axis)
         _check_shape(array.shape)
         array = array.transpose(..., band_dimension("cube", array, band_axis))
         check_size(array.shape[-1])
-        lengths = None if spacing is None else _lengths(spacing, array.ndim - 1)
+        lengths = None if spacing is None else _pixel_sizes(spacing, array.ndim - 1)
         return cls(
             data=array.data,
             steps=labelled_steps(array, lengths),
-            mask=_checked_mask(_aligned(mask, array), array.shape[:-1]),
+            mask=_checked_mask(_aligned_mask(mask, array), array.shape[:-1]),
             encoding=Encoding.of(
                 [array] if array.name == variables[0].name and len(variables) == 1 else variables
             ),
-            eps=np.array([precision(each.dtype) for each in variables]),
+            eps=np.array([precision(variable.dtype) for variable in variables]),
             columns=column_names(array),
             crs=crs_of(array),
             in_degrees=spacing is None and in_degrees(array),
@@ -150,23 +169,23 @@ class Cube:
         return tuple(self.data.shape)
 
     @property
-    def is_ready(self) -> bool:
+    def reads_without_copy(self) -> bool:
         """Whether a tile can be read without a copy."""
         data = self.data
         plain = type(data) is np.ndarray and data.dtype == np.float64 and data.flags.c_contiguous
         return plain and self.mask is None and self.encoding is None
 
-    def converted(self, most_entries: int) -> "Cube":
+    def converted(self, max_entries: int) -> "Cube":
         """Convert a small array now, and not tile by tile on every pass."""
-        if type(self.data) is not np.ndarray or self.data.size > most_entries:
+        if type(self.data) is not np.ndarray or self.data.size > max_entries:
             return self
         return replace(self, data=as_numbers("cube", self.data))
 
-    def tiles(self, height: int, halo: int = 0, lead: int = 0) -> list[Tile]:
-        """Cut into bands of rows, with `halo` more after each and `lead` before."""
+    def tiles(self, height: int, halo: int = 0, rows_before: int = 0) -> list[Tile]:
+        """Cut into tiles of `height` own rows, with `halo` more after and `rows_before` before."""
         n, tiles = self.shape[0], []
         for start in range(0, n, height):
-            rows = slice(max(0, start - lead), start + height + halo)
+            rows = slice(max(0, start - rows_before), start + height + halo)
             mask = None if self.mask is None else self.mask[rows]
             own_rows = min(height, n - start)
             tiles.append(
@@ -175,7 +194,7 @@ class Cube:
         return tiles
 
     def table(self, rows: Array, bands: Mask | None = None) -> Table:
-        """Label some pixels, of all bands or of those chosen."""
+        """Return pixels as a `Table`, with the names and precision of all or the chosen bands."""
         eps = np.broadcast_to(self.eps, self.shape[-1:])
         if bands is None:
             return Table("cube", rows, eps, self.columns)
@@ -208,15 +227,16 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def _lengths(spacing: Any, count: int) -> list[float]:
+def _pixel_sizes(spacing: Any, count: int) -> list[float]:
+    """Check `spacing`, and return one positive length for each of `count` axes."""
     lengths = [spacing] * count if np.ndim(spacing) == 0 else spacing
     if len(lengths) != count:
         raise ValueError(f"spacing must be one number or {count}, not {spacing!r}")
     return [number("spacing", length, positive=True) for length in lengths]
 
 
-def _aligned(mask: Data, array: Data) -> Data:
-    """Put a labelled mask on the cube's axes."""
+def _aligned_mask(mask: Data, array: Data) -> Data:
+    """Return an xarray mask's values in the order of the cube's pixels. Others pass as given."""
     if not is_xarray(mask):
         return mask
     dims = array.dims[:-1]
@@ -224,14 +244,17 @@ def _aligned(mask: Data, array: Data) -> Data:
     if set(mask.dims) != set(dims):
         raise ValueError(f"mask has the dimensions {mask.dims}, but needs {dims}")
     for dim in set(dims) & set(mask.indexes) & set(array.indexes):
-        own, wanted = mask.indexes[dim], array.indexes[dim]
-        if own.equals(wanted):
+        mask_axis, cube_axis = mask.indexes[dim], array.indexes[dim]
+        if mask_axis.equals(cube_axis):
             continue
-        near = {}
-        if wanted.dtype.kind in "iuf" and len(wanted) > 1:
-            near = {"method": "nearest", "tolerance": abs(float(wanted[1]) - float(wanted[0])) / 4}
+        matching = {}
+        if cube_axis.dtype.kind in "iuf" and len(cube_axis) > 1:
+            matching = {
+                "method": "nearest",
+                "tolerance": abs(float(cube_axis[1]) - float(cube_axis[0])) / 4,
+            }
         try:
-            mask = mask.sel({dim: wanted.values}, **near)
+            mask = mask.sel({dim: cube_axis.values}, **matching)
         except (KeyError, ValueError):
             raise ValueError(
                 f"mask and cube have different {dim!r} coordinates; put the mask on the cube's grid"
@@ -240,6 +263,7 @@ def _aligned(mask: Data, array: Data) -> Data:
 
 
 def _checked_mask(mask: Data, shape: tuple[int, ...]) -> Data:
+    """Check the mask's shape and type. A Dask array stays lazy."""
     if mask is None:
         return None
     mask = mask if hasattr(type(mask), "dask") else unwrap("mask", mask)

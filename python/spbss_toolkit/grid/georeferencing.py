@@ -1,4 +1,4 @@
-"""Where the pixels of an xarray cube lie, according to its coordinates and its CRS."""
+"""This module finds where an xarray cube's pixels lie, from its coordinates and its CRS."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -46,17 +46,17 @@ def labelled_steps(array: Data, lengths: Sequence[float] | None) -> Array:
                 f"the dimension {dim!r} of cube is neither the variables nor known to be a depth; "
                 "select one value of it, or pass spacing= to take it as a third axis in space"
             )
-    rotated = _grid_mapping(array).get("GeoTransform") if dims == ("y", "x") else None
-    if rotated and lengths is None and not set(dims) & set(array.coords):
-        _, a, b, _, d, e = map(float, rotated.split())
+    geotransform = _grid_mapping(array).get("GeoTransform") if dims == ("y", "x") else None
+    if geotransform and lengths is None and not set(dims) & set(array.coords):
+        _, a, b, _, d, e = map(float, geotransform.split())
         return affine_steps(a, b, d, e)
     if lengths is None:
-        steps = [_step(dim, np.asarray(array[dim].values)) for dim in dims]
+        steps = [_even_step(dim, np.asarray(array[dim].values)) for dim in dims]
     else:
-        falling = [
+        descending = [
             array[dim].dtype.kind in "iuf" and array[dim][-1] < array[dim][0] for dim in dims
         ]
-        steps = list(np.where(falling, -1, 1) * lengths)
+        steps = list(np.where(descending, -1, 1) * lengths)
     # Axes with a known direction take its place in a lag, and the others fill the rest in order.
     known = {d: i for i, d in enumerate(directions) if d is not None and d < len(dims)}
     rest = (i for i in range(len(dims)) if i not in known.values())
@@ -65,13 +65,16 @@ def labelled_steps(array: Data, lengths: Sequence[float] | None) -> Array:
 
 
 def placement(array: Data) -> Placement | None:
-    """Say where an image lies, if its first two dimensions have even coordinates."""
+    """Return the affine map from (column, row) to (x, y), with (0, 0) at an image's outer corner.
+
+    It is None unless the first two dimensions have evenly spaced coordinates.
+    """
     dims, sides = array.dims[:2], []
     for dim in dims:
         if dim not in array.coords:
             return None
         try:
-            step = _step(dim, array[dim].values)
+            step = _even_step(dim, array[dim].values)
         except ValueError:
             return None
         sides.append((step, float(array[dim][0]) - step / 2))
@@ -90,7 +93,8 @@ def affine_steps(a: float, b: float, d: float, e: float) -> Array:
     return np.array([float(f"{v:.9g}") for v in (b, e, a, d)]).reshape(2, 2)
 
 
-def _step(dim: Hashable, axis: Data) -> float:
+def _even_step(dim: Hashable, axis: Data) -> float:
+    """Return the signed step of an axis's coordinates, which must be even to within rounding."""
     if axis.dtype.kind not in "iuf":
         raise ValueError(f"the coordinate {dim!r} of cube is not a length; pass spacing=")
     if len(axis) == 1:
@@ -102,5 +106,7 @@ def _step(dim: Hashable, axis: Data) -> float:
     if not np.ptp(gaps) < max(1e-3 * abs(step), min(2 * rounding, abs(step) / 2)):
         raise ValueError(f"the coordinate {dim!r} of cube is uneven; resample, or use jd_sbss")
     # The shortest decimal within the rounding error: 30 m stays 30 beside a large origin.
-    short = (float(f"{step:.{digits}g}") for digits in range(1, 11))
-    return next((s for s in short if abs(s - step) <= rounding / len(gaps)), float(f"{step:.10g}"))
+    decimals = (float(f"{step:.{digits}g}") for digits in range(1, 11))
+    return next(
+        (s for s in decimals if abs(s - step) <= rounding / len(gaps)), float(f"{step:.10g}")
+    )

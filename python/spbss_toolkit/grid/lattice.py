@@ -1,4 +1,8 @@
-"""The geometry of a grid."""
+"""The geometry of a grid, on which a kernel's weight depends only on the offset of two pixels.
+
+So a kernel is evaluated once for each offset. The array of those weights is its stencil, which
+`stencils` describes and applies.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +15,12 @@ from spbss_ext._input.coords import Space
 from spbss_ext._kernels import Custom, Kernel, Ring, Weights, reach, rings, weigh
 from spbss_ext._sites import AUTO_NEIGHBORS, auto_edges, rounding_slack
 
-SLAB_ENTRIES = 2**18
+SLAB_ENTRIES = 2**18  # how many offsets a kernel is evaluated at in one go
 
 
 @dataclass
 class Lattice:
-    """Pixel `index` lies at ``index @ steps``."""
+    """A lattice is the `Layout` of a raster. The pixel `index` lies at ``index @ steps``."""
 
     shape: tuple[int, ...]
     steps: Array
@@ -46,23 +50,29 @@ class Lattice:
         return np.stack(offsets, axis=-1) @ self.steps
 
     def weights(self, kernel: Kernel, margins: Integers) -> tuple[Array, Array]:
-        """Return as stencils the kernel at each offset, and at its opposite."""
+        """Return the stencils of f(h) and of f(-h), for the kernel f.
+
+        Only a `Custom` kernel can be asymmetric. For any other, the two are the same object.
+        """
         shape = (margins[0] + 1, *(2 * margins[1:] + 1))
-        own = np.minimum(self.margins(reach(kernel)), margins)
-        inside = tuple(slice(m - o, m + o + 1) for m, o in zip(margins[1:], own[1:], strict=True))
-        step = max(1, SLAB_ENTRIES // math.prod(shape[1:]))
+        kernel_margins = np.minimum(self.margins(reach(kernel)), margins)
+        inside = tuple(
+            slice(m - o, m + o + 1) for m, o in zip(margins[1:], kernel_margins[1:], strict=True)
+        )
+        slab_rows = max(1, SLAB_ENTRIES // math.prod(shape[1:]))
         stencils = []
-        for sense in (1, -1) if isinstance(kernel, Custom) else (1,):
+        for sign in (1, -1) if isinstance(kernel, Custom) else (1,):
             stencil = np.zeros(shape)
-            for begin in range(0, own[0] + 1, step):
-                end = min(begin + step, own[0] + 1)
-                lags = sense * self._lags(range(begin, end), own)
+            for begin in range(0, kernel_margins[0] + 1, slab_rows):
+                end = min(begin + slab_rows, kernel_margins[0] + 1)
+                lags = sign * self._lags(range(begin, end), kernel_margins)
                 stencil[(slice(begin, end), *inside)] = weigh(kernel, lags, self.slack)
             stencil[0].flat[: stencil[0].size // 2 + 1] = 0  # earlier pixels, and the pixel itself
             stencils.append(stencil)
         return stencils[0], stencils[-1]
 
     def auto_kernels(self) -> list[Ring]:
+        """Return the rings of ``kernels='auto'``, from a central pixel's distances to others."""
         count = 2 * AUTO_NEIGHBORS[-1]
         margins = np.minimum(count // 2, np.array(self.shape) // 2)
         lags = self._lags(range(-margins[0], margins[0] + 1), margins)
@@ -73,13 +83,17 @@ class Lattice:
         """Any reach is affordable here; differences are checked tile by tile."""
 
     def n_pairs(self, stencil: Array) -> float:
-        """Sum a stencil over all pairs of pixels."""
+        """Sum a stencil over all pairs of pixels, which for zeros and ones counts the pairs.
+
+        In a grid without gaps, an offset occurs prod(shape - |offset|) times.
+        """
         for axis, size in enumerate(self.shape):
             offsets = np.arange(len(stencil)) - (len(stencil) // 2 if axis else 0)
             stencil = np.tensordot(size - np.abs(offsets), stencil, 1)
         return float(stencil)
 
     def halo(self, kernels: Sequence[Kernel]) -> Integers:
+        """Return how many pixels the kernels reach along each axis. `Weights` are refused."""
         if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
             raise ValueError(f"{graph} is not a function of the lag; use jd_sbss for it")
         return self.margins(max(map(reach, kernels)))

@@ -1,4 +1,8 @@
-"""Which pixels and bands of a cube count."""
+"""This module decides which pixels and bands of a cube are used.
+
+A pixel is left out if the mask excludes it, or if one of its cells is declared to hold no data. Any
+other NaN or infinity is a gap, which `nan_policy` either refuses or leaves out.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,86 +15,92 @@ from spbss_ext._input.nodata import screening_rows
 from spbss_ext._input.observations import OMIT, GapPolicy, describe_gaps
 from spbss_ext._input.tables import Table
 
-from .cubes import Cube, Tile
+from .cubes import Cube, Tile, TileContents
 
 
 @dataclass(frozen=True)
-class Census:
-    """What a pass over some tiles found. Those of several tiles add up."""
+class PixelCounts:
+    """The counts from a first pass over some tiles. Those of several tiles add up."""
 
-    n_wanted: int  # pixels that the mask lets through
+    n_in_mask: int  # pixels that the mask lets through
     n_complete: int
-    missing: Integers  # of the wanted pixels, by band
-    gap: str  # where the first missing cell lies that was not declared to hold no data
+    missing: Integers  # the missing cells of those in the mask, by band
+    first_gap: str  # where the first missing cell lies that was not declared to hold no data
     rows: list[Array]  # a few complete pixels
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
-            n_wanted=self.n_wanted + other.n_wanted,
+    def __add__(self, other: "PixelCounts") -> "PixelCounts":
+        return PixelCounts(
+            n_in_mask=self.n_in_mask + other.n_in_mask,
             n_complete=self.n_complete + other.n_complete,
             missing=self.missing + other.missing,
-            gap=self.gap or other.gap,
+            first_gap=self.first_gap or other.first_gap,
             rows=self.rows + other.rows,
         )
 
 
 @dataclass(frozen=True)
-class Selection:
-    """The rule by which tiles are read."""
+class PixelSelection:
+    """A selection reads tiles, and applies the policy for gaps and the choice of bands."""
 
     gaps: GapPolicy
     bands: Mask | None = None  # None for all
 
-    def _cells(self, tile: Tile) -> tuple[Array, Mask | None, Mask | None]:
-        values, hidden, wanted = tile.read()
-        if self.bands is not None:
-            values = np.ascontiguousarray(values[..., self.bands])
-            hidden = None if hidden is None else hidden[..., self.bands]
-        return values, hidden, wanted
+    def _read_bands(self, tile: Tile) -> TileContents:
+        """Read a tile, and keep only the selected bands."""
+        contents = tile.read()
+        if self.bands is None:
+            return contents
+        values = np.ascontiguousarray(contents.values[..., self.bands])
+        no_data = None if contents.no_data is None else contents.no_data[..., self.bands]
+        return TileContents(values, no_data, contents.in_mask)
 
     def read(self, tile: Tile) -> tuple[Array, Mask | None]:
-        """Return the pixels, and which of them count; None for all."""
-        values, hidden, valid = self._cells(tile)
-        if self.gaps.omits or hidden is not None:
-            known = np.asarray(np.isfinite(values).all(axis=-1))
-            valid = known if valid is None else valid & known
+        """Return a tile's values, and a mask of the pixels to use, which is None for all."""
+        contents = self._read_bands(tile)
+        values, valid = contents.values, contents.in_mask
+        if self.gaps.omits or contents.no_data is not None:
+            complete = np.asarray(np.isfinite(values).all(axis=-1))
+            valid = complete if valid is None else valid & complete
         return values, None if valid is None or valid.all() else valid
 
     def rows(self, tile: Tile) -> Array:
+        """Return the pixels to use as the rows of a matrix."""
         values, valid = self.read(tile)
         return values.reshape(-1, values.shape[-1]) if valid is None else values[valid]
 
-    def census(self, n_rows: int, tile: Tile) -> Census:
-        values, hidden, wanted = self._cells(tile)
+    def count(self, n_rows: int, tile: Tile) -> PixelCounts:
+        """Count a tile's pixels and gaps, and keep about `n_rows` complete pixels as a sample."""
+        contents = self._read_bands(tile)
+        values, no_data, in_mask = contents.values, contents.no_data, contents.in_mask
         p = values.shape[-1]
-        rows = values.reshape(-1, p) if wanted is None else values[wanted]
+        rows = values.reshape(-1, p) if in_mask is None else values[in_mask]
         table = Table("cube", rows)
-        if not np.isnan(table.extremes[0]):
-            shown = screening_rows(table, n_rows).copy()
-            return Census(len(rows), len(rows), np.zeros(p, np.int64), "", [shown])
+        if not np.isnan(table.extremes[0]):  # every cell is finite
+            sample = screening_rows(table, n_rows).copy()
+            return PixelCounts(len(rows), len(rows), np.zeros(p, np.int64), "", [sample])
         absent = ~np.isfinite(rows)
         complete = rows[~absent.any(axis=1)]
         undeclared = ~np.isfinite(values)
-        if hidden is not None:
-            undeclared &= ~hidden.any(axis=-1, keepdims=True)
-        if wanted is not None:
-            undeclared &= wanted[..., None]
-        gap = ""
+        if no_data is not None:
+            undeclared &= ~no_data.any(axis=-1, keepdims=True)
+        if in_mask is not None:
+            undeclared &= in_mask[..., None]
+        first_gap = ""
         if undeclared.any():
             row, *rest, band = np.unravel_index(undeclared.argmax(), undeclared.shape)
             others = ", ".join(f"{n} {i}" for n, i in zip(("column", "layer"), rest, strict=False))
-            gap = f"row {tile.start + row}, {others}, band {band}"
-        return Census(
+            first_gap = f"row {tile.start + row}, {others}, band {band}"
+        return PixelCounts(
             len(rows),
             len(complete),
             absent.sum(axis=0),
-            gap,
+            first_gap,
             [screening_rows(Table("cube", complete), n_rows).copy()],
         )
 
-    def without_empty_bands(self, cube: Cube, census: Census) -> "Selection | None":
-        """Return a rule that leaves out the bands without data, if some but not all are so."""
-        empty = census.missing == census.n_wanted
+    def without_empty_bands(self, cube: Cube, counts: PixelCounts) -> "PixelSelection | None":
+        """Return a selection without the bands that hold no data; None if none or all are so."""
+        empty = counts.missing == counts.n_in_mask
         if empty.all() or not empty.any():
             return None
         table = cube.table(np.empty((0, len(empty))))
@@ -103,13 +113,15 @@ class Selection:
         warn(f"band {names} of cube holds no data and is left out", DataWarning)
         return replace(self, bands=~empty)
 
-    def check(self, census: Census, names: list[str]) -> None:
+    def check(self, counts: PixelCounts, names: list[str]) -> None:
         """Refuse gaps that may not be left out, and a cube of which nothing is left."""
-        if census.n_wanted == 0:
+        if counts.n_in_mask == 0:
             raise ValueError("no pixel of cube is left; mask must be True for the pixels to use")
-        if census.n_complete == 0:
-            missing = {f"band {n}": int(c) for n, c in zip(names, census.missing, strict=True)}
-            gaps = describe_gaps(missing, census.n_wanted)
+        if counts.n_complete == 0:
+            missing = {f"band {n}": int(c) for n, c in zip(names, counts.missing, strict=True)}
+            gaps = describe_gaps(missing, counts.n_in_mask)
             raise ValueError(f"no pixel of cube is complete: {gaps}; leave out such bands")
-        if census.gap and not self.gaps.omits:
-            raise ValueError(f"cube has a NaN or an infinity at {census.gap}; mask it, {OMIT}")
+        if counts.first_gap and not self.gaps.omits:
+            raise ValueError(
+                f"cube has a NaN or an infinity at {counts.first_gap}; mask it, {OMIT}"
+            )

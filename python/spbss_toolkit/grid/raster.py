@@ -1,4 +1,8 @@
-"""A raster as a sample for the pipeline. Every pass works through tiles of whole rows."""
+"""A raster is a `Sample` for the pipeline, which is read tile by tile on every pass.
+
+The work on one tile is done by plain functions that take the tile last, so that
+`spbss_toolkit.distributed` can send the same functions to Dask's workers.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,53 +25,69 @@ from spbss_ext._survey import Survey
 
 from .cubes import Cube, Tile
 from .lattice import Lattice
-from .pixels import Census, Selection
+from .pixels import PixelCounts, PixelSelection
 from .stencils import KernelStencils
 from .streaming import add_all, pairs_with_halo
 
 TILE_ENTRIES = 2**22
-NARROW = 48  # bands up to which the products cost less than the stencils
-RUNNING_ERROR = 1e-14
+MAX_NARROW_BANDS = 48  # bands up to which the products cost less than the stencils
+RUNNING_SUM_ERROR = 1e-14  # relative to the size of the values that are summed
 
 T = TypeVar("T")
 
 
-def _moments(
-    selection: Selection, centre: Array, matrix: Array | None, threads: int, tile: Tile
+def _tile_moments(
+    selection: PixelSelection, centre: Array, matrix: Array | None, threads: int, tile: Tile
 ) -> tuple[Array, Array] | None:
+    """Return a tile's part of `Sample.moments`, or None if none of its pixels is used."""
     rows = selection.rows(tile)
     return core.moments(rows, centre, matrix, threads) if len(rows) else None
 
 
-def _products(
-    selection: Selection, stencils: KernelStencils, rows: SumRequest, threads: int, tile: Tile
+def _tile_stencil_sums(
+    selection: PixelSelection,
+    stencils: KernelStencils,
+    request: SumRequest,
+    threads: int,
+    tile: Tile,
 ) -> tuple[Array, Array | None]:
+    """Return a tile's halves of the sums over pairs and, if the raster has gaps, its pair counts.
+
+    A pixel that is left out is set to the centre, where it adds nothing to a product. Pairs are
+    counted by applying stencils to an image that is 1 at the pixels in use.
+    """
     values, valid = selection.read(tile)
-    values = values if valid is None else np.where(valid[..., None], values, rows.centre)
-    halves = stencils.weights.apply(values, tile, rows, threads, valid)
-    if stencils.tallies is None:
+    values = values if valid is None else np.where(valid[..., None], values, request.centre)
+    halves = stencils.weights.apply(values, tile, request, threads, valid)
+    if stencils.pair_counters is None:
         return halves, None
     present = np.ones(values.shape[:-1]) if valid is None else valid.astype(float)
-    totals = stencils.tallies.apply(present[..., None], tile, SumRequest(np.zeros(1)), threads)
+    totals = stencils.pair_counters.apply(
+        present[..., None], tile, SumRequest(np.zeros(1)), threads
+    )
     return halves, totals.ravel()
 
 
-def _differences(
-    selection: Selection,
+def _tile_differences(
+    selection: PixelSelection,
     lattice: Lattice,
     kernels: Sequence[Kernel],
-    rows: SumRequest,
+    request: SumRequest,
     threads: int,
     tile: Tile,
 ) -> PairSums | None:
-    """The point search subtracts before it adds, so no trend can drown the differences."""
+    """Return a tile's sums of squared differences, treating its pixels as points.
+
+    That is slower than stencils. But it subtracts before it adds, so no trend can drown the
+    differences in rounding error.
+    """
     values, valid = selection.read(tile)
-    at = np.argwhere(np.ones(values.shape[:-1], bool) if valid is None else valid)
+    indices = np.argwhere(np.ones(values.shape[:-1], bool) if valid is None else valid)
     return pairs_with_halo(
-        at @ lattice.steps,
-        values[tuple(at.T)],
-        at[:, 0] >= tile.own_rows,
-        rows=rows,
+        indices @ lattice.steps,
+        values[tuple(indices.T)],
+        indices[:, 0] >= tile.own_rows,
+        rows=request,
         kernels=kernels,
         metric="euclidean",
         slack=lattice.slack,
@@ -76,8 +96,9 @@ def _differences(
 
 
 def unmix_tile(
-    selection: Selection, mean: Array, unmixing: Array, threads: int, tile: Tile
+    selection: PixelSelection, mean: Array, unmixing: Array, threads: int, tile: Tile
 ) -> Array:
+    """Return a tile's sources in the shape of the grid, with NaN at the pixels left out."""
     values, valid = selection.read(tile)
     sources = core.project(values, mean, unmixing.T, threads).reshape(*values.shape[:-1], -1)
     if valid is not None:
@@ -86,7 +107,11 @@ def unmix_tile(
 
 
 class Raster:
-    """The pixels of a cube that count."""
+    """A raster is the `Sample` of the pixels of a cube that are used.
+
+    Making one takes a pass over the cube, to count those pixels and to check its gaps. If `out` is
+    given, the sources are written into it.
+    """
 
     def __init__(self, cube: Cube, runtime: Runtime, *, gaps: GapPolicy, out: Any = None) -> None:
         self.cube = cube = cube.converted(2 * TILE_ENTRIES)
@@ -94,40 +119,39 @@ class Raster:
         self.out = out
         shape = cube.shape[:-1]
         self.layout = Lattice(shape, cube.steps, Space("euclidean", len(shape), crs=cube.crs))
-        entries = TILE_ENTRIES * (8 if cube.is_ready and not gaps.omits else 1)
+        entries = TILE_ENTRIES * (8 if cube.reads_without_copy and not gaps.omits else 1)
         self.height = max(1, entries // math.prod(cube.shape[1:]))
 
-        self.selection = Selection(gaps)
-        census = self._census()
-        if fewer := self.selection.without_empty_bands(cube, census):
-            self.selection = fewer
-            census = self._census()
-        table = cube.table(np.concatenate(census.rows), self.selection.bands)
-        self.selection.check(census, [table.column(j) for j in range(len(census.missing))])
+        self.selection = PixelSelection(gaps)
+        counts = self._count_pixels()
+        if fewer_bands := self.selection.without_empty_bands(cube, counts):
+            self.selection = fewer_bands
+            counts = self._count_pixels()
+        table = cube.table(np.concatenate(counts.rows), self.selection.bands)
+        self.selection.check(counts, [table.column(j) for j in range(len(counts.missing))])
         if not cube.screened:
             warn_of_codes(table, cube.remedy_for_codes, noun="band")
-        self.n = census.n_complete
+        self.n = counts.n_complete
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=cube.columns, used_columns=self.selection.bands)
 
-    def _census(self) -> Census:
+    def _count_pixels(self) -> PixelCounts:
         tiles = self.cube.tiles(self.height)
-        task = partial(self.selection.census, max(2, SAMPLE_ROWS // len(tiles)))
+        task = partial(self.selection.count, max(2, SAMPLE_ROWS // len(tiles)))
         return self.total("reading", task, tiles)
 
     def as_survey(self) -> tuple[Survey, Mask]:
-        """Read the pixels that count into memory as points, and say where they are."""
-        counted = np.ones(self.layout.shape, bool)
+        """Read the pixels in use into memory as points, and return also their mask on the grid."""
+        used = np.ones(self.layout.shape, bool)
         rows = []
         for tile in self.cube.tiles(self.height):
             values, valid = self.selection.read(tile)
             if valid is not None:
-                counted[tile.start : tile.start + tile.own_rows] = valid
-            rows.append(values[counted[tile.start : tile.start + tile.own_rows]])
-        sites = Sites(np.argwhere(counted) @ self.layout.steps, self.layout.space, self.runtime)
-        return Survey(
-            sites, replace(self.preview, values=np.concatenate(rows)), self.runtime
-        ), counted
+                used[tile.start : tile.start + tile.own_rows] = valid
+            rows.append(values[used[tile.start : tile.start + tile.own_rows]])
+        sites = Sites(np.argwhere(used) @ self.layout.steps, self.layout.space, self.runtime)
+        table = replace(self.preview, values=np.concatenate(rows))
+        return Survey(sites, table, self.runtime), used
 
     def total(self, label: str, task: Callable[[Tile], T | None], tiles: list[Tile]) -> T:
         """Add up a task's results for the tiles."""
@@ -139,37 +163,54 @@ class Raster:
         return cast(T, result)
 
     def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
-        task = partial(_moments, self.selection, centre, matrix, self.runtime.threads)
+        task = partial(_tile_moments, self.selection, centre, matrix, self.runtime.threads)
         return self.total("covariance", task, self.cube.tiles(self.height))
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
+        """Sum over pairs by stencils, or by the search for points where those will not do.
+
+        Differences fall back on the search if the stencils are too large for running sums, or if
+        the result is not precise enough.
+        """
         lattice, threads = self.layout, self.runtime.threads
         halo = int(lattice.halo(kernels)[0])
         height = max(self.height, 2 * halo)
-        wide = (len(rows.centre) if rows.matrix is None else rows.matrix.shape[1]) > NARROW
+        many_bands = (
+            len(rows.centre) if rows.matrix is None else rows.matrix.shape[1]
+        ) > MAX_NARROW_BANDS
         stencils = KernelStencils(
-            lattice, kernels, has_gaps=self.n < lattice.size, both_ways=rows.differences or wide
+            lattice,
+            kernels,
+            has_gaps=self.n < lattice.size,
+            both_ways=rows.differences or many_bands,
         )
         if stencils.weights.both_ways or not rows.differences:
-            tiles = self.cube.tiles(height, halo, lead=halo * stencils.weights.both_ways)
-            task = partial(_products, self.selection, stencils, rows, threads)
+            rows_before = halo if stencils.weights.both_ways else 0
+            tiles = self.cube.tiles(height, halo, rows_before=rows_before)
+            task = partial(_tile_stencil_sums, self.selection, stencils, rows, threads)
             halves, totals = self.total("summing pairs", task, tiles)
             sums = PairSums.of_halves(halves[:, None], *stencils.counts_and_squares(totals))
             if not rows.differences or self._are_precise(sums, rows):
                 return sums
-        search = partial(_differences, self.selection, lattice, kernels, rows, threads)
+        search = partial(_tile_differences, self.selection, lattice, kernels, rows, threads)
         return self.total("summing pairs", search, self.cube.tiles(height, halo))
 
-    def _are_precise(self, sums: PairSums, rows: SumRequest) -> bool:
-        """Running sums carry the rounding error of the values, which a trend makes large."""
-        few = self.preview.values - rows.centre
-        few = few if rows.matrix is None else few @ rows.matrix
-        sizes = np.sqrt(np.mean(few**2, axis=0))
-        if not (sizes.all() and sums.counts.all() and np.isfinite(sums.matrices).all()):
+    def _are_precise(self, sums: PairSums, request: SumRequest) -> bool:
+        """Say whether differences from running sums are as precise as the request demands.
+
+        Running sums carry the rounding error of the values, which a trend makes large. An estimate
+        of that error is compared with the smallest eigenvalue of the scaled matrices.
+        """
+        preview = self.preview.values - request.centre
+        preview = preview if request.matrix is None else preview @ request.matrix
+        magnitudes = np.sqrt(np.mean(preview**2, axis=0))
+        if not (magnitudes.all() and sums.counts.all() and np.isfinite(sums.matrices).all()):
             return False
         weight = np.sqrt(2 * sums.counts * sums.squares).sum()
-        least = np.abs(np.linalg.eigvalsh(sums.matrices / np.outer(sizes, sizes))).min()
-        return bool(least * rows.precision > RUNNING_ERROR * weight)
+        smallest_eigenvalue = np.abs(
+            np.linalg.eigvalsh(sums.matrices / np.outer(magnitudes, magnitudes))
+        ).min()
+        return bool(smallest_eigenvalue * request.precision > RUNNING_SUM_ERROR * weight)
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         task = partial(unmix_tile, self.selection, mean, unmixing, self.runtime.threads)

@@ -3,6 +3,11 @@
 A stencil holds weights by offset. It lists each pair once, from its earlier pixel, so its first
 axis runs from 0 to the margin and the others from minus to plus the margin. A wide one is as
 large as the raster, so they are made one at a time.
+
+Along a line of pixels, a ring's stencil is a few runs of equal weights. The sum of the values over
+a run is the difference of two running (prefix) sums, so the cost follows the number of jumps in the
+stencil and not its area. Each jump is a term. Stencils with too many terms, such as those of wide
+or smooth kernels, are applied by FFT.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,121 +25,142 @@ from .lattice import Lattice
 
 FFT_TERMS = 1200  # about this many running-sum terms cost as much as the transforms
 CHUNK_ENTRIES = 2**20
-MOST_BOTH_WAYS = 2**20  # entries of a stencil
+MAX_BOTH_WAYS_ENTRIES = 2**20  # a larger stencil lists each pair only once
 
-Maker = Callable[[], Array]
+StencilFactory = Callable[[], Array]
 
 
-def _both_ways(make: Maker) -> Array:
+def _both_ways(factory: StencilFactory) -> Array:
     """List each pair from both its pixels, so that the first axis is centred too."""
-    forth = make()
-    padded = np.concatenate([np.zeros_like(forth[1:]), forth])
+    forward = factory()
+    padded = np.concatenate([np.zeros_like(forward[1:]), forward])
     return padded + np.flip(padded)
 
 
-def _terms(stencil: Array) -> Array:
+def _running_sum_terms(stencil: Array) -> Array:
     """Write a stencil as multiples of running sums: rows of (row, line, x, weight)."""
     box = stencil[:, None] if stencil.ndim == 2 else stencil
     jumps = -np.diff(box, axis=2, prepend=0, append=0)
-    at = np.nonzero(jumps)
+    positions = np.nonzero(jumps)
     centre = np.array([0, box.shape[1] // 2, box.shape[2] // 2])
-    return np.column_stack([np.transpose(at) - centre, jumps[at]])
+    return np.column_stack([np.transpose(positions) - centre, jumps[positions]])
 
 
-def _fewest_terms(makers: Sequence[Maker]) -> tuple[list[Array] | None, bool]:
-    """Return the stencils' terms, or None if too many, and whether they are of running totals.
+def _fewest_terms(factories: Sequence[StencilFactory]) -> tuple[list[Array] | None, bool]:
+    """Return the stencils' terms, or None if too many, and whether they are cumulative.
 
-    Adjacent rings add up to discs, which have half the runs.
+    Adjacent rings add up to discs, which have half as many runs. So if that takes fewer terms, the
+    terms of stencil i are those of the sum of stencils 0 to i, and the caller takes differences.
     """
-    plain: list[Array] | None = []
-    summed: list[Array] | None = []
+    separate: list[Array] | None = []
+    cumulative: list[Array] | None = []
     total: Array | float = 0
-    for make in makers:
-        stencil = make()
-        if summed is not None and ((stencil == 0) | (stencil == 1)).all():
+    for factory in factories:
+        stencil = factory()
+        if cumulative is not None and ((stencil == 0) | (stencil == 1)).all():
             total = stencil + total
-            summed = _extended(summed, total)
+            cumulative = _append_terms(cumulative, total)
         else:
-            summed = None
-        plain = plain if plain is None else _extended(plain, stencil)
-        if plain is None and summed is None:
+            cumulative = None
+        separate = separate if separate is None else _append_terms(separate, stencil)
+        if separate is None and cumulative is None:
             break
-    if summed is not None and (plain is None or sum(map(len, summed)) < sum(map(len, plain))):
-        return summed, True
-    return plain, False
+    if cumulative is not None and (
+        separate is None or sum(map(len, cumulative)) < sum(map(len, separate))
+    ):
+        return cumulative, True
+    return separate, False
 
 
-def _extended(terms: list[Array], stencil: Array) -> list[Array] | None:
+def _append_terms(terms: list[Array], stencil: Array) -> list[Array] | None:
+    """Return the list with one more stencil's terms, or None if they exceed `FFT_TERMS` in all."""
     room = FFT_TERMS - sum(map(len, terms))
     if np.count_nonzero(stencil[..., 1:] != stencil[..., :-1]) > room:
         return None
-    new = _terms(stencil)
+    new = _running_sum_terms(stencil)
     return [*terms, new] if len(new) <= room else None
 
 
 class Stencils:
-    """Some stencils, all within the same margins."""
+    """This class applies stencils of equal margins to tiles, by whichever method is cheaper."""
 
-    def __init__(self, makers: Sequence[Maker], margins: Integers, both_ways: bool = False) -> None:
-        """`both_ways` has twice the terms and half the products. The FFT has no use for it."""
-        self.makers = makers
+    def __init__(
+        self, factories: Sequence[StencilFactory], margins: Integers, both_ways: bool = False
+    ) -> None:
+        """Choose between running sums and the FFT, for which `terms` is None.
+
+        `both_ways` asks that each pair be listed from both its pixels. That has twice the terms and
+        half the products, and differences need it. It is granted only with running sums.
+        """
+        self.factories = factories
         self.margins = margins
         self.terms: list[Array] | None = None
-        if both_ways and np.prod(2.0 * margins + 1) < MOST_BOTH_WAYS:
-            self.terms, self.summed = _fewest_terms([partial(_both_ways, make) for make in makers])
+        if both_ways and np.prod(2.0 * margins + 1) < MAX_BOTH_WAYS_ENTRIES:
+            self.terms, self.cumulative = _fewest_terms(
+                [partial(_both_ways, factory) for factory in factories]
+            )
         self.both_ways = self.terms is not None
         for terms in self.terms or ():
             terms[:, 0] -= margins[0]
         if not self.both_ways:
-            self.terms, self.summed = _fewest_terms(makers)
+            self.terms, self.cumulative = _fewest_terms(factories)
 
     def apply(
-        self, block: Array, tile: Tile, rows: SumRequest, threads: int, valid: Mask | None = None
+        self, block: Array, tile: Tile, request: SumRequest, threads: int, valid: Mask | None = None
     ) -> Array:
         """Return (k, r, r) halves of the sums over pairs, which add up over the tiles."""
         if not self.both_ways:
-            block = block[tile.lead :]
+            block = block[tile.rows_before :]
         if self.terms is None:
-            return self._by_fft(block, tile.own_rows, rows, threads)
+            return self._by_fft(block, tile.own_rows, request, threads)
         sums = core.stencil_sums(
             block[:, None] if block.ndim == 3 else block,
-            first_row=tile.lead if self.both_ways else 0,
+            first_row=tile.rows_before if self.both_ways else 0,
             own_rows=tile.own_rows,
             valid=valid,
-            centre=rows.centre,
-            matrix=rows.matrix,
+            centre=request.centre,
+            matrix=request.matrix,
             terms=self.terms,
             both_ways=self.both_ways,
-            differences=rows.differences,
+            differences=request.differences,
             threads=threads,
         )
-        sums *= -1 if rows.differences else 0.5 if self.both_ways else 1
-        return np.diff(sums, axis=0, prepend=0) if self.summed else sums
+        if request.differences:  # the core sums y_i (y_j - y_i)', which has the opposite sign
+            sums *= -1
+        elif self.both_ways:  # each pair was met twice
+            sums *= 0.5
+        return np.diff(sums, axis=0, prepend=0) if self.cumulative else sums
 
-    def _by_fft(self, block: Array, own_rows: int, rows: SumRequest, threads: int) -> Array:
-        """By Parseval's theorem the sums need no inverse transform."""
+    def _by_fft(self, block: Array, own_rows: int, request: SumRequest, threads: int) -> Array:
+        """Return the sums of w(h) y(s) y(s + h)' over a tile, in the frequency domain.
+
+        By Parseval's theorem they are sums of cross-spectra, weighted by the stencil's transform,
+        so no inverse transform is needed. Padding by the margins keeps pairs from wrapping around.
+        """
         from scipy import fft
 
-        matrix = np.eye(block.shape[-1]) if rows.matrix is None else rows.matrix
-        y = core.project(block, rows.centre, matrix, threads).reshape(*block.shape[:-1], -1)
+        matrix = np.eye(block.shape[-1]) if request.matrix is None else request.matrix
+        y = core.project(block, request.centre, matrix, threads).reshape(*block.shape[:-1], -1)
         sizes = [fft.next_fast_len(int(size), True) for size in block.shape[:-1] + self.margins]
 
         def spectra(pixels: Array) -> Array:
-            found = np.empty((pixels.shape[-1], *sizes[:-1], sizes[-1] // 2 + 1), complex)
-            for j, band in enumerate(found):
+            transforms = np.empty((pixels.shape[-1], *sizes[:-1], sizes[-1] // 2 + 1), complex)
+            for j, band in enumerate(transforms):
                 band[:] = fft.rfftn(pixels[..., j], sizes, workers=threads)
-            return found.reshape(len(found), -1)
+            return transforms.reshape(len(transforms), -1)
 
         whole = spectra(y)
         own = whole if own_rows == len(block) else spectra(y[:own_rows])
         del y
         # A real transform keeps one of each two conjugate frequencies.
-        twice = np.where(2 * np.arange(sizes[-1] // 2 + 1) % sizes[-1] == 0, 1, 2) / np.prod(sizes)
-        sums = np.zeros((len(self.makers), len(whole), len(whole)))
+        multiplicity = np.where(2 * np.arange(sizes[-1] // 2 + 1) % sizes[-1] == 0, 1, 2) / np.prod(
+            sizes
+        )
+        sums = np.zeros((len(self.factories), len(whole), len(whole)))
         step = max(1024, CHUNK_ENTRIES // len(whole))
-        for total, make in zip(sums, self.makers, strict=True):
-            response = fft.rfftn(self._wrapped(make(), sizes), workers=threads)
-            response *= twice
+        for total, factory in zip(sums, self.factories, strict=True):
+            response = fft.rfftn(self._wrapped(factory(), sizes), workers=threads)
+            response *= multiplicity
             for begin in range(0, response.size, step):
                 part = slice(begin, begin + step)
                 weighted = own[:, part] * response.ravel()[part]
@@ -150,23 +176,30 @@ class Stencils:
         return box
 
 
-def _weights(lattice: Lattice, kernel: Kernel, margins: Integers) -> Array:
-    forth, back = lattice.weights(kernel, margins)
-    return forth if back is forth else (forth + back) / 2
+def _weight_stencil(lattice: Lattice, kernel: Kernel, margins: Integers) -> Array:
+    """Return the symmetrised weights (f(h) + f(-h)) / 2."""
+    forward, backward = lattice.weights(kernel, margins)
+    return forward if backward is forward else (forward + backward) / 2
 
 
-def _touched(lattice: Lattice, kernel: Kernel, margins: Integers) -> Array:
-    forth, back = lattice.weights(kernel, margins)
-    return ((forth != 0) | (back != 0)).astype(float)
+def _support_stencil(lattice: Lattice, kernel: Kernel, margins: Integers) -> Array:
+    """Return 1 at the offsets that have a weight in either direction, to count pairs."""
+    forward, backward = lattice.weights(kernel, margins)
+    return ((forward != 0) | (backward != 0)).astype(float)
 
 
-def _squares(lattice: Lattice, kernel: Kernel, margins: Integers) -> Array:
-    forth, back = lattice.weights(kernel, margins)
-    return (forth**2 + back**2) / 2
+def _squared_stencil(lattice: Lattice, kernel: Kernel, margins: Integers) -> Array:
+    """Return (f(h)^2 + f(-h)^2) / 2, whose sum normalizes a scatter matrix."""
+    forward, backward = lattice.weights(kernel, margins)
+    return (forward**2 + backward**2) / 2
 
 
 class KernelStencils:
-    """The weights of some kernels and, for a raster with gaps, the stencils that count pairs."""
+    """This holds the stencils of some kernels' weights, and those that count their pairs.
+
+    Without gaps the counts follow from the grid's shape, and `pair_counters` is None. Balls and
+    rings weigh by 0 or 1, so their weights serve for the counts and for the squares too.
+    """
 
     def __init__(
         self, lattice: Lattice, kernels: Sequence[Kernel], *, has_gaps: bool, both_ways: bool
@@ -174,20 +207,26 @@ class KernelStencils:
         self.lattice = lattice
         margins = lattice.halo(kernels)
 
-        def makers(make: Callable[[Lattice, Kernel, Integers], Array]) -> list[Maker]:
-            return [partial(make, lattice, kernel, margins) for kernel in kernels]
+        def factories(
+            factory: Callable[[Lattice, Kernel, Integers], Array],
+        ) -> list[StencilFactory]:
+            return [partial(factory, lattice, kernel, margins) for kernel in kernels]
 
-        self.weights = Stencils(makers(_weights), margins, both_ways)
+        self.weights = Stencils(factories(_weight_stencil), margins, both_ways)
         self.indicators = all(isinstance(kernel, Ball | Ring) for kernel in kernels)
-        self._counting = (
-            makers(_weights) if self.indicators else makers(_touched) + makers(_squares)
+        self._counting_factories = (
+            factories(_weight_stencil)
+            if self.indicators
+            else factories(_support_stencil) + factories(_squared_stencil)
         )
-        self.tallies = Stencils(self._counting, margins) if has_gaps else None
+        self.pair_counters = Stencils(self._counting_factories, margins) if has_gaps else None
 
     def counts_and_squares(self, totals: Array | None) -> tuple[Array, Array]:
-        """Return each kernel's pairs and their sum of f^2, from the totals of `tallies` if any."""
+        """Return each kernel's number of pairs and sum of f^2, given any `pair_counters` totals."""
         if totals is None:
-            totals = np.array([self.lattice.n_pairs(make()) for make in self._counting])
+            totals = np.array(
+                [self.lattice.n_pairs(factory()) for factory in self._counting_factories]
+            )
         if self.indicators:
             return np.round(totals), np.round(totals)
         counts, squares = totals.reshape(2, -1)

@@ -1,4 +1,4 @@
-"""Shared parts of the samples that are read piece by piece: rasters and Dask collections."""
+"""Rasters and Dask collections are both read piece by piece, and share these tools for it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,32 +18,38 @@ from spbss_ext._sites import to_chord
 
 
 class Projected:
-    """The principal components of a sample that is not in memory, computed on each pass."""
+    """This is the `Sample` of the principal components of a sample that is not in memory.
+
+    The components are never stored. The projection is linear, so it is folded into the centre and
+    the matrix of each request, which the whole sample then answers.
+    """
 
     def __init__(self, sample: Sample, axes: PrincipalAxes) -> None:
         self.whole, self.axes = sample, axes
         self.runtime, self.n, self.layout = sample.runtime, sample.n, sample.layout
         self.metadata = replace(sample.metadata, axes=axes)
-        few = sample.preview
-        self.preview = Table(few.name, (few.values - axes.mean) @ axes.vectors.T, EPS)
+        preview = sample.preview
+        self.preview = Table(preview.name, (preview.values - axes.mean) @ axes.vectors.T, EPS)
 
-    def _map(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
+    def _in_variables(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
+        """Rewrite the map (components - centre) @ matrix as one of the original variables."""
         forward = self.axes.vectors.T
         return self.axes.mean + forward @ centre, forward if matrix is None else forward @ matrix
 
     def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
-        return self.whole.moments(*self._map(centre, matrix))
+        return self.whole.moments(*self._in_variables(centre, matrix))
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
-        centre, matrix = self._map(rows.centre, rows.matrix)
+        centre, matrix = self._in_variables(rows.centre, rows.matrix)
         return self.whole.pair_sums(kernels, replace(rows, centre=centre, matrix=matrix))
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
-        centre, matrix = self._map(mean, unmixing.T)
+        centre, matrix = self._in_variables(mean, unmixing.T)
         return self.whole.sources(centre, matrix.T)
 
 
 def projected(sample: Sample, pca: Any) -> Sample:
+    """Apply the option `pca`: return so many principal components, or for None the sample."""
     return sample if pca is None else Projected(sample, axes_of(sample, pca))
 
 
@@ -70,7 +76,10 @@ def pairs_with_halo(
     slack: float,
     threads: int,
 ) -> PairSums | None:
-    """Sum over the pairs of embedded points that do not lie both in the halo."""
+    """Sum over the pairs of a tile's embedded points, except those with both in its halo.
+
+    Such pairs belong to other tiles. The result is None if the tile has no points of its own.
+    """
     if halo.all():
         return None
     search = core.SiteIndex(points, segment=halo.astype(np.int64), n_segments=2, threads=threads)
@@ -78,6 +87,7 @@ def pairs_with_halo(
     if n * n / 2 > pair_limit():
         widest = max(kernels, key=reach)
         check_pairs(widest, n * search.mean_neighbors(to_chord(reach(widest), metric), threads) / 2)
+    # The tile's own points (segment 0) pair with themselves and the halo, which starts no pair.
     links = np.array([[0, 1], [0, -1]])
     return search_pairs(
         search,

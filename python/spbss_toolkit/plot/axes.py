@@ -1,4 +1,4 @@
-"""Default axes, and labels."""
+"""These helpers supply the axes that a caller leaves out, and escape the text of labels."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 Panels = NDArray[Any]  # of axes
 
 
-def one(ax: "Axes | None", size: tuple[float, float] = (6, 4)) -> "Axes":
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (6, 4)) -> "Axes":
+    """Return the caller's axes, or else those of a new figure of this size in inches."""
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
@@ -28,7 +29,8 @@ def panels(figure: "Figure", count: int, columns: int = 3) -> Panels:
     return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
 
 
-def several(axes: Panels | None, count: int) -> Panels:
+def panels_or_new(axes: Panels | None, count: int) -> Panels:
+    """Return the first `count` of the caller's axes as a flat array, or else a new figure's."""
     if axes is None:
         return panels(require("matplotlib.pyplot", "plot").figure(layout="constrained"), count)
     if np.size(axes) < count:

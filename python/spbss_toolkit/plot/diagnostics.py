@@ -1,4 +1,4 @@
-"""What the components are made of, and how correlation falls with distance."""
+"""These plots show what the components are made of, and how correlation falls with distance."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from spbss_ext._result import loadings as loadings_of
 from spbss_ext._survey import Survey
 
 from ..fields.variograms import lag_profile
-from .axes import literal, one
+from .axes import axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ def loadings(fit: SBSSResult, components: Components = None, *, ax: "Axes | None
     """
     chosen = chosen_components(slice(12) if components is None else components, len(fit.unmixing))
     names = [literal(name) for name in fit.variable_names]
-    ax = one(ax, (min(12, 3 + 0.3 * len(names)), 1.5 + 0.3 * len(chosen)))
+    ax = axes_or_new(ax, (min(12, 3 + 0.3 * len(names)), 1.5 + 0.3 * len(chosen)))
     image = ax.imshow(loadings_of(fit).T[chosen], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     step = -(-len(names) // 50)
     ax.set_xticks(range(0, len(names), step), names[::step], rotation=90)
@@ -52,7 +52,7 @@ def pseudo_eigenvalues(fit: SBSSResult, *, ax: "Axes | None" = None) -> "Axes":
     Returns:
         The axes.
     """
-    ax, values = one(ax), fit.pseudo_eigenvalues
+    ax, values = axes_or_new(ax), fit.pseudo_eigenvalues
     ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=4)
     ax.locator_params(axis="x", integer=True)
     ax.set(
@@ -83,7 +83,7 @@ def pair_counts(
     places = as_coords("coords", coords, metric)
     ones = np.ones(len(places.values))
     survey = Survey.of(places, ones, metric=metric, groups=groups, nan_policy="omit")
-    profile, ax = lag_profile(survey, edges), one(ax)
+    profile, ax = lag_profile(survey, edges), axes_or_new(ax)
     widths = np.diff(profile.edges)
     ax.bar(profile.edges[:-1], profile.counts, widths, align="edge", edgecolor="white")
     ax.locator_params(axis="x", nbins=5)
@@ -114,7 +114,7 @@ def lag_correlations(
         The axes.
     """
     survey = Survey.of(coords, X, metric=metric, groups=groups, nan_policy="omit")
-    profile, ax = lag_profile(survey, edges), one(ax)
+    profile, ax = lag_profile(survey, edges), axes_or_new(ax)
     variances = survey.values.var(axis=0)
     curves = 1 - profile.variograms / np.where(variances > 0, variances, np.nan)
     for j, curve in enumerate(curves.T):

@@ -1,4 +1,4 @@
-"""One map of values, at points or in a raster."""
+"""This module draws one map of values, at points or in a raster, for plots and reports alike."""
 
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,22 +13,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-MARKER_LIMIT = 20_000  # more points are averaged into pixels
-MOST_PIXELS = 1200  # along a side
+MAX_MARKERS = 20_000  # more points are averaged into pixels
+MAX_PIXELS_PER_SIDE = 1200
 
 Scale = Literal["signed", "plain", "skewed", "probability"]
 
 
-def _pixels(xy: Array, values: Array) -> tuple[Array, tuple[float, float, float, float]]:
-    """Average into square cells of a few points each, or into those of a lattice."""
+def _rasterize(xy: Array, values: Array) -> tuple[Array, tuple[float, float, float, float]]:
+    """Average points into an image, and return it with its extent (left, right, bottom, top).
+
+    Points that fill at least a quarter of a lattice keep its cells. Others get square cells of
+    about six points each. An empty cell is NaN.
+    """
     low, span = xy.min(axis=0), np.ptp(xy, axis=0)
-    lines = [np.unique(axis) for axis in xy.T]
-    if len(lines[0]) * len(lines[1]) <= 4 * len(xy):
-        step = np.array([np.median(np.diff(v)) if len(v) > 1 else 1.0 for v in lines])
+    distinct = [np.unique(axis) for axis in xy.T]
+    if len(distinct[0]) * len(distinct[1]) <= 4 * len(xy):
+        step = np.array([np.median(np.diff(v)) if len(v) > 1 else 1.0 for v in distinct])
     else:
         step = np.full(2, np.sqrt(6 * span.prod() / len(xy)))
         low = low + 0.499 * step
-    step = np.maximum(step, span / MOST_PIXELS)
+    step = np.maximum(step, span / MAX_PIXELS_PER_SIDE)
     i, j = np.round((xy - low) / step).astype(int).T
     shape = (j.max() + 1, i.max() + 1)
     cell = j * shape[1] + i
@@ -38,8 +42,13 @@ def _pixels(xy: Array, values: Array) -> tuple[Array, tuple[float, float, float,
     return means.reshape(shape), (corner[0], far[0], corner[1], far[1])
 
 
-def _colours(values: Array, scale: Scale) -> dict[str, Any]:
-    """The scale ignores the outer 2% of the values."""
+def _colour_options(values: Array, scale: Scale) -> dict[str, Any]:
+    """Return Matplotlib's keywords for the colour map and its limits.
+
+    The limits ignore the outer 2% of the values. A "signed" scale is symmetric about 0, a
+    "probability" runs from 0 to 1, and a "skewed" one is logarithmic if the limits are positive and
+    more than a factor of ten apart.
+    """
     known = values[np.isfinite(values)]
     sample = known[:: max(1, len(known) // 100_000)]
     if scale == "probability" or len(sample) == 0:
@@ -50,7 +59,12 @@ def _colours(values: Array, scale: Scale) -> dict[str, Any]:
     return {"cmap": "RdBu_r" if scale == "signed" else "viridis", "vmin": low, "vmax": high}
 
 
-def _finish(ax: "Axes", artist: "ScalarMappable", scale: Scale, in_degrees: bool) -> None:
+def _finish_map(ax: "Axes", artist: "ScalarMappable", scale: Scale, in_degrees: bool) -> None:
+    """Set a map's aspect and ticks, and add its colour bar.
+
+    A degree of longitude is drawn shorter than one of latitude, by the cosine of the middle
+    latitude.
+    """
     latitude = np.radians(np.mean(ax.get_ylim())) if in_degrees else 0
     ax.set(aspect=1 / max(0.05, np.cos(latitude)), facecolor="0.85")
     ax.locator_params(nbins=4)
@@ -78,15 +92,15 @@ def draw_map(
     if xy.shape[1] == 1:
         ax.plot(xy, values, ".", markersize=2)
         return ax
-    colours = _colours(values, scale)
+    colours = _colour_options(values, scale)
     artist: ScalarMappable
-    if len(xy) > MARKER_LIMIT:
-        image, extent = _pixels(xy, values)
+    if len(xy) > MAX_MARKERS:
+        image, extent = _rasterize(xy, values)
         artist = ax.imshow(image, origin="lower", extent=extent, **colours)
     else:
         size = min(45, 22_000 / max(1, len(xy)))
         artist = ax.scatter(xy[:, 0], xy[:, 1], c=values, s=size, linewidths=0, **colours)
-    _finish(ax, artist, scale, in_degrees)
+    _finish_map(ax, artist, scale, in_degrees)
     return ax
 
 
@@ -107,10 +121,10 @@ def draw_raster(
     in_degrees: bool = False,
 ) -> "Axes":
     """Draw an image where it lies, or without a `place` by its rows and columns."""
-    (height, width), step = image.shape, -(-max(image.shape) // MOST_PIXELS)
+    (height, width), step = image.shape, -(-max(image.shape) // MAX_PIXELS_PER_SIDE)
     shown = np.asarray(image[::step, ::step], np.float64)
     extent = (-0.5, width - 0.5, height - 0.5, -0.5)
-    artist = ax.imshow(shown, extent=extent, **_colours(shown, scale))
+    artist = ax.imshow(shown, extent=extent, **_colour_options(shown, scale))
     if place is not None:
         affine = require("matplotlib.transforms", "plot").Affine2D
         to_map = affine().translate(0.5, 0.5) + affine(np.reshape([*place, 0, 0, 1], (3, 3)))
@@ -118,5 +132,5 @@ def draw_raster(
         x, y = to_map.transform([(i, j) for i in extent[:2] for j in extent[2:]]).T
         ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     ax.set_title(literal(title))
-    _finish(ax, artist, scale, in_degrees and place is not None)
+    _finish_map(ax, artist, scale, in_degrees and place is not None)
     return ax

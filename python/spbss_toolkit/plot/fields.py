@@ -1,4 +1,4 @@
-"""Fitted models and predictions."""
+"""These plots show a field model's variograms, and maps of its predictions."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ from ..fields.matern import Matern, stretch_of, stretched
 from ..fields.variograms import cone_variograms, lag_profile
 from ..prediction.field import FieldModel
 from ..prediction.prediction import Prediction
-from .axes import Panels, several
+from .axes import Panels, panels_or_new
 from .drawing import Scale, draw_map
 from .maps import locations
 
@@ -24,12 +24,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _draw_by_axis(ax: "Axes", model: Matern, points: Array, values: Array, edges: Data) -> None:
-    """Cones are taken where the model is isotropic, so their width does not blur it."""
+def _draw_directional_variograms(
+    ax: "Axes", model: Matern, points: Array, values: Array, edges: Data
+) -> None:
+    """Draw the empirical and the fitted variogram along each axis of an anisotropic model.
+
+    The cones of directions are taken in stretched coordinates, in which the model is isotropic, so
+    that their width does not blur the anisotropy.
+    """
     stretch = stretch_of(model, points.shape[1])
     ratios = 1 / np.linalg.norm(stretch, axis=1)
-    given = None if edges is None else as_matrix("edges", edges, 1) / ratios[:, None]
-    lags, found = cone_variograms(stretched(model, points), values, given)
+    stretched_edges = None if edges is None else as_matrix("edges", edges, 1) / ratios[:, None]
+    lags, empirical = cone_variograms(stretched(model, points), values, stretched_edges)
     h = np.linspace(0, np.nanmax(lags * ratios[:, None], initial=0) * 1.05 or model.range, 201)[1:]
     for i, (axis, ratio) in enumerate(zip(stretch, ratios, strict=True)):
         east, north, up = np.r_[axis * ratio, 0][:3] * (1 if axis[0] >= 0 else -1)
@@ -37,7 +43,7 @@ def _draw_by_axis(ax: "Axes", model: Matern, points: Array, values: Array, edges
         if len(axis) == 3:
             dip = round(np.degrees(np.arcsin(np.clip(up, -1, 1))))
             label = "vertical" if abs(dip) == 90 else f"{label}, dip {dip}°"
-        ax.plot(lags[i] * ratio, found[i], "o", color=f"C{i}", markersize=4)
+        ax.plot(lags[i] * ratio, empirical[i], "o", color=f"C{i}", markersize=4)
         ax.plot(h, model.variance - model(h, axis), color=f"C{i}", label=label)
 
 
@@ -67,10 +73,10 @@ def variograms(
     profile = lag_profile(
         field._survey(Runtime.of(None)).with_values(field.sources[:, chosen].copy()), edges
     )
-    h, axes = np.linspace(0, profile.edges[-1], 201)[1:], several(axes, len(chosen))
+    h, axes = np.linspace(0, profile.edges[-1], 201)[1:], panels_or_new(axes, len(chosen))
     for ax, j, empirical in zip(axes, chosen, profile.variograms.T, strict=True):
         if (model := field.models[j]).ratios:
-            _draw_by_axis(ax, model, field.coords, field.sources[:, j], edges)
+            _draw_directional_variograms(ax, model, field.coords, field.sources[:, j], edges)
         else:
             ax.plot(profile.middles, empirical, "o", label="data")
             ax.plot(h, model.variance - model([to_chord(x, fit.metric) for x in h]), label="model")
@@ -113,7 +119,7 @@ def prediction_maps(
     if prediction.std is not None:
         layers[f"{names[j]}, standard deviation"] = prediction.std[:, j]
     points = locations("at", at, metric=metric, n=len(prediction.mean), index=prediction._index)
-    axes = several(axes, len(layers))
+    axes = panels_or_new(axes, len(layers))
     scale: Scale = "skewed" if prediction._marginals else "plain"
     for ax, (title, values) in zip(axes, layers.items(), strict=True):
         draw_map(ax, points, values, title=title, scale=scale, in_degrees=metric == "haversine")

@@ -1,4 +1,4 @@
-"""Maps of components."""
+"""These plots map the components of a fit, at its points or on its raster."""
 
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from spbss_ext._input.tables import check_aligned
 from spbss_ext._result import Components, SBSSResult, chosen_components, stored_sources
 
 from ..grid.georeferencing import in_degrees, placement
-from .axes import Panels, one, several
+from .axes import Panels, axes_or_new, panels_or_new
 from .drawing import draw_map, draw_raster
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def component_map(
             raise ValueError("coords is needed, unless the fit is of a two-dimensional raster")
         labelled = is_xarray(fit.sources)
         return draw_raster(
-            one(ax, size),
+            axes_or_new(ax, size),
             fit.sources[..., j],
             placement(fit.sources) if labelled else None,
             title=name,
@@ -62,7 +62,9 @@ def component_map(
         )
     values, spherical = stored_sources(fit)[:, j], fit.metric == "haversine"
     points = locations("coords", coords, metric=fit.metric, n=len(values), index=fit.index)
-    return draw_map(one(ax, size), points, values, title=name, scale="signed", in_degrees=spherical)
+    return draw_map(
+        axes_or_new(ax, size), points, values, title=name, scale="signed", in_degrees=spherical
+    )
 
 
 @public("spbss_ext.plot")
@@ -85,7 +87,7 @@ def component_maps(
         The axes.
     """
     chosen = chosen_components(slice(6) if components is None else components, len(fit.unmixing))
-    axes = several(axes, len(chosen))
+    axes = panels_or_new(axes, len(chosen))
     for ax, j in zip(axes, chosen, strict=True):
         component_map(fit, coords, j, ax=ax)
     return axes

@@ -1,4 +1,14 @@
-"""Standard errors of a fitted unmixing matrix."""
+"""Standard errors of a fitted unmixing matrix.
+
+To first order an estimate is (I + E) times the true matrix. E[s, t] is the cross-talk of source t
+into the estimate of source s, and E[s, s] is an error of scale. The variances of E come from
+
+- the paper's limiting distribution (`limits`), for a fit that was not refined;
+- the inverse of the Fisher information, for a refinement with Gaussian sources;
+- a sandwich estimate over spatial blocks, for any other refinement.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,17 +24,20 @@ from ..fields.fitting import fit_models
 from ..fields.matern import Matern
 from ..fields.repeats import point_out_copies
 from ..fields.vecchia import Ordering
-from ..refinement.adaptive import choose, rough_predictors
+from ..refinement.adaptive import Choice, Scores, choose, rough_predictors
 from ..refinement.gaussian import curvature
 from ..refinement.outliers import can_adapt
 from ..refinement.patches import NEIGHBORS, PATCH_SITES, Patch
 from ..refinement.search import CHOICE_SITES
 from .fitted import sources_at
 from .limits import Asymptotics
-from .sandwich import leak_variances, scale_variances
-from .windows import check_window_entries, windowed_traces
+from .traces import check_window_size, windowed_scatter_moments
 
-MISMATCH = 0.02  # leaves room for coordinates that were rounded on their way through a file
+MAX_MISMATCH = 0.02  # leaves room for coordinates that were rounded on their way through a file
+
+MIN_BLOCK_SITES = 16  # innovations under a rough filter are correlated with their nearest ones
+MAX_BLOCKS = 256
+SCALE_BLOCK_COUNTS = (6, 12, 24, 48)
 
 
 @public()
@@ -39,7 +52,7 @@ def standard_errors(
     """Estimate the standard errors of ``fit.unmixing``.
 
     They rest on a Gaussian Matérn model of each source or, where ``refine=True`` found other
-    laws, on the spread of its equations between blocks.
+    distributions, on how its estimating equations vary between blocks of sites.
 
     Args:
         fit: a result of `jd_sbss`, made without `time`, `n_components` and `pca`.
@@ -72,10 +85,15 @@ def standard_errors(
     if fit.outliers is not None:
         survey = survey.without(survey.gather(fit.outliers.ravel()))
     _check_as_fitted(fit, survey)
-    check_window_entries(survey.values.shape[1], survey.n)
+    check_window_size(survey.values.shape[1], survey.n)
     point_out_copies(survey, "the errors count them as samples and are too small, so drop them")
     models = fit_models(survey)
-    variances = _refined(fit, survey, models) if fit.refined else _diagonalized(fit, survey, models)
+    variances = (
+        _refinement_variances(fit, survey, models)
+        if fit.refined
+        else _joint_diagonalization_variances(fit, survey, models)
+    )
+    # The error of the unmixing matrix W is E W, and the entries in a row of E are uncorrelated.
     finite = np.isfinite(variances)
     errors = np.sqrt(np.where(finite, variances, 0) @ fit.unmixing**2 / survey.n)
     errors[~finite.all(axis=1)] = np.inf
@@ -83,7 +101,11 @@ def standard_errors(
 
 
 def _check_as_fitted(fit: SBSSResult, survey: Survey) -> None:
-    """The sources' matrices come out as in the fit only at its sites and in its groups."""
+    """Refuse coordinates or groups other than those that the fit was made with.
+
+    A fit does not store them. But the sources' scatter matrices come out as in the fit only at its
+    sites and in its groups, so they are summed again and compared.
+    """
     if "time" in (fit._split_by or ()):
         raise ValueError(
             "the fit was made with time, which the theory does not cover; if the times are "
@@ -95,38 +117,50 @@ def _check_as_fitted(fit: SBSSResult, survey: Survey) -> None:
             "without groups; leave them out" if grouped else "with groups; pass the same groups="
         )
         raise ValueError(f"the fit was made {remedy}")
-    chosen = [i for i, kernel in enumerate(fit.kernels) if isinstance(kernel, Radial)]
-    if not chosen:
+    radial = [i for i, kernel in enumerate(fit.kernels) if isinstance(kernel, Radial)]
+    if not radial:
         return
-    kernels = [fit.kernels[i] for i in chosen]
+    kernels = [fit.kernels[i] for i in radial]
     origin = np.zeros(len(fit.unmixing))
     sums = survey.pair_sums(kernels, SumRequest(origin, differences=fit.scatter == "difference"))
     second_moments = survey.moments(origin, None)[1] / survey.n
-    found = scale_sums(sums, kernels, fit.scatter, second_moments, survey)[:, 0]
-    expected = fit.diagonalized[chosen]
-    if np.abs(found - expected).max() > MISMATCH * np.abs(expected).max():
+    recomputed = scale_sums(sums, kernels, fit.scatter, second_moments, survey)[:, 0]
+    expected = fit.diagonalized[radial]
+    if np.abs(recomputed - expected).max() > MAX_MISMATCH * np.abs(expected).max():
         raise ValueError(
             "coords and groups do not give the matrices of the fit; pass those that it was made "
             "with, in the same order and units"
         )
 
 
-def _diagonalized(fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]) -> Array:
-    """Return n times the variance of each source's leak into each other."""
+def _joint_diagonalization_variances(
+    fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]
+) -> Array:
+    """Return n times the variance of each E[s, t], by the paper's theory for these models."""
     kernels = [*([fit.whitening] if fit.whitening else []), *fit.kernels]
-    means, covariances = windowed_traces(survey, models, kernels, fit.scatter)
+    moments = windowed_scatter_moments(survey, models, kernels, fit.scatter)
+    means, covariances = moments.means, moments.covariances
     if fit.whitening:  # that kernel takes the place of the covariance, and sets the scale
         covariances = covariances[:, :, 1:, 1:] / np.outer(means[1], means[1])[..., None, None]
         means = means[1:] / means[1]
     theory = Asymptotics(fit.kernels, np.eye(len(models)), means, covariances)
-    return theory._errors()[0]
+    return theory._error_moments()[0]
 
 
-def _refined(fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]) -> Array:
-    """The same for a refined fit. A source's scale is its variance."""
+def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]) -> Array:
+    """Return n times the variance of each E[s, t] for a refined fit.
+
+    The Fisher information of the pair (E[s, t], E[t, s]) is [[a[s, t], 1], [1, a[t, s]]] for each
+    site, where a holds the curvatures of the log-likelihood. For Gaussian sources the variance is
+    the first entry of its inverse, a[t, s] / (a[s, t] a[t, s] - 1). A fit does not store the
+    filters and distributions that its refinement chose, so they are chosen again here.
+    """
     ordering = Ordering(survey.layout)
     sources = survey.values[ordering.rows]
-    scales = windowed_traces(survey, models, [])[1][:, :, 0, 0].diagonal() / 4
+    # A source's scale is its standard deviation, which has half the error of its variance of 1.
+    scale_variances = (
+        windowed_scatter_moments(survey, models, []).covariances[:, :, 0, 0].diagonal() / 4
+    )
     choices = []
     # A fit of format version 1 has no outliers, and its refinement was Gaussian.
     if fit.refined is True and fit.outliers is not None and can_adapt(*sources.shape):
@@ -134,15 +168,70 @@ def _refined(fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]) -> Arr
         pairs = zip(sources[patch.rows].T, models, strict=True)
         choices = [choose(patch, source, model, rough) for source, model in pairs]
     if all(choice.law.is_gaussian for choice in choices):  # the inverse of the Fisher information
-        a = curvature(ordering.conditioning(NEIGHBORS, 100_000).quadratic_forms(models, sources))
-        information = a * a.T - 1
-        variances = np.divide(a.T, information, np.full_like(a, np.inf), where=information > 1e-12)
+        curvatures = curvature(
+            ordering.conditioning(NEIGHBORS, 100_000).quadratic_forms(models, sources)
+        )
+        determinants = curvatures * curvatures.T - 1
+        variances = np.divide(
+            curvatures.T, determinants, np.full_like(curvatures, np.inf), where=determinants > 1e-12
+        )
     else:
         patch = Patch.sample(ordering, PATCH_SITES)
-        variances = leak_variances(patch, choices, sources[patch.rows])
+        variances = _sandwich_variances(patch, choices, sources[patch.rows])
         gaussian = [choice.law.is_gaussian for choice in choices]
-        scales = np.where(
-            gaussian, scales, np.maximum(scales, scale_variances(sources[ordering.spatial]))
+        scale_variances = np.where(
+            gaussian,
+            scale_variances,
+            np.maximum(scale_variances, _scale_variances(sources[ordering.spatial])),
         )
-    np.fill_diagonal(variances, scales)
+    np.fill_diagonal(variances, scale_variances)
     return variances
+
+
+def _block_sums(terms: Array, n_blocks: int) -> Array:
+    """Sum the rows of `terms` within consecutive blocks of nearly equal size."""
+    return np.add.reduceat(terms, np.linspace(0, len(terms), n_blocks, endpoint=False).astype(int))
+
+
+def _sandwich_variances(patch: Patch, choices: Sequence[Choice], sources: Array) -> Array:
+    """Return n times the variance of the cross-talk E[s, t], without trusting the likelihood.
+
+    This is the sandwich estimate inv(H) J inv(H). For each pair of sources H is the 2 x 2 Hessian
+    of `_refinement_variances`. J is the covariance of the two estimating equations, taken from
+    their sums over blocks of sites so that dependence between neighbours counts. The variance is
+    infinite where H is not positive definite.
+    """
+    p, n_blocks = len(choices), int(np.clip(patch.n // MIN_BLOCK_SITES, 2, MAX_BLOCKS))
+    sums, curvatures = np.empty((n_blocks, p, p)), np.empty((p, p))
+    for s, choice in enumerate(choices):
+        filtered = patch.filter(choice.predictor).matrix @ sources
+        scores = Scores.of(patch, choice, filtered[:, s])
+        sums[:, s] = _block_sums(scores.values[:, None] * filtered, n_blocks)
+        curvatures[s] = (
+            choice.law.shape.slope(scores.standardised) / scores.scales**2 @ filtered**2 / patch.n
+        )
+    determinants = curvatures * curvatures.T - 1
+    identifiable = determinants > 1e-12
+    influence = (curvatures.T * sums - sums.swapaxes(1, 2)) / np.where(
+        identifiable, determinants, 1
+    )
+    return np.where(identifiable, np.sum(influence**2, axis=0) / patch.n, np.inf)
+
+
+def _scale_variances(sources: Array) -> Array:
+    """Return n times the variance of each source's standard deviation, for rows in spatial order.
+
+    It is estimated from the sums of squares in blocks. The result is the greatest estimate from
+    blocks of several sizes, since small ones miss long ranges. A sample that lacks its share of
+    extremes also understates its error, so the error is widened by the Cornish-Fisher term for the
+    skewness, skew (2 z^2 + 1) / 6, relative to z = 1.96 standard errors.
+    """
+    n, squares = len(sources), sources**2 - np.mean(sources**2, axis=0)
+    estimates = []
+    for n_blocks in (n_blocks for n_blocks in SCALE_BLOCK_COUNTS if n_blocks <= n):
+        sums = _block_sums(squares, n_blocks)
+        sum_of_squares = np.sum(sums**2, axis=0)
+        skew = np.abs(np.sum(sums**3, axis=0)) / sum_of_squares**1.5
+        widening = 1 + skew * (2 * 1.96**2 + 1) / (6 * 1.96)
+        estimates.append(sum_of_squares * widening**2 * n_blocks / (n_blocks - 1) / n)
+    return np.max(estimates, axis=0) / 4

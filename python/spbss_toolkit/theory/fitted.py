@@ -1,4 +1,4 @@
-"""A fit's sources, back at their locations."""
+"""A fit does not store its locations. This module pairs its sources with them again."""
 
 import numpy as np
 
@@ -19,8 +19,13 @@ def sources_at(
     n_threads: int | None = None,
     progress: bool = False,
 ) -> Survey:
+    """Return a survey whose variables are the fit's sources, at the given locations.
+
+    The rows that the fit left out are NaN in its sources, and so are left out here too. The
+    coordinates must be complete in all the others.
+    """
     sources = np.ascontiguousarray(stored_sources(fit), np.float64)
-    given = Observations.of(
+    observations = Observations.of(
         coords,
         Table("fit.sources", sources, index=fit.index),
         space=space_of(fit),
@@ -29,7 +34,7 @@ def sources_at(
         groups=groups,
         name="fit.sources",
     )
-    survey = Survey.from_observations(given, Runtime.of(n_threads, progress))
+    survey = Survey.from_observations(observations, Runtime.of(n_threads, progress))
     if survey.n != fit.n_samples:
         raise ValueError(
             f"coords is complete in {survey.n} of the fit's {fit.n_samples} rows; pass the "

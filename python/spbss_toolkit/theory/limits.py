@@ -1,4 +1,11 @@
-"""Identifiability and the limiting distributions, Propositions 1 to 7 of the paper."""
+"""Identifiability and the limiting distributions: Propositions 1 to 7 of Bachoc and others (2020).
+
+The estimate is a smooth function of the scatter matrices, so its limiting covariance follows from
+theirs (`traces`) by the delta method. To first order it is (I + E) inv(mixing), where E[s, t] is
+the cross-talk of source t into the estimate of source s, and E[s, s] is an error of scale. E[s, t]
+is correlated only with E[t, s]. So the code works with 2 x 2 blocks, where the paper's appendix,
+and `spbss_ext.reference` with it, multiplies matrices of p^2 rows.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,7 +23,7 @@ from spbss_ext._kernels import Kernel, Kernels, is_auto, parse_kernels
 from spbss_ext._sites import Sites
 
 from ..fields.matern import Matern, as_models
-from .traces import check_theory_size, kernel_matrices, traces
+from .traces import check_theory_size, kernel_matrices, scatter_moments
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +40,7 @@ class Asymptotics(metaclass=PublicClass):
 
     kernels: tuple[Kernel, ...]
     mixing: Array
-    _means: Array  # as `traces` returns them
+    _means: Array  # this and the next are the fields of `ScatterMoments`
     _covariances: Array
 
     def __repr__(self) -> str:
@@ -73,8 +80,10 @@ class Asymptotics(metaclass=PublicClass):
         """The pairs of sources whose diagonals agree for every kernel."""
         values = self.diagonals
         gaps = np.abs(values[:, :, None] - values[:, None])
-        noise = 1e-12 * np.maximum(np.abs(values).max(axis=1), 1)[:, None, None]
-        return tuple((int(s), int(t)) for s, t in np.argwhere(np.triu((gaps <= noise).all(0), 1)))
+        rounding = 1e-12 * np.maximum(np.abs(values).max(axis=1), 1)[:, None, None]
+        return tuple(
+            (int(s), int(t)) for s, t in np.argwhere(np.triu((gaps <= rounding).all(0), 1))
+        )
 
     @property
     def identifiable(self) -> bool:
@@ -84,34 +93,40 @@ class Asymptotics(metaclass=PublicClass):
     @cached_property
     def scatter_covariance(self) -> Array:
         """The covariance of the matrices of X, each kernel's in turn and last that of X itself."""
+        # V of Proposition 3 and section A.2. Each matrix of X is A M A', for M of the sources.
         (p, _, k, _), A = self._covariances.shape, self.mixing
         outer = np.einsum("as,bt->stab", A, A)
-        both = (outer + outer.swapaxes(0, 1)) * (1 - np.eye(p) / 2)[..., None, None]
-        last = np.roll(self._covariances, -1, axis=(2, 3))
-        V = np.einsum("stlm,stab,stcd->labmcd", last, outer, both, optimize=True)
+        symmetrised = (outer + outer.swapaxes(0, 1)) * (1 - np.eye(p) / 2)[..., None, None]
+        covariance_last = np.roll(self._covariances, -1, axis=(2, 3))
+        V = np.einsum("stlm,stab,stcd->labmcd", covariance_last, outer, symmetrised, optimize=True)
         return V.reshape(k * p * p, k * p * p)
 
     @cached_property
     def _influence(self) -> Array:
-        """To first order the unmixing is (I + E) inv(mixing), with E[s, t] = this[s, t] @ m[s, t].
+        """The (p, p, k + 1) derivatives of E[s, t] by entry (s, t) of each scatter matrix.
 
-        m[s, t] lists the errors of entry (s, t) in the sources' matrices.
+        They are the non-zero entries of G in section A.4. With D the `diagonals`, and the gaps g[l]
+        = D[l, s] - D[l, t], the derivative is g[l] / |g|^2 for kernel l. For the covariance, which
+        comes first, it is -sum(g[l] D[l, s]) / |g|^2, or -1/2 where s = t.
         """
         values = self.diagonals.T
         gaps = values[:, None] - values[None]
-        own = np.eye(len(values))
+        identity = np.eye(len(values))
         squares = np.sum(gaps**2, axis=2, keepdims=True)
         gaps /= np.where(squares > 1e-200, squares, 1)
-        first = -np.einsum("stl,sl->st", gaps, values) - own / 2
-        return np.concatenate([first[..., None], gaps], axis=2)
+        by_covariance = -np.einsum("stl,sl->st", gaps, values) - identity / 2
+        return np.concatenate([by_covariance[..., None], gaps], axis=2)
 
-    def _errors(self) -> tuple[Array, Array]:
-        """Return the variance of E[s, t], and its covariance with E[t, s]."""
-        c, T = self._influence, self._covariances
-        variances = np.einsum("stl,stlm,stm->st", c, T, c)
+    def _error_moments(self) -> tuple[Array, Array]:
+        """Return n times the variance of E[s, t], and n times its covariance with E[t, s].
+
+        Both are (p, p). The variance is infinite for a pair that the kernels cannot separate.
+        """
+        gradients, T = self._influence, self._covariances
+        variances = np.einsum("stl,stlm,stm->st", gradients, T, gradients)
         for s, t in self.inseparable:
             variances[s, t] = variances[t, s] = np.inf
-        return variances, np.einsum("stl,stlm,tsm->st", c, T, c)
+        return variances, np.einsum("stl,stlm,tsm->st", gradients, T, gradients)
 
     def _require_identifiable(self) -> None:
         if not self.identifiable:
@@ -124,26 +139,43 @@ class Asymptotics(metaclass=PublicClass):
     def unmixing_covariance(self) -> Array:
         """The covariance of the unmixing matrix, followed for one kernel by the eigenvalues."""
         self._require_identifiable()
-        (variances, crossed), W = self._errors(), np.linalg.inv(self.mixing)
+        (variances, cross_covariances), W = self._error_moments(), np.linalg.inv(self.mixing)
         p = len(W)
-        own = np.eye(p)
-        F = np.einsum("su,st,ta,tb->saub", own, variances, W, W, optimize=True)
-        F = (F + np.einsum("su,ua,sb->saub", crossed * (1 - own), W, W)).reshape(p * p, p * p)
+        identity = np.eye(p)
+        # F_k of Proposition 7 and section A.4 is the covariance of E W. Its first term lies within
+        # a row of the unmixing matrix, and its second between two rows.
+        F = np.einsum("su,st,ta,tb->saub", identity, variances, W, W, optimize=True)
+        F = (F + np.einsum("su,ua,sb->saub", cross_covariances * (1 - identity), W, W)).reshape(
+            p * p, p * p
+        )
         if len(self.kernels) > 1:
             return F
-        T, slopes = np.einsum("sslm->slm", self._covariances), np.c_[-self.diagonals[0], np.ones(p)]
-        shared = -np.einsum("sm,sm->s", T[:, 0], slopes) / 2
-        side = np.einsum("su,s,sa->sau", own, shared, W).reshape(p * p, p)
-        return np.block(
-            [[F, side], [side.T, np.diag(np.einsum("sl,slm,sm->s", slopes, T, slopes))]]
+
+        # F_1 of Proposition 4 and section A.3 adds the eigenvalues M(f)[s, s] / M(f_0)[s, s].
+        T, gradients = (
+            np.einsum("sslm->slm", self._covariances),
+            np.c_[-self.diagonals[0], np.ones(p)],
         )
+        scale_with_eigenvalue = -np.einsum("sm,sm->s", T[:, 0], gradients) / 2
+        cross_block = np.einsum("su,s,sa->sau", identity, scale_with_eigenvalue, W).reshape(
+            p * p, p
+        )
+        eigenvalue_block = np.diag(np.einsum("sl,slm,sm->s", gradients, T, gradients))
+        return np.block([[F, cross_block], [cross_block.T, eigenvalue_block]])
 
     @cached_property
     def mdi_weights(self) -> Array:
         """The p (p - 1) weights, descending, of the chi-squares that n (p - 1) MDI^2 tends to."""
         self._require_identifiable()
-        (variances, crossed), (s, t) = self._errors(), np.triu_indices(len(self.mixing), 1)
-        blocks = np.array([[variances[s, t], crossed[s, t]], [crossed[s, t], variances[t, s]]])
+        (variances, cross_covariances), (s, t) = (
+            self._error_moments(),
+            np.triu_indices(len(self.mixing), 1),
+        )
+        # The index tends to the sum of the squared off-diagonal E, so the weights are the
+        # eigenvalues of the covariance matrix of each pair (E[s, t], E[t, s]).
+        blocks = np.array(
+            [[variances[s, t], cross_covariances[s, t]], [cross_covariances[s, t], variances[t, s]]]
+        )
         return np.sort(np.maximum(np.linalg.eigvalsh(blocks.T), 0), axis=None)[::-1]
 
     @property
@@ -188,4 +220,5 @@ def asymptotics(
         raise ValueError(f"mixing of shape {A.shape} must be an invertible {p} x {p} matrix")
     check_theory_size(p, len(sites.points))
     matrices = kernel_matrices(sites, chosen, "covariance")
-    return Asymptotics(chosen, A, *traces(sites, fields, matrices))
+    moments = scatter_moments(sites, fields, matrices)
+    return Asymptotics(chosen, A, moments.means, moments.covariances)

@@ -1,4 +1,4 @@
-"""Choosing kernels by their limiting error, as the paper's Discussion proposes."""
+"""Kernels are chosen here by their limiting error, as the paper's Discussion proposes."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from spbss_ext._survey import Survey
 from ..fields.fitting import fit_models
 from ..fields.matern import Matern
 from .limits import Asymptotics
-from .windows import windowed_traces
+from .traces import windowed_scatter_moments
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +45,10 @@ class KernelSelection(metaclass=PublicClass):
 
 
 def _default_candidates(auto: list[Ring], extent: float) -> list[tuple[Kernel, ...]]:
+    """Return single balls, single rings and growing sets of rings, and last the automatic rings.
+
+    Their edges are those of the automatic rings, with one more inside and up to two more outside.
+    """
     edges = [0, auto[0].outer / 2, *(ring.outer for ring in auto)]
     edges += [edge for edge in (1.5 * edges[-1], 2 * edges[-1]) if edge < extent / 2]
     fine = rings(edges)
@@ -105,25 +109,30 @@ def select_kernels(
     sites = survey.layout
     auto = sites.auto_kernels()
     if candidates is None:
-        sets = _default_candidates(auto, sites.extent)
+        kernel_sets = _default_candidates(auto, sites.extent)
     elif isinstance(candidates, str) or not isinstance(candidates, Iterable):
         raise TypeError(f"candidates must be a list of kernel sets, not {candidates!r}")
-    elif not (sets := [tuple(auto) if is_auto(c) else parse_kernels(c) for c in candidates]):
+    elif not (kernel_sets := [tuple(auto) if is_auto(c) else parse_kernels(c) for c in candidates]):
         raise ValueError("candidates is empty; give some kernel sets, or None for the defaults")
-    distinct = list(dict.fromkeys(kernel for kernels in sets for kernel in kernels))
-    for kernel in distinct:
+    distinct_kernels = list(dict.fromkeys(kernel for kernels in kernel_sets for kernel in kernels))
+    for kernel in distinct_kernels:
         check_applies(kernel, sites)
 
-    first = separate(survey, Settings(auto, refine="gaussian"))
-    models = fit_models(survey.with_values(survey.gather(first.sources)))
+    pilot_fit = separate(survey, Settings(auto, refine="gaussian"))
+    models = fit_models(survey.with_values(survey.gather(pilot_fit.sources)))
     # Sources with one model, such as pure noise, cannot be separated by any kernel.
-    unlike = list({m if m.partial_sill else None: m for m in models}.values())
-    moments = windowed_traces(survey, unlike, distinct)
-    theory = Asymptotics(tuple(distinct), np.eye(len(unlike)), *moments)
-    scores = [theory.subset([distinct.index(k) for k in each]).expected_mdi for each in sets]
+    distinct_models = list({m if m.partial_sill else None: m for m in models}.values())
+    moments = windowed_scatter_moments(survey, distinct_models, distinct_kernels)
+    theory = Asymptotics(
+        tuple(distinct_kernels), np.eye(len(distinct_models)), moments.means, moments.covariances
+    )
+    scores = [
+        theory.subset([distinct_kernels.index(k) for k in kernels]).expected_mdi
+        for kernels in kernel_sets
+    ]
     if np.isinf(scores).all():
         raise ValueError(
             "no candidate can separate the sources; the typical distance to the nearest neighbour "
             f"is {sites.spacing():.4g}, so give radii of that order"
         )
-    return KernelSelection(tuple(sets), np.array(scores), models)
+    return KernelSelection(tuple(kernel_sets), np.array(scores), models)

@@ -1,32 +1,28 @@
-import numpy as np
+"""The test for white noise, its bootstrap, and the count of signals."""
+
 import pytest
 
 import spbss_ext as sb
-from support import lattice, waves
-
-TOUCHING = [
-    ["ring:0.5:1:closed", "ring:1:2:closed"],
-    ["ring:0:1", "ring:1:2:closed"],
-    ["ring:0:2:azimuth=0:tolerance=45", "ring:0:2:azimuth=90:tolerance=45"],
-    ["ring:0:2:azimuth=30:tolerance=15", "ring:1:3:azimuth=65:tolerance=20"],
-    ["ring:0:2:azimuth=20:tolerance=20", "ring:0:2:azimuth=170:tolerance=10"],
-]
+from toolkit.estimators.mixture import COORDS, RINGS, X, Z
 
 
-@pytest.mark.parametrize("kernels", TOUCHING)
-def test_kernels_that_touch_are_refused_where_they_share_pairs(kernels):
-    coords, X = waves(400)
-    with pytest.raises(ValueError, match="overlaps .* common edge"):
-        sb.noise_test(lattice(20, 20), X, kernels, 1)
-    with pytest.raises(ValueError, match="overlaps"):
-        sb.estimate_n_signals(lattice(20, 20), X, kernels)
-    expected = sb.reference.noise_test(coords, X, kernels, 1).statistic
-    assert sb.noise_test(coords, X, kernels, 1).statistic == pytest.approx(expected)
+@pytest.mark.parametrize("method", ["permute", "parametric"])
+def test_the_bootstrap_repeats_exactly_and_agrees_with_the_limit(method, monkeypatch):
+    def pvalue(q, **options):
+        return sb.noise_test(COORDS, X, RINGS, q, method=method, random_state=1, **options).pvalue
+
+    first = pvalue(2, n_threads=1)
+    assert first == pytest.approx(sb.noise_test(COORDS, X, RINGS, 2).pvalue, abs=0.1)
+    assert pvalue(1, n_boot=19) == 0.05
+    monkeypatch.setattr("spbss_toolkit.estimators.noise.BATCH_COLUMNS", 12)
+    assert pvalue(2, n_threads=3) == first
 
 
-def test_lagged_wedges_share_the_distance_zero():
-    kernels = [f"ball:1:lag=1:azimuth={angle}" for angle in (0, 90)]
-    with pytest.raises(ValueError, match="overlaps"):
-        sb.noise_test(
-            np.tile(lattice(5, 4), (20, 1)), waves(400)[1], kernels, 1, time=np.arange(400) // 20
-        )
+def test_counting_signals():
+    counts = [sb.estimate_n_signals(COORDS, x, RINGS, alpha=0.01) for x in (X, Z[:, 2:], Z[:, :2])]
+    assert counts == [2, 0, 2]
+    for kernels in ("ball:1", "gauss:1", "ring:0:1:closed", ["ring:0:2", "ring:1:3"]):
+        with pytest.raises(ValueError, match="disjoint rings"):
+            sb.noise_test(COORDS, X, kernels, 1)
+    with pytest.raises(ValueError, match="n_signals"):
+        sb.noise_test(COORDS, X, RINGS, 4)

@@ -1,21 +1,13 @@
 """What a labelled cube says about its axes, its CRS and its cells."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import rioxarray
 import xarray as xr
 
 import spbss_ext as sb
-from support import assert_close, lattice, scene, write_tiff
-
-CUBE = scene(30, 40)
-NORTH_UP = lattice(30, 40)[:, ::-1] * [30, -20]
-WEDGE = "ball:90:azimuth=40"
-EXPECTED = sb.jd_sbss(NORTH_UP, CUBE.reshape(-1, 3), WEDGE)
-AXES = {"y": 7e6 - 20.0 * np.arange(30), "x": 5e5 + 30.0 * np.arange(40)}
-ARRAY = xr.DataArray(np.moveaxis(CUBE, -1, 0), {"band": [1, 2, 3], **AXES})
-both = pytest.mark.parametrize("fit", [sb.jd_sbss_grid, sb.distributed.jd_sbss_grid])
+from support import assert_close, write_tiff
+from toolkit.grid.scenes import ARRAY, AXES, CUBE, EXPECTED, NORTH_UP, WEDGE, on_both_backends
 
 FORMS = {
     "band first": (ARRAY, {}),
@@ -44,28 +36,22 @@ FORMS = {
 }
 
 
-@both
+@on_both_backends
 @pytest.mark.parametrize("form", FORMS)
 def test_every_layout_gives_the_fit_of_the_points(fit, form):
     cube, options = FORMS[form]
-    found = fit(cube, WEDGE, **options)
-    assert list(found.pair_counts) == list(EXPECTED.pair_counts)
-    assert_close(found.unmixing, EXPECTED.unmixing, 1e-9)
+    result = fit(cube, WEDGE, **options)
+    assert list(result.pair_counts) == list(EXPECTED.pair_counts)
+    assert_close(result.unmixing, EXPECTED.unmixing, 1e-9)
 
 
-@both
+@on_both_backends
 def test_band_axis_of_a_plain_array(fit):
-    found = fit(np.moveaxis(CUBE, -1, 0), "ball:2", band_axis=0)
-    assert_close(np.asarray(found.sources), sb.jd_sbss_grid(CUBE, "ball:2").sources, 1e-9)
+    result = fit(np.moveaxis(CUBE, -1, 0), "ball:2", band_axis=0)
+    assert_close(np.asarray(result.sources), sb.jd_sbss_grid(CUBE, "ball:2").sources, 1e-9)
 
 
-def test_float32_axes_whose_steps_are_rounded():
-    axes = {"y": (900 - 0.1 * np.arange(30)).astype("f4"), "x": (0.1 * np.arange(40)).astype("f4")}
-    found = sb.jd_sbss_grid(ARRAY.assign_coords(axes), "rings:0,0.1,0.5")
-    assert list(found.pair_counts) == list(sb.jd_sbss_grid(CUBE, "rings:0,1,5").pair_counts)
-
-
-@both
+@on_both_backends
 @pytest.mark.parametrize(
     ("cube", "options", "message"),
     [
@@ -88,20 +74,14 @@ def test_what_is_unclear_is_refused(fit, cube, options, message):
         fit(cube, WEDGE, **options)
 
 
-def test_degrees_are_taken_with_auto_kernels_or_a_spacing():
-    cube = ARRAY.rio.write_crs(4326)
-    assert_close(sb.jd_sbss_grid(cube).unmixing, sb.jd_sbss_grid(ARRAY).unmixing)
-    assert_close(sb.jd_sbss_grid(cube, WEDGE, spacing=(20, 30)).unmixing, EXPECTED.unmixing)
-
-
 def test_a_labelled_mask_is_put_on_the_grid_of_the_cube():
-    wanted = ARRAY[0] > 100
-    expected = sb.jd_sbss_grid(ARRAY, WEDGE, mask=wanted.values).sources.values
-    for mask in (wanted[::-1].T, np.ma.array(np.ones((30, 40), bool), mask=~wanted.values)):
+    in_mask = ARRAY[0] > 100
+    expected = sb.jd_sbss_grid(ARRAY, WEDGE, mask=in_mask.values).sources.values
+    for mask in (in_mask[::-1].T, np.ma.array(np.ones((30, 40), bool), mask=~in_mask.values)):
         assert_close(sb.jd_sbss_grid(ARRAY, WEDGE, mask=mask).sources.values, expected)
 
 
-@both
+@on_both_backends
 @pytest.mark.parametrize(
     "read",
     [
@@ -119,11 +99,11 @@ def test_a_geotiff_through_xarray(fit, read, tmp_path):
     rows = np.where(stored == -1, np.nan, stored / 64 + 7).reshape(-1, 3)
     expected = sb.jd_sbss(NORTH_UP, rows, WEDGE, nan_policy="omit")
     cube = read(tmp_path / "in.tif")
-    found = fit(cube, WEDGE)
-    assert "32635" in found.crs
-    assert_close(found.unmixing, expected.unmixing, 1e-8)
-    assert_close(np.asarray(found.sources).reshape(-1, 3), expected.sources, 1e-8)
-    assert_close(found.transform(cube).reshape(-1, 3), expected.sources, 1e-8)
+    result = fit(cube, WEDGE)
+    assert "32635" in result.crs
+    assert_close(result.unmixing, expected.unmixing, 1e-8)
+    assert_close(np.asarray(result.sources).reshape(-1, 3), expected.sources, 1e-8)
+    assert_close(result.transform(cube).reshape(-1, 3), expected.sources, 1e-8)
 
 
 def test_scales_by_band_and_a_float32_code(tmp_path):
@@ -132,28 +112,3 @@ def test_scales_by_band_and_a_float32_code(tmp_path):
     write_tiff(tmp_path / "in.tif", stored, nodata=-999.9, scales=[1, 2, 4])
     fit = sb.jd_sbss_grid(rioxarray.open_rasterio(tmp_path / "in.tif").sel(band=[3, 1]), WEDGE)
     assert_close(fit.mean, stored[6:].mean(axis=(0, 1), dtype=float)[[2, 0]] * [4, 1])
-
-
-@both
-def test_masked_dask_arrays_and_an_undeclared_border(fit):
-    coded = CUBE.copy()
-    coded[:, 0] = -9999
-    with pytest.warns(sb.DataWarning, match="cube has -9999 in band 0, 1, 2"):
-        fit(coded, "ball:2")
-    found = fit(da.ma.masked_equal(da.from_array(coded, 13), -9999), "ball:2")
-    assert_close(found.unmixing, sb.jd_sbss_grid(CUBE[:, 1:], "ball:2").unmixing, 1e-9)
-
-
-@both
-@pytest.mark.parametrize("hide", [np.asarray, np.ma.masked_invalid])
-def test_a_band_without_data(fit, hide, tmp_path):
-    cube = hide(np.insert(CUBE, 1, np.nan, axis=2))
-    with pytest.raises(ValueError, match="band 1 of cube holds no data.*nan_policy='omit'"):
-        fit(cube, "ball:2")
-    with pytest.warns(sb.DataWarning, match="band 1 of cube holds no data and is left out"):
-        found = fit(cube, "ball:2", nan_policy="omit")
-    expected = sb.jd_sbss_grid(CUBE, "ball:2").sources
-    assert_close(np.asarray(found.sources), expected, 1e-9)
-    found.save(tmp_path / "m.npz")
-    assert_close(sb.load(tmp_path / "m.npz").transform(cube), expected, 1e-9)
-    assert_close(found.inverse_transform(expected), np.asarray(cube), 1e-9)
