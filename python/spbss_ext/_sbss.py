@@ -108,7 +108,7 @@ def jd_sbss(
             ``"gaussian"`` solves the Gaussian likelihood equations on all rows. Both are slower,
             and leave the sources only approximately uncorrelated.
         n_components: find only so many leading components. Up to 64 variables that is the full
-            fit cut short. Beyond, it is that to within sampling error, and far quicker.
+            fit cut short. Beyond, it is an approximation to that, and far quicker.
         pca: separate only so many principal components of X, centred but not standardised. That
             is needed when p is near n or beyond it, and loses accuracy when n is far greater.
             X may then be a SciPy sparse matrix. The result is still in the p variables.
