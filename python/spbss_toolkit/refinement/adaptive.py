@@ -1,4 +1,10 @@
-"""Likelihood equations with a filter and a law that the data choose for each source."""
+"""The likelihood equations with a filter and a distribution that the data choose for each source.
+
+With e = L_s z_s and its scales c, the equations and their derivatives in E[s, t] are
+
+    g[s, t] = sum over i of psi_s(e_i / c_i) / c_i * (L_s z_t)_i
+    a[s, t] = sum over i of psi_s'(e_i / c_i) / c_i^2 * (L_s z_t)_i^2.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,28 +20,30 @@ from spbss_ext._whitening import square_roots
 
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
+from .distributions import DISTRIBUTIONS, EVIDENCE, LIGHT, Distribution, Student
+from .filters import PATCH_SITES, FilterModel, Patch, sum_over_patches
 from .newton import newton_step, normalised, separable
-from .patches import PATCH_SITES, Patch, Predictor, sum_over_patches
-from .tails import EVIDENCE, LAWS, LIGHT, Law, Student
 
-# Where a field has edges and calm patches, its level is not that of a stationary model, and a
-# filter that lets the level through correlates it with the other sources' levels. So a law that
-# is not Gaussian gets an intrinsic filter, unless the plain one is better by this much a site.
-LEVEL_MARGIN = 0.02
-SPARSE = Law(Student(4), 0.85)
+# Where a field has edges and calm patches, its local mean is not that of a stationary model, and a
+# filter that lets that mean through correlates it with those of the other sources. So a source that
+# is not Gaussian gets an intrinsic filter, unless the plain one is better by this much for a site.
+INTRINSIC_MARGIN = 0.02
+SPARSE = Distribution(Student(4), 0.85)
 MAX_STEPS = 40
-SETTLED = 0.01  # a step's gain in log-likelihood
+MIN_GAIN = 0.01  # a step's gain in log-likelihood
 START_BLOCKS = 200
 
 
 @dataclass(frozen=True)
-class Choice:
-    predictor: Predictor
-    law: Law
+class SourceModel:
+    """What the likelihood assumes of one source, and its negative log-likelihood under that."""
+
+    filter_model: FilterModel
+    distribution: Distribution
     cost: float = 0.0
 
 
-def rough_predictors(sites: Sites) -> list[Predictor]:
+def rough_filter_models(sites: Sites) -> list[FilterModel]:
     """Return long-range exponential models, with almost no nugget and with a marked one.
 
     They follow an edge at once, where the model that a Gaussian likelihood picks smears it.
@@ -43,131 +51,143 @@ def rough_predictors(sites: Sites) -> list[Predictor]:
     spacing = sites.spacing() or 1.0
     extent = max(sites.extent, 2 * spacing)
     models = (Matern(0.5, extent, 1, share * spacing / extent) for share in (1e-3, 0.5))
-    return [Predictor(model, intrinsic=False) for model in models]
+    return [FilterModel(model, intrinsic=False) for model in models]
 
 
 def gaussian_cost(patch: Patch, source: Array, model: Matern) -> float:
-    found = patch.filter(Predictor(model, intrinsic=False))
-    return Law().cost(found.matrix @ source, np.zeros(patch.n)) - found.log_determinant
+    """Return the negative log-likelihood of a source as a Gaussian field."""
+    own = patch.filter(FilterModel(model, intrinsic=False))
+    return Distribution().cost(own.matrix @ source, np.zeros(patch.n)) - own.log_determinant
 
 
-def choose(patch: Patch, source: Array, own: Matern, rough: Sequence[Predictor]) -> Choice:
-    """Return the likeliest filter and law for a source on the rows of a patch."""
-    plain = Predictor(own, intrinsic=False)
+def choose_source_model(
+    patch: Patch, source: Array, own: Matern, rough: Sequence[FilterModel]
+) -> SourceModel:
+    """Return the likeliest filter and distribution for a source on the rows of a patch."""
+    plain, intrinsic = FilterModel(own, intrinsic=False), FilterModel(own, intrinsic=True)
 
-    def choices(predictor: Predictor, laws: Sequence[Law]) -> list[Choice]:
-        found = patch.filter(predictor)
-        innovations = found.matrix @ source
-        nearby = patch.nearby(innovations)
-        margin = LEVEL_MARGIN * patch.n * (predictor == plain)
-        costs = (law.cost(innovations, nearby) + margin * (not law.is_gaussian) for law in laws)
-        return [
-            Choice(predictor, law, c - found.log_determinant)
-            for law, c in zip(laws, costs, strict=True)
-        ]
+    def likeliest(
+        filter_models: Sequence[FilterModel], distributions: Sequence[Distribution]
+    ) -> SourceModel:
+        candidates = []
+        for filter_model, whitener in zip(filter_models, patch.filters(filter_models), strict=True):
+            innovations = whitener.matrix @ source
+            local_sizes = patch.local_sizes(innovations)
+            for distribution in distributions:
+                cost = distribution.cost(innovations, local_sizes)
+                if filter_model == plain and not distribution.is_gaussian:
+                    cost += INTRINSIC_MARGIN * patch.n
+                cost -= whitener.log_determinant
+                candidates.append(SourceModel(filter_model, distribution, cost))
+        return min(candidates, key=lambda candidate: candidate.cost)
 
-    def best(found: list[Choice]) -> Choice:
-        return min(found, key=lambda choice: choice.cost)
-
-    # The law is chosen under one filter, then the filter under that law, then the law again.
-    intrinsic = Predictor(own, intrinsic=True)
-    patch.filters([plain, intrinsic, *rough])
-    laws = {Law(), SPARSE, best(choices(intrinsic, LAWS)).law}
-    ordered = [law for law in LAWS if law in laws]
-    found = best([c for each in (plain, intrinsic, *rough) for c in choices(each, ordered)])
-    return found if found.law.is_gaussian else best(choices(found.predictor, LAWS))
+    # The distribution is chosen under one filter, then the filter, then the distribution again.
+    filter_models = [plain, intrinsic, *rough]
+    patch.filters(filter_models)
+    shortlist = {Distribution(), SPARSE, likeliest([intrinsic], DISTRIBUTIONS).distribution}
+    best = likeliest(filter_models, [each for each in DISTRIBUTIONS if each in shortlist])
+    return best if best.distribution.is_gaussian else likeliest([best.filter_model], DISTRIBUTIONS)
 
 
-def lightened(patch: Patch, choice: Choice, source: Array) -> Choice:
+def with_light_tails(patch: Patch, choice: SourceModel, source: Array) -> SourceModel:
     """Give light tails to a Gaussian choice whose kurtosis is clearly low.
 
     A mixture of light-tailed sources is too near the Gaussian for the likelihood to say so.
     """
-    squares = (patch.filter(choice.predictor).matrix @ source) ** 2
+    squares = (patch.filter(choice.filter_model).matrix @ source) ** 2
     excess = np.mean(squares**2) / np.mean(squares) ** 2 - 3
     low = excess < 0 and patch.n * excess**2 / 24 > 2 * EVIDENCE
-    return replace(choice, law=Law(LIGHT)) if low and choice.law.is_gaussian else choice
+    return (
+        replace(choice, distribution=Distribution(LIGHT))
+        if low and choice.distribution.is_gaussian
+        else choice
+    )
 
 
 @dataclass(frozen=True)
 class Scores:
-    """One source's innovations on a patch, in units of their scales."""
+    """One source's innovations on a patch, divided by their scales."""
 
-    choice: Choice
+    choice: SourceModel
     scales: Array
     standardised: Array
 
     @classmethod
-    def of(cls, patch: Patch, choice: Choice, innovations: Array) -> "Scores":
-        scales = choice.law.scales(innovations, patch.nearby(innovations))
+    def of(cls, patch: Patch, choice: SourceModel, innovations: Array) -> "Scores":
+        scales = choice.distribution.scales(innovations, patch.local_sizes(innovations))
         return cls(choice, scales, innovations / scales)
 
     @property
     def values(self) -> Array:
-        return self.choice.law.shape.score(self.standardised) / self.scales
+        """The derivative of the cost in each innovation, psi(e / c) / c."""
+        return self.choice.distribution.density.score(self.standardised) / self.scales
 
 
 def equations(
-    patch: Patch, choices: Sequence[Choice], sources: Array, *, observed: bool = False
+    patch: Patch, choices: Sequence[SourceModel], sources: Array, *, observed: bool = False
 ) -> Array:
-    """Return the sums g[s, t] that are to vanish, and their slopes in the leak of t into s.
+    """Return the sums g and a, stacked.
 
-    The slopes are those that the laws expect, which are safe far from the solution, or else
-    those `observed`, which make Newton's method exact near it.
+    By default psi' is replaced by its expectation, which is safe far from the solution. Its
+    `observed` values make Newton's method exact near the solution.
     """
     sums = np.empty((2, len(choices), len(choices)))
-    filters = patch.filters([choice.predictor for choice in choices])
-    for s, (choice, found) in enumerate(zip(choices, filters, strict=True)):
-        filtered, shape = found.matrix @ sources, choice.law.shape
+    filters = patch.filters([choice.filter_model for choice in choices])
+    for s, (choice, own) in enumerate(zip(choices, filters, strict=True)):
+        filtered, density = own.matrix @ sources, choice.distribution.density
         scores = Scores.of(patch, choice, filtered[:, s].copy())
-        slopes = shape.slope(scores.standardised) if observed else shape.information
+        derivatives = (
+            density.score_derivative(scores.standardised) if observed else density.information
+        )
         sums[0, s] = np.einsum("i,it->t", scores.values, filtered)
-        sums[1, s] = np.einsum("i,it->t", slopes / scores.scales**2, filtered * filtered)
+        sums[1, s] = np.einsum("i,it->t", derivatives / scores.scales**2, filtered * filtered)
     return sums
 
 
-def descend(patch: Patch, choices: Sequence[Choice], white: Array, B: Array) -> tuple[Array, Mask]:
-    """Solve the equations for whitened rows from B on, and say which pairs they could turn.
+def descend(
+    patch: Patch, choices: Sequence[SourceModel], white: Array, B: Array
+) -> tuple[Array, Mask]:
+    """Solve the equations for whitened rows from B on, and say which pairs they could separate.
 
     Each step lowers the cost at the present local scales, which are then measured again.
     """
-    n, matrices = patch.n, [f.matrix for f in patch.filters([c.predictor for c in choices])]
+    n, matrices = patch.n, [f.matrix for f in patch.filters([c.filter_model for c in choices])]
 
     def innovations(B: Array) -> list[Array]:
         return [matrix @ source for matrix, source in zip(matrices, B @ white.T, strict=True)]
 
     def cost(B: Array, errors: list[Array], scores: list[Scores]) -> float:
         parts = zip(scores, errors, strict=True)
-        total = sum(s.choice.law.shape.cost(e / s.scales).sum() for s, e in parts)
+        total = sum(s.choice.distribution.density.cost(e / s.scales).sum() for s, e in parts)
         return float(total - n * np.linalg.slogdet(B)[1])
 
-    errors, turned = innovations(B), np.zeros(B.shape, bool)
+    errors, separated = innovations(B), np.zeros(B.shape, bool)
     for count in range(MAX_STEPS):
         sources = white @ B.T
         if count % 5 == 0:
             curvature = equations(patch, choices, sources)[1] / n
-            turned |= separable(curvature, n)
+            separated |= separable(curvature, n)
         scores = [Scores.of(patch, c, e) for c, e in zip(choices, errors, strict=True)]
-        pulls = np.array([m.T @ s.values for m, s in zip(matrices, scores, strict=True)])
-        step = newton_step(pulls @ sources / n, curvature, turned, n)
+        gradients = np.array([m.T @ s.values for m, s in zip(matrices, scores, strict=True)])
+        step = newton_step(gradients @ sources / n, curvature, separated, n)
         before, gain = cost(B, errors, scores), 0.0
         for halvings in range(6):
             trial = normalised(B + 0.5**halvings * step @ B)
             lengths = np.linalg.norm(B + 0.5**halvings * step @ B, axis=1)
-            found = innovations(trial)
-            stretched = [e * length for e, length in zip(found, lengths, strict=True)]
+            trial_errors = innovations(trial)
+            stretched = [e * length for e, length in zip(trial_errors, lengths, strict=True)]
             if (gain := before - cost(trial * lengths[:, None], stretched, scores)) > 0:
-                B, errors = trial, found
+                B, errors = trial, trial_errors
                 break
-        if gain < SETTLED:
+        if gain < MIN_GAIN:
             break
-    return B, turned
+    return B, separated
 
 
 def step_on_all(
-    ordering: Ordering, choices: Sequence[Choice], white: Array, B: Array
+    ordering: Ordering, choices: Sequence[SourceModel], white: Array, B: Array
 ) -> tuple[Array, Mask]:
-    """Take one Newton step with sums over all sites, and say which pairs it could turn."""
+    """Take one Newton step with sums over all sites, and say which pairs it could separate."""
 
     def term(patch: Patch) -> Array:
         sources = core.project(white[patch.rows], np.zeros(len(B)), B.T, 1)
@@ -176,18 +196,18 @@ def step_on_all(
     n = len(white)
     gradient, curvature = sum_over_patches(ordering, PATCH_SITES, term) / n
     curvature = np.maximum(curvature, 1e-3)
-    turned = separable(curvature, n)
-    return normalised(B + newton_step(gradient, curvature, turned, n) @ B), turned
+    separated = separable(curvature, n)
+    return normalised(B + newton_step(gradient, curvature, separated, n) @ B), separated
 
 
-def sparse_start(patch: Patch, white: Array, predictor: Predictor) -> Array:
+def sparse_start(patch: Patch, white: Array, filter_model: FilterModel) -> Array:
     """Separate by where each source is rough, which owes nothing to the kernels or the models."""
-    innovations = patch.filter(predictor).matrix @ white
+    innovations = patch.filter(filter_model).matrix @ white
     forward = square_roots(innovations.T @ innovations / patch.n)[0]
     rows = innovations @ forward
     rows /= np.sqrt(1 + np.mean(rows**2, axis=1, keepdims=True))
     count = min(START_BLOCKS, patch.n // 4 + 1, 2**22 // len(forward) ** 2)
     local = np.array([block.T @ block for block in np.array_split(rows, count)])
     rotation = diagonalize(local, Stopping(1e-3, 50), Runtime(1), quiet=True).rotation
-    choices = [Choice(predictor, SPARSE)] * len(forward)
+    choices = [SourceModel(filter_model, SPARSE)] * len(forward)
     return descend(patch, choices, white, normalised(rotation @ forward))[0]

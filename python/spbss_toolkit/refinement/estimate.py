@@ -1,4 +1,8 @@
-"""From a survey to its refined separation, with the rows that are set aside on the way."""
+"""The option `refine`: from a survey to its refined separation.
+
+Outlying rows are set aside, and the paper's estimate of the rest is the start of a search. If that
+finds more wrong rows, they are set aside too, and the rest is taken to be Gaussian.
+"""
 
 from dataclasses import replace
 
@@ -16,7 +20,7 @@ from spbss_ext._survey import Survey
 from ..fields.repeats import first_copies
 from ..fields.vecchia import Ordering
 from .outliers import find_outliers
-from .search import Refiner
+from .search import LikelihoodSearch
 
 MAX_COMPONENTS = 256  # a round holds p matrices of p x p
 
@@ -48,7 +52,7 @@ def refine_survey(
     survey: Survey, settings: Settings
 ) -> tuple[Problem, JointDiagonalization, Refinement]:
     """Set up and solve the paper's problem on the rows that are kept, and refine its solution."""
-    kernels, how = settings.kernels, settings.refine
+    kernels, mode = settings.kernels, settings.refine
     if check_components(settings.n_components, survey) is None:
         check_refinable(survey.values)
     check_kernel_count(kernels, survey.values.shape[1])
@@ -60,8 +64,8 @@ def refine_survey(
     )
     rows = distinct[ordering.rows]
     outliers = np.zeros(survey.n, bool)
-    wrong = find_outliers(ordering, survey.values[rows]) if how is True else outliers[rows]
-    adapt = how is True
+    wrong = find_outliers(ordering, survey.values[rows]) if mode is True else outliers[rows]
+    adapt = mode is True
     with survey.runtime.stage("refining") as progress:
         while True:
             outliers[rows[wrong]] = True
@@ -70,8 +74,8 @@ def refine_survey(
             problem = stationary_problem(kept, replace(settings, kernels=chosen))
             _check_count(len(problem.white.forward))
             start = diagonalize(problem.local.matrices, settings.stopping, kept.runtime)
-            refiner = Refiner(ordering, survey, rows, problem)
-            B, more = refiner.run(start.rotation, adapt, progress)
+            search = LikelihoodSearch(ordering, survey, rows, problem)
+            B, more = search.run(start.rotation, adapt, progress)
             if more is None:
-                return problem, start, Refinement(B, how, outliers[first], refiner.alike)
+                return problem, start, Refinement(B, mode, outliers[first], search.inseparable)
             wrong, adapt = more, False  # the rest is Gaussian

@@ -15,23 +15,23 @@ from spbss_ext._whitening import square_roots
 from ..fields.fitting import ModelFitter
 from ..fields.matern import Matern
 from ..fields.vecchia import Conditioning, Ordering
-from .newton import LEAST_INFORMATION, newton_step, normalised, separable
-from .patches import NEIGHBORS
-from .tails import EVIDENCE
+from .distributions import EVIDENCE
+from .filters import FILTER_NEIGHBORS
+from .newton import MIN_INFORMATION, newton_step, normalised, separable
 
 MODEL_TARGETS = 3000
-MOST_ESCAPES = 6  # each costs four more models
+MAX_MIXTURES = 6  # each costs four more models
 
 
 class GaussianRounds:
-    """Works on whitened rows that follow an ordering."""
+    """Rounds of fitting models and solving the equations, on ordered whitened rows."""
 
     def __init__(self, ordering: Ordering, white: Array) -> None:
         self.ordering = ordering
         self.white = white
-        self.fitter = ModelFitter(ordering.conditioning(NEIGHBORS, MODEL_TARGETS), tol=0.05)
+        self.fitter = ModelFitter(ordering.conditioning(FILTER_NEIGHBORS, MODEL_TARGETS), tol=0.05)
         self.models: list[Matern] = []
-        self.alike = np.zeros((white.shape[1],) * 2, bool)
+        self.inseparable = np.zeros((white.shape[1],) * 2, bool)
 
     def _sources(self, B: Array, white: Array | None = None) -> Array:
         rows = self.white if white is None else white
@@ -39,14 +39,14 @@ class GaussianRounds:
 
     @cached_property
     def _sites(self) -> Conditioning:
-        return self.ordering.conditioning(NEIGHBORS)
+        return self.ordering.conditioning(FILTER_NEIGHBORS)
 
     def fit(self, B: Array) -> list[Matern]:
         self.models = self.fitter.fit(self._sources(B))
         return self.models
 
     def forget_models(self) -> None:
-        """The next fit is of other sources, so it must not start from these models."""
+        """Start the next fit afresh, because it is of other sources."""
         self.fitter = ModelFitter(self.fitter.sites, self.fitter.tol)
 
     def improve(self, B: Array, whole: tuple[Ordering, Array] | None = None) -> Array:
@@ -54,42 +54,42 @@ class GaussianRounds:
         self.fit(B)
         sites, white = self._sites, self.white
         if whole is not None and whole[0] is not self.ordering:
-            sites, white = whole[0].conditioning(NEIGHBORS), whole[1]
+            sites, white = whole[0].conditioning(FILTER_NEIGHBORS), whole[1]
         forms = sites.quadratic_forms(self.models, self._sources(B, white))
-        self.alike = ~separable(curvature(forms), len(sites.targets))
+        self.inseparable = ~separable(curvature(forms), len(sites.targets))
         return normalised(_maximise(forms, len(sites.targets)) @ B)
 
-    def escape(self, B: Array) -> Array:
-        """Try to turn the pairs that the last round found alike.
+    def separate_mixtures(self, B: Array) -> Array:
+        """Try to rotate the pairs that the last round found inseparable.
 
         Two even mixtures of unlike sources have one model, so the equations leave them be. Their
-        innovations give them away, by being correlated otherwise than they are.
+        innovations give them away, by being correlated otherwise than the mixtures are.
         """
         spatial = np.array([model.partial_sill > 0 for model in self.models])
-        pairs = np.argwhere(np.triu(self.alike, 1) & spatial & spatial[:, None])
+        pairs = np.argwhere(np.triu(self.inseparable, 1) & spatial & spatial[:, None])
         if len(pairs) == 0:
             return B
         sites, sources = self.fitter.sites, self._sources(B)
         forms = sites.quadratic_forms(self.models, sources)
-        turns, signs = [], []
+        rotations, evidence = [], []
         for pair in pairs:
             forward = square_roots(B[pair] @ B[pair].T)[0]
             form = forms[np.ix_(pair, pair, pair)].sum(axis=0)
             values, axes = np.linalg.eigh(forward @ form @ forward)
-            turns.append(axes.T @ forward)
-            signs.append(len(sites.targets) * np.log(values[1] / values[0]) ** 2)
+            rotations.append(axes.T @ forward)
+            evidence.append(len(sites.targets) * np.log(values[1] / values[0]) ** 2)
         B, free = B.copy(), np.ones(len(B), bool)
-        for i in np.argsort(signs)[::-1][:MOST_ESCAPES]:
-            pair, turn = pairs[i], turns[i]
-            if signs[i] < LEAST_INFORMATION / 2 or not free[pair].all():
+        for i in np.argsort(evidence)[::-1][:MAX_MIXTURES]:
+            pair, rotation = pairs[i], rotations[i]
+            if evidence[i] < MIN_INFORMATION / 2 or not free[pair].all():
                 continue
             two = sources[:, pair]
-            if self._cost(two @ turn.T, turn) < self._cost(two, np.eye(2)) - EVIDENCE / 2:
-                B[pair] = turn @ B[pair]
+            if self._cost(two @ rotation.T, rotation) < self._cost(two, np.eye(2)) - EVIDENCE / 2:
+                B[pair] = rotation @ B[pair]
                 free[pair] = False
         return B
 
-    def _cost(self, sources: Array, turn: Array) -> float:
+    def _cost(self, sources: Array, rotation: Array) -> float:
         """Return minus the log-likelihood of two sources, after a round of their own."""
         sites = self.fitter.sites
         models = ModelFitter(sites, self.fitter.tol).fit(sources)
@@ -97,12 +97,16 @@ class GaussianRounds:
         forms = sites.quadratic_forms(models, sources)
         B = _maximise(forms, n)
         own = np.einsum("st,stu,su->s", B, forms, B)
-        spread = np.log(sites.innovations(models, sources, np.zeros((2, 1), np.int64))[1]).sum()
-        return float(n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ turn)[1]) + spread)
+        log_deviations = np.log(
+            sites.innovations(models, sources, np.zeros((2, 1), np.int64))[1]
+        ).sum()
+        return float(
+            n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ rotation)[1]) + log_deviations
+        )
 
 
 def curvature(forms: Array) -> Array:
-    """Return a[s, t] = Q[s, t, t] / Q[s, s, s]."""
+    """Return a[s, t] = Q[s, t, t] / Q[s, s, s], for the forms Q[s] = Z' inv(K[s]) Z."""
     diagonals = np.einsum("stt->st", forms)
     return diagonals / diagonals.diagonal()[:, None]
 
@@ -118,12 +122,12 @@ def _maximise(forms: Array, n: int) -> Array:
         return np.log(own).sum() / 2 - np.linalg.slogdet(B)[1] if own.min() > 0 else np.inf
 
     B = np.eye(len(forms))
-    turned = separable(curvature(forms), n)
+    separated = separable(curvature(forms), n)
     value = cost(B)
     for _ in range(100):
         current = B @ forms @ B.T
         rows = np.einsum("sst->st", current)
-        step = newton_step(rows / rows.diagonal()[:, None], curvature(current), turned, n)
+        step = newton_step(rows / rows.diagonal()[:, None], curvature(current), separated, n)
         trials = (B + 0.5**halvings * step @ B for halvings in range(12))
         better = next((trial for trial in trials if cost(trial) < value), None)
         if better is None:

@@ -1,29 +1,36 @@
-"""Newton steps for an unmixing matrix, one pair of sources at a time.
+"""Newton steps for an unmixing matrix, which is updated as B <- (I + E) B.
 
-One site's information about the leaks of t into s and of s into t is
-[[a[s, t], 1], [1, a[t, s]]], where a is the curvature.
+Near the solution the Hessian of the likelihood falls apart into one block for each pair of sources.
+For the entries E[s, t] and E[t, s], one site contributes
+
+    [[a[s, t], 1], [1, a[t, s]]],
+
+where the curvature a[s, t] is the mean square of source t under the filter of source s, weighted by
+the derivative of that source's score. The block is singular if the two have the same model.
 """
 
 import numpy as np
 
 from spbss_ext._base.types import Array, Mask
 
-LEAST_INFORMATION = 20  # below this, noise in the models would decide how a pair is turned
+MIN_INFORMATION = 20  # below this, noise in the models would decide how a pair is rotated
 
 
 def separable(curvature: Array, n: int) -> Mask:
-    return n * (curvature * curvature.T - 1) > LEAST_INFORMATION
+    """Mark the pairs whose block of the Hessian is far enough from singular."""
+    return n * (curvature * curvature.T - 1) > MIN_INFORMATION
 
 
-def newton_step(gradient: Array, curvature: Array, turned: Mask, n: int) -> Array:
-    """Return E, for (I + E) B. Pairs that are not `turned` are only decorrelated."""
+def newton_step(gradient: Array, curvature: Array, separated: Mask, n: int) -> Array:
+    """Return E. Pairs that are not `separated` keep their angle, and are only decorrelated."""
     g = gradient
     # Raising both curvatures keeps each pair's system positive definite.
-    a = curvature * np.sqrt(np.maximum(1, (1 + LEAST_INFORMATION / n) / (curvature * curvature.T)))
-    step = np.where(turned, (g.T - a.T * g) / (a * a.T - 1), -(g + g.T) / (a + a.T + 2))
+    a = curvature * np.sqrt(np.maximum(1, (1 + MIN_INFORMATION / n) / (curvature * curvature.T)))
+    step = np.where(separated, (g.T - a.T * g) / (a * a.T - 1), -(g + g.T) / (a + a.T + 2))
     np.fill_diagonal(step, 0)
     return step / max(1.0, 2 * float(np.linalg.norm(step, 2)))
 
 
 def normalised(B: Array) -> Array:
+    """Scale the rows to length 1, which gives sources of variance 1."""
     return B / np.linalg.norm(B, axis=1, keepdims=True)

@@ -1,6 +1,7 @@
-"""Rows that lie far from their neighbours.
+"""Rows that lie far from their neighbours are found here, before any source is estimated.
 
-Heavy tails alone do not withstand wrong cells, which look like one more sparse source.
+Heavy tails alone do not withstand wrong cells, which look like one more sparse source. A row is
+judged by the robust Mahalanobis distance of its residual from a prediction by its neighbours.
 """
 
 import numpy as np
@@ -13,12 +14,12 @@ from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 from ..fields.covariances import for_core
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
-from .patches import rows_as_matrix
+from .filters import rows_as_matrix
 
-NEIGHBORS = 8
-LEAST_ROWS = 30
+OUTLIER_NEIGHBORS = 8
+MIN_ROWS = 30
 FALSE_ALARMS = 1e-4  # the share of Gaussian rows that may be taken for outliers
-SAMPLE_ROWS = 20_000  # from which the spread of the residuals is measured
+SAMPLE_ROWS = 20_000  # from which the covariance of the residuals is measured
 ISOLATION = 2  # times as far off as its neighbours are, or it is part of a rough patch
 CHUNK_ENTRIES = 2**15
 # These exchanges bring the two middle values of eight to the places 3 and 4.
@@ -30,7 +31,7 @@ MIDDLE_OF_EIGHT = (
 
 def can_adapt(n: int, p: int) -> bool:
     """Say whether there are rows enough to judge any of them, or their tails."""
-    return n >= max(LEAST_ROWS, MIN_ROWS_PER_VARIABLE * p)
+    return n >= max(MIN_ROWS, MIN_ROWS_PER_VARIABLE * p)
 
 
 def find_outliers(ordering: Ordering, values: Array) -> Mask:
@@ -40,48 +41,48 @@ def find_outliers(ordering: Ordering, values: Array) -> Mask:
     rest are then judged against a smooth prediction.
     """
     n, p = values.shape
-    found = np.zeros(n, bool)
+    outlying = np.zeros(n, bool)
     if not can_adapt(n, p):
-        return found
-    nearest, distances = nearest_others(ordering, NEIGHBORS)
-    judged = distances[:, -1] <= ordering.limit  # else a neighbour is of another group or time
-    if not can_adapt(int(judged.sum()), p):
-        return found
+        return outlying
+    nearest, distances = nearest_others(ordering, OUTLIER_NEIGHBORS)
+    comparable = distances[:, -1] <= ordering.limit  # else a neighbour is of another group or time
+    if not can_adapt(int(comparable.sum()), p):
+        return outlying
     reach = distances.mean(axis=1)
-    typical = float(np.median(reach[judged])) or 1.0
+    typical = float(np.median(reach[comparable])) or 1.0
     # Remote sites differ more from their neighbours.
-    leeway = np.where(judged, np.maximum(1, reach / typical), np.inf)
+    allowance = np.where(comparable, np.maximum(1, reach / typical), np.inf)
 
     medians = _medians(values, nearest, Runtime(ordering.threads))
     residuals: Array = values - medians
-    residuals /= leeway[:, None]
-    # A column that mostly holds one value, such as a detection limit, has no spread to go by.
-    varied = np.mean(_sample(residuals, judged) == 0, axis=0) < 0.5
+    residuals /= allowance[:, None]
+    # A column that mostly holds one value, such as a detection limit, has no scale to go by.
+    varied = np.mean(_sample(residuals, comparable) == 0, axis=0) < 0.5
     if not varied.any():
-        return found
+        return outlying
     if not varied.all():
         values, medians, residuals = (
             np.compress(varied, a, 1) for a in (values, medians, residuals)
         )
-    found = _far(residuals, nearest, judged)[0]
+    outlying = _far(residuals, nearest, comparable)[0]
 
-    mended = values.copy()
-    mended[found] = medians[found]
+    corrected = values.copy()
+    corrected[outlying] = medians[outlying]
     weights = _smooth_weights(ordering, nearest, typical)
-    leeway *= np.sqrt(1 + np.einsum("ij,ij->i", weights, weights))
+    allowance *= np.sqrt(1 + np.einsum("ij,ij->i", weights, weights))
     smoother = rows_as_matrix(weights, nearest, n)
     for _ in range(3):
-        smooth = smoother @ mended
-        np.subtract(mended, smooth, out=residuals)
-        residuals /= leeway[:, None]
-        far, sizes = _far(residuals, nearest, judged)
+        smooth = smoother @ corrected
+        np.subtract(corrected, smooth, out=residuals)
+        residuals /= allowance[:, None]
+        far, sizes = _far(residuals, nearest, comparable)
         # An error shows in the neighbours' residuals too, but less.
-        new = np.flatnonzero(far & ~found)
+        new = np.flatnonzero(far & ~outlying)
         peaks = new[sizes[new] >= sizes[nearest[new]].max(axis=1)]
         if len(peaks) == 0:
             break
-        found[peaks], mended[peaks] = True, smooth[peaks]
-    return found
+        outlying[peaks], corrected[peaks] = True, smooth[peaks]
+    return outlying
 
 
 def nearest_others(ordering: Ordering, count: int) -> tuple[Ids, Array]:
@@ -95,6 +96,7 @@ def nearest_others(ordering: Ordering, count: int) -> tuple[Ids, Array]:
 
 
 def _smooth_weights(ordering: Ordering, nearest: Ids, reach: float) -> Array:
+    """Return the weights of ordinary kriging from the nearest sites, under a very smooth model."""
     weights = core.innovation_weights(
         ordering.points,
         targets=np.arange(len(nearest), dtype=np.uint32),
@@ -121,16 +123,16 @@ def _medians(values: Array, nearest: Ids, runtime: Runtime) -> Array:
     return result
 
 
-def _sample(residuals: Array, judged: Mask) -> Array:
-    rows = np.flatnonzero(judged)
+def _sample(residuals: Array, comparable: Mask) -> Array:
+    rows = np.flatnonzero(comparable)
     return residuals[rows[:: len(rows) // SAMPLE_ROWS + 1]]
 
 
-def _far(residuals: Array, nearest: Ids, judged: Mask) -> tuple[Mask, Array]:
+def _far(residuals: Array, nearest: Ids, comparable: Mask) -> tuple[Mask, Array]:
     """Return the rows whose robust Mahalanobis distance stands out, and all the distances."""
     from scipy.special import chdtri, fdtri
 
-    sample = _sample(residuals, judged)
+    sample = _sample(residuals, comparable)
     units = np.quantile(np.abs(sample), 0.75, axis=0)
     forward = np.diag(1 / np.where(units > 0, units, np.inf))
     for _ in range(3):  # the covariance of the nearest nine tenths

@@ -24,10 +24,10 @@ from ..fields.fitting import fit_models
 from ..fields.matern import Matern
 from ..fields.repeats import point_out_copies
 from ..fields.vecchia import Ordering
-from ..refinement.adaptive import Choice, Scores, choose, rough_predictors
+from ..refinement.adaptive import Scores, SourceModel, choose_source_model, rough_filter_models
+from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch
 from ..refinement.gaussian import curvature
 from ..refinement.outliers import can_adapt
-from ..refinement.patches import NEIGHBORS, PATCH_SITES, Patch
 from ..refinement.search import CHOICE_SITES
 from .fitted import sources_at
 from .limits import Asymptotics
@@ -164,12 +164,14 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     choices = []
     # A fit of format version 1 has no outliers, and its refinement was Gaussian.
     if fit.refined is True and fit.outliers is not None and can_adapt(*sources.shape):
-        patch, rough = Patch.sample(ordering, CHOICE_SITES), rough_predictors(survey.layout)
+        patch, rough = Patch.sample(ordering, CHOICE_SITES), rough_filter_models(survey.layout)
         pairs = zip(sources[patch.rows].T, models, strict=True)
-        choices = [choose(patch, source, model, rough) for source, model in pairs]
-    if all(choice.law.is_gaussian for choice in choices):  # the inverse of the Fisher information
+        choices = [choose_source_model(patch, source, model, rough) for source, model in pairs]
+    if all(
+        choice.distribution.is_gaussian for choice in choices
+    ):  # the inverse of the Fisher information
         curvatures = curvature(
-            ordering.conditioning(NEIGHBORS, 100_000).quadratic_forms(models, sources)
+            ordering.conditioning(FILTER_NEIGHBORS, 100_000).quadratic_forms(models, sources)
         )
         determinants = curvatures * curvatures.T - 1
         variances = np.divide(
@@ -178,7 +180,7 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     else:
         patch = Patch.sample(ordering, PATCH_SITES)
         variances = _sandwich_variances(patch, choices, sources[patch.rows])
-        gaussian = [choice.law.is_gaussian for choice in choices]
+        gaussian = [choice.distribution.is_gaussian for choice in choices]
         scale_variances = np.where(
             gaussian,
             scale_variances,
@@ -193,7 +195,7 @@ def _block_sums(terms: Array, n_blocks: int) -> Array:
     return np.add.reduceat(terms, np.linspace(0, len(terms), n_blocks, endpoint=False).astype(int))
 
 
-def _sandwich_variances(patch: Patch, choices: Sequence[Choice], sources: Array) -> Array:
+def _sandwich_variances(patch: Patch, choices: Sequence[SourceModel], sources: Array) -> Array:
     """Return n times the variance of the cross-talk E[s, t], without trusting the likelihood.
 
     This is the sandwich estimate inv(H) J inv(H). For each pair of sources H is the 2 x 2 Hessian
@@ -204,11 +206,14 @@ def _sandwich_variances(patch: Patch, choices: Sequence[Choice], sources: Array)
     p, n_blocks = len(choices), int(np.clip(patch.n // MIN_BLOCK_SITES, 2, MAX_BLOCKS))
     sums, curvatures = np.empty((n_blocks, p, p)), np.empty((p, p))
     for s, choice in enumerate(choices):
-        filtered = patch.filter(choice.predictor).matrix @ sources
+        filtered = patch.filter(choice.filter_model).matrix @ sources
         scores = Scores.of(patch, choice, filtered[:, s])
         sums[:, s] = _block_sums(scores.values[:, None] * filtered, n_blocks)
         curvatures[s] = (
-            choice.law.shape.slope(scores.standardised) / scores.scales**2 @ filtered**2 / patch.n
+            choice.distribution.density.score_derivative(scores.standardised)
+            / scores.scales**2
+            @ filtered**2
+            / patch.n
         )
     determinants = curvatures * curvatures.T - 1
     identifiable = determinants > 1e-12

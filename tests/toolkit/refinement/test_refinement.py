@@ -8,11 +8,11 @@ from spbss_ext import reference
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._survey import Survey
 from spbss_toolkit.fields.vecchia import Ordering
-from spbss_toolkit.refinement.adaptive import Choice, descend, step_on_all
+from spbss_toolkit.refinement.adaptive import SourceModel, descend, step_on_all
+from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
+from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import GaussianRounds
 from spbss_toolkit.refinement.outliers import _medians
-from spbss_toolkit.refinement.patches import Patch, Predictor
-from spbss_toolkit.refinement.tails import GAUSSIAN, Law, Student
 from support import assert_close, assert_same_sources, lattice, real_data, waves, write_tiff
 
 MODELS = [sb.Matern(2, 1), sb.Matern(1, 1), sb.Matern(0.25, 1)]
@@ -47,7 +47,7 @@ def test_the_gaussian_equations_equal_the_reference():
     ordering, Z = ordered(*gaussian(400))
     rounds = GaussianRounds(ordering, Z)
     B = rounds.improve(np.eye(3))
-    assert not np.triu(rounds.alike, 1).any()
+    assert not np.triu(rounds.inseparable, 1).any()
     expected = reference.refine(ordering.points, Z, rounds.models)
     assert_close(B / B.diagonal()[:, None], expected, 1e-4)
     assert np.abs(expected - np.eye(3)).max() > 0.01
@@ -59,7 +59,10 @@ def test_the_adaptive_equations_equal_the_reference(intrinsic):
     ordering, Z = ordered(coords, Z * np.exp(0.4 * gaussian(400, seed=2)[1]))
     laws = [(4, 0.85), (np.inf, 0.5), (8, 0)]
     choices = [
-        Choice(Predictor(model, intrinsic), Law(Student(dof) if dof < 99 else GAUSSIAN, share))
+        SourceModel(
+            FilterModel(model, intrinsic),
+            Distribution(Student(dof) if dof < 99 else GAUSSIAN, share),
+        )
         for model, (dof, share) in zip(MODELS, laws, strict=True)
     ]
     expected = reference.refine(ordering.points, Z, MODELS, laws=laws, intrinsic=intrinsic)

@@ -1,4 +1,9 @@
-"""Compact sets of sites, and the filters that turn sources there into innovations."""
+"""The filters that turn sources into innovations, held for one patch of sites at a time.
+
+Row i of a filter holds minus the weights for kriging site i from its nearest earlier sites, and 1
+for the site itself, all over the kriging standard deviation. That is Vecchia's approximation to the
+inverse Cholesky factor of the covariance matrix.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,15 +22,15 @@ from ..fields.vecchia import Conditioning, Ordering
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-NEIGHBORS = 12  # that a filter predicts from
+FILTER_NEIGHBORS = 12  # that a filter predicts from
 SCALE_NEIGHBORS = 8
 PATCH_SITES = 2**15  # whose filters are held at once
 RUN = 256  # sites in a row along the spatial sort, which lie together
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """Kriging from earlier neighbours. If `intrinsic`, it is blind to the local level."""
+class FilterModel:
+    """A covariance model. If `intrinsic`, its kriging weights sum to 1, so it ignores the mean."""
 
     model: Matern
     intrinsic: bool
@@ -33,11 +38,14 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Filter:
+    """A sparse matrix from the rows of a patch to the innovations at its targets."""
+
     matrix: "csr_array"
     log_determinant: float
 
 
 def rows_as_matrix(weights: Array, columns: Ids | Integers, width: int) -> "csr_array":
+    """Return the sparse matrix that has these weights in these columns of each row."""
     from scipy.sparse import csr_array
 
     starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
@@ -60,28 +68,28 @@ class Patch:
         sites = np.column_stack([neighbors, self.targets])
         self.rows, self._columns = np.unique(sites.ravel(), return_inverse=True)
         self._columns = self._columns.astype(np.int32)
-        self._filters: dict[Predictor, Filter] = {}
+        self._filters: dict[FilterModel, Filter] = {}
 
     @classmethod
     def sample(cls, ordering: Ordering, size: int) -> "Patch":
         """Take evenly spread runs of about `size` sites in all."""
         targets = ordering.spatial[~ordering.outside_sample(size, RUN)[ordering.spatial]]
-        return cls(ordering, targets, ordering.neighbors(targets, NEIGHBORS))
+        return cls(ordering, targets, ordering.neighbors(targets, FILTER_NEIGHBORS))
 
-    def filters(self, predictors: Sequence[Predictor]) -> list[Filter]:
-        """Several at once cost less than one at a time."""
-        if new := [each for each in dict.fromkeys(predictors) if each not in self._filters]:
+    def filters(self, filter_models: Sequence[FilterModel]) -> list[Filter]:
+        """Return the filters of some models. Several at once cost less than one at a time."""
+        if new := [each for each in dict.fromkeys(filter_models) if each not in self._filters]:
             for group, arguments in self._sites.calls([each.model for each in new]):
                 arguments |= {"threads": self.threads}
                 intrinsic = [new[j].intrinsic for j in group]
-                found = core.innovation_weights(**arguments, sum_to_one=intrinsic)
-                for j, weights in zip(group, found, strict=True):
+                weights_by_model = core.innovation_weights(**arguments, sum_to_one=intrinsic)
+                for j, weights in zip(group, weights_by_model, strict=True):
                     matrix = rows_as_matrix(weights, self._columns, len(self.rows))
                     self._filters[new[j]] = Filter(matrix, float(np.log(weights[:, -1]).sum()))
-        return [self._filters[each] for each in predictors]
+        return [self._filters[each] for each in filter_models]
 
-    def filter(self, predictor: Predictor) -> Filter:
-        return self.filters([predictor])[0]
+    def filter(self, filter_model: FilterModel) -> Filter:
+        return self.filters([filter_model])[0]
 
     @cached_property
     def nearest(self) -> Ids:
@@ -95,14 +103,14 @@ class Patch:
         others = self.nearest != np.arange(self.n)[:, None]
         return rows_as_matrix(others / others.sum(axis=1, keepdims=True), self.nearest, self.n)
 
-    def nearby(self, innovations: Array) -> Array:
+    def local_sizes(self, innovations: Array) -> Array:
         """Return the mean size of the innovations around each target."""
         return self._averaging @ np.abs(innovations)
 
 
 def sum_over_patches(ordering: Ordering, size: int, term: Callable[[Patch], Array]) -> Array:
-    """Cover the sites with patches of at most `size`. A thread holds one at a time."""
-    neighbors = ordering.neighbors(np.arange(len(ordering.rows)), NEIGHBORS)
+    """Add up a term over patches that cover the sites. A thread holds one at a time."""
+    neighbors = ordering.neighbors(np.arange(len(ordering.rows)), FILTER_NEIGHBORS)
     parts = np.array_split(ordering.spatial, -(-len(neighbors) // size))
     terms = Runtime(ordering.threads).map(
         lambda targets: term(Patch(ordering, targets, neighbors[targets], threads=1)), parts

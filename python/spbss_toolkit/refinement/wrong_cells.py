@@ -1,7 +1,14 @@
 """Small wrong cells in Gaussian fields, which only the fields' own models bring out.
 
-They give the innovations heavy tails, and a heavy-tailed law would turn a source towards them.
-So Gaussian fields with some wrong cells compete, as a hypothesis, with heavy tails.
+They give the innovations heavy tails, and a heavy-tailed distribution would rotate a source towards
+them. So Gaussian fields with some wrong cells compete, as a hypothesis, with heavy tails.
+
+An error of size d in cell j of a row moves the row's sources by d m_j, where m_j is column j of the
+unmixing. Let r_s be the error of kriging source s there from its nearest other sites, and v_s the
+variance of that. The likeliest d is then u / I, and u / sqrt(I) is standard normal if the cell is
+right, with
+
+    u = sum over s of m_js r_s / v_s    and    I = sum over s of m_js^2 / v_s.
 """
 
 from dataclasses import dataclass
@@ -13,16 +20,16 @@ from spbss_ext._base.types import Array, Ids, Integers
 
 from ..fields.matern import Matern
 from ..fields.vecchia import Conditioning, Ordering
+from .filters import FILTER_NEIGHBORS
 from .outliers import nearest_others
-from .patches import NEIGHBORS
 
 FALSE_DISCOVERIES = 0.1  # the expected share of the cells found that are not wrong
-MOST_WRONG = 0.05  # of the rows; more are a property of the field
+MAX_WRONG_SHARE = 0.05  # of the rows; more are a property of the field
 PASSES = 5
 
 
 @dataclass
-class CellMender:
+class CellCorrector:
     """Whitened rows, in which each cell found wrong is replaced by its prediction."""
 
     ordering: Ordering
@@ -30,7 +37,7 @@ class CellMender:
     white: Array
 
     def __post_init__(self) -> None:
-        nearest, distances = nearest_others(self.ordering, NEIGHBORS)
+        nearest, distances = nearest_others(self.ordering, FILTER_NEIGHBORS)
         own = np.arange(len(nearest), dtype=np.uint32)[:, None]  # ends a short list
         self.nearest = np.where(distances > self.ordering.limit, own, nearest)
         self.given = self.white
@@ -43,16 +50,16 @@ class CellMender:
 
     @property
     def plausible(self) -> bool:
-        return self.count <= MOST_WRONG * len(self.sizes)
+        return self.count <= MAX_WRONG_SHARE * len(self.sizes)
 
-    def mend(self, B: Array, models: list[Matern]) -> None:
+    def correct(self, B: Array, models: list[Matern]) -> None:
         """Judge every cell anew under these sources and models."""
         from scipy.special import ndtri
 
         n, cells = len(self.white), len(self.directions)
         self.white[:] = self.given
         self.sizes[:] = 0
-        sizes, shifts, worst = self._judge(np.arange(n), B, models)
+        sizes, shifts, worst = self._test_cells(np.arange(n), B, models)
         for _ in range(PASSES):
             # Benjamini and Hochberg's rule, with a count that only grows as the passes go on.
             share = FALSE_DISCOVERIES * (self.count + 1) / (n * cells)
@@ -66,24 +73,27 @@ class CellMender:
             changed = np.zeros(n, bool)
             changed[peaks] = True
             rows = np.flatnonzero(changed | changed[self.nearest].any(axis=1))
-            sizes[rows], shifts[rows], worst[rows] = self._judge(rows, B, models)
+            sizes[rows], shifts[rows], worst[rows] = self._test_cells(rows, B, models)
 
-    def _judge(
+    def _test_cells(
         self, rows: Integers, B: Array, models: list[Matern]
     ) -> tuple[Array, Array, Integers]:
-        """Return each row's greatest error in deviations and as a shift, and which cell has it."""
+        """For the worst cell of each row, return |u| / sqrt(I), the error u / I, and its number."""
         sources = core.project(self.white, np.zeros(len(B)), B.T, self.ordering.threads)
         sites = Conditioning(self.ordering, rows.astype(np.uint32), self.nearest[rows])
         errors, deviations = sites.innovations(models, sources, np.arange(len(B))[:, None])
-        pulls, precisions = (errors[:, 0] / deviations).T, deviations.T**-2
+        weighted_errors, precisions = (errors[:, 0] / deviations).T, deviations.T**-2
         moves = self.directions @ B.T
-        pull, information = pulls @ moves.T, np.maximum(precisions @ moves.T**2, 1e-300)
-        sizes = np.abs(pull) / np.sqrt(information)
+        score, information = weighted_errors @ moves.T, np.maximum(precisions @ moves.T**2, 1e-300)
+        sizes = np.abs(score) / np.sqrt(information)
         worst = np.arange(len(rows)), sizes.argmax(axis=1)
-        return sizes[worst], pull[worst] / information[worst], worst[1]
+        return sizes[worst], score[worst] / information[worst], worst[1]
 
     def cost(self, rows: Integers | Ids) -> float:
-        """Return minus the log-probability that just these cells of some rows are so wrong."""
+        """Return the negative log-probability that just these cells of some rows are so wrong.
+
+        Each wrong cell costs the log of the odds against it, and of the density of its size.
+        """
         sizes = self.sizes[rows][self.sizes[rows] > 0]
         odds = len(self.sizes) * len(self.directions) / max(1, self.count)
         # An error's size has a density of about 1 / (4 size), in place of the Gaussian's peak.

@@ -1,4 +1,9 @@
-"""Laws for innovations: how heavy their tails are, and how far their scale follows the place."""
+"""The distributions that innovations may have: their tails, and how their scale varies in space.
+
+An innovation e has the density exp(-cost(e / c)) / c, up to a constant. Its scale c is partly the
+mean size of all innovations and partly that of the nearest ones, since real fields have both calm
+and rough patches.
+"""
 
 import itertools
 import math
@@ -9,12 +14,12 @@ import numpy as np
 
 from spbss_ext._base.types import Array
 
-# A law must beat the Gaussian by this much in log-likelihood for each way in which it departs.
+# A distribution must beat the Gaussian by this log-likelihood for each way in which it departs.
 EVIDENCE = 6.0
 LOCAL_SHARES = (0.0, 0.5, 0.85, 0.97)  # of the scale, which comes from the nearest innovations
 
 
-class Shape(Protocol):
+class Density(Protocol):
     """A density proportional to exp(-cost(x))."""
 
     @property
@@ -22,14 +27,14 @@ class Shape(Protocol):
 
     @property
     def information(self) -> float:
-        """The mean of `slope` under the density."""
+        """The Fisher information for location, which is the mean of `score_derivative`."""
 
     def cost(self, x: Array) -> Array: ...
 
     def score(self, x: Array) -> Array:
         """Return the derivative of `cost`."""
 
-    def slope(self, x: Array) -> Array:
+    def score_derivative(self, x: Array) -> Array:
         """Return the derivative of `score`."""
 
     def scale(self, x: Array) -> float:
@@ -38,7 +43,7 @@ class Shape(Protocol):
 
 @dataclass(frozen=True)
 class Power:
-    """The Gaussian for the power 2, and light tails for 4."""
+    """The density exp(-|x|^power / power), which is Gaussian for 2 and light-tailed for 4."""
 
     power: int
 
@@ -57,7 +62,7 @@ class Power:
     def score(self, x: Array) -> Array:
         return x * (x * x) ** (self.power // 2 - 1)
 
-    def slope(self, x: Array) -> Array:
+    def score_derivative(self, x: Array) -> Array:
         return (self.power - 1) * (x * x) ** (self.power // 2 - 1)
 
     def scale(self, x: Array) -> float:
@@ -66,6 +71,8 @@ class Power:
 
 @dataclass(frozen=True)
 class Student:
+    """Student's t density, whose tails are the heavier the fewer degrees of freedom it has."""
+
     dof: float
 
     @property
@@ -83,11 +90,11 @@ class Student:
     def score(self, x: Array) -> Array:
         return (self.dof + 1) * x / (self.dof + x * x)
 
-    def slope(self, x: Array) -> Array:
+    def score_derivative(self, x: Array) -> Array:
         return (self.dof + 1) * (self.dof - x * x) / (self.dof + x * x) ** 2
 
     def scale(self, x: Array) -> float:
-        """A few steps only: they suffice, and cannot collapse where most of the sample is 0."""
+        """Take four EM steps. They suffice, and cannot collapse where most of the sample is 0."""
         squares = x * x
         variance = float(np.abs(x).mean()) ** 2
         for _ in range(4):
@@ -97,30 +104,35 @@ class Student:
 
 
 GAUSSIAN = Power(2)
-SHAPES: tuple[Shape, ...] = (GAUSSIAN, Student(8), Student(4), Student(2))
+DENSITIES: tuple[Density, ...] = (GAUSSIAN, Student(8), Student(4), Student(2))
 LIGHT = Power(4)
 
 
 @dataclass(frozen=True)
-class Law:
-    shape: Shape = GAUSSIAN
+class Distribution:
+    """A density, and the share of its scale that comes from the nearest innovations."""
+
+    density: Density = GAUSSIAN
     local_share: float = 0.0
 
     @property
     def is_gaussian(self) -> bool:
-        return self == Law()
+        return self == Distribution()
 
-    def scales(self, innovations: Array, nearby: Array) -> Array:
-        """Return each innovation's scale, given the mean size of those `nearby`."""
+    def scales(self, innovations: Array, local_sizes: Array) -> Array:
+        """Return each innovation's scale, given the mean size of those around it."""
         overall = np.abs(innovations).mean()
-        relative = (1 - self.local_share) * overall + self.local_share * nearby
-        return relative * self.shape.scale(innovations / relative)
+        relative = (1 - self.local_share) * overall + self.local_share * local_sizes
+        return relative * self.density.scale(innovations / relative)
 
-    def cost(self, innovations: Array, nearby: Array) -> float:
-        """Return minus the log-likelihood, with the evidence that the law must show."""
-        scales = self.scales(innovations, nearby)
-        each = self.shape.cost(innovations / scales) + np.log(scales) + self.shape.log_norm
-        return float(each.sum()) + EVIDENCE * ((self.shape != GAUSSIAN) + (self.local_share > 0))
+    def cost(self, innovations: Array, local_sizes: Array) -> float:
+        """Return the negative log-likelihood, plus the evidence that a non-Gaussian must show."""
+        scales = self.scales(innovations, local_sizes)
+        terms = self.density.cost(innovations / scales) + np.log(scales) + self.density.log_norm
+        return float(terms.sum()) + EVIDENCE * ((self.density != GAUSSIAN) + (self.local_share > 0))
 
 
-LAWS = (*itertools.starmap(Law, itertools.product(SHAPES, LOCAL_SHARES)), Law(LIGHT))
+DISTRIBUTIONS = (
+    *itertools.starmap(Distribution, itertools.product(DENSITIES, LOCAL_SHARES)),
+    Distribution(LIGHT),
+)
