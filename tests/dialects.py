@@ -19,6 +19,8 @@ IDENTIFIERS = [
 
 @dataclass
 class Written:
+    """This is a file's bytes, with the headings, identifiers and values that it should read as."""
+
     content: bytes
     names: list[str]
     ids: list[str]
@@ -26,6 +28,8 @@ class Written:
 
 
 def random_table(rng):
+    """Return a random table with a random separator, number format, encoding and header."""
+
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 

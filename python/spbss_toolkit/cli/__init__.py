@@ -1,4 +1,8 @@
-"""The spbss command."""
+"""This package is the spbss command.
+
+Each subcommand has a module with a function `run`. Data pass from `reading` and `samples` through
+`estimation` to `output` and `reports`.
+"""
 
 import os
 import sys
@@ -15,6 +19,7 @@ COMMANDS = {"demo": demo.run, "fit": fit.run, "transform": transform.run, "predi
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status. An expected error is printed as one line."""
     args = parse(sys.argv[1:] if argv is None else argv)
     log = WarningLog()
     try:
@@ -37,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _reason(error: Exception) -> str:
+    """Return an error's message in the terms of the command line. A MemoryError may have none."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     return with_flags(str(error)) or "out of memory"

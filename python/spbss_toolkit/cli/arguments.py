@@ -1,4 +1,4 @@
-"""The command line's grammar and help."""
+"""This module defines the options of the command line, and their help."""
 
 import argparse
 import re
@@ -28,6 +28,8 @@ METHOD_OPTIONS = {
 
 
 class Parser(argparse.ArgumentParser):
+    """This parser reports an error in one line, and takes any negative number as a value."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e32 is not a flag
@@ -36,7 +38,8 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _reading(command: argparse.ArgumentParser) -> None:
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    """Add the options that say how a file is read."""
     add = command.add_argument_group("reading the file").add_argument
     add("--id", nargs="+", metavar="NAME", help="columns to copy (default: identifiers and text)")
     add(
@@ -64,7 +67,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--grid-shape", nargs="+", type=int, metavar="N", help="NX NY [NZ] of a GSLIB grid")
 
 
-def _separating(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     """Add what every command that fits takes, and return the group for the estimator."""
     add = command.add_argument
     add("file", type=Path, metavar="FILE", help=f"{FORMATS}; fit also takes {RASTERS}")
@@ -90,7 +93,7 @@ def _separating(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
         "for what it holds",
     )
     add("--n-threads", type=int, metavar="N", help="default: all that may be used")
-    _reading(command)
+    _add_reading_options(command)
     group = command.add_argument_group("the estimator")
     add = group.add_argument
     add(
@@ -139,7 +142,8 @@ def _separating(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     return group
 
 
-def _predicting(command: argparse.ArgumentParser) -> None:
+def _add_prediction_options(command: argparse.ArgumentParser) -> None:
+    """Add the options that only spbss predict takes."""
     group = command.add_argument_group("where to predict")
     where, add = group.add_mutually_exclusive_group(required=True), group.add_argument
     where.add_argument("--at", type=Path, metavar="FILE", help="a table with the same coordinates")
@@ -202,7 +206,11 @@ def _predicting(command: argparse.ArgumentParser) -> None:
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    """--refine takes no other value than gaussian, so that FILE may still follow it."""
+    """Return the options of a command line.
+
+    --refine takes no other value than gaussian, so that FILE may still follow it. argparse cannot
+    express that, so the two words are first replaced by a hidden flag.
+    """
     joined = "\0".join(["", *words, ""])
     for spelling in ("\0--refine\0gaussian\0", "\0--refine=gaussian\0"):
         joined = joined.replace(spelling, f"\0{GAUSSIAN_FLAG}\0")
@@ -231,7 +239,7 @@ def _parser() -> argparse.ArgumentParser:
         "separate a survey; write sources.csv, unmixing.csv, mixing.csv, model.npz and report.html",
         "spbss fit moss.csv --coords XCOO YCOO --transform ilr --out results",
     )
-    group = _separating(sub)
+    group = _add_fitting_options(sub)
     sub.set_defaults(fold_column=None)
     group.add_argument("--time", metavar="NAME", help="a column of numbers or ISO dates, for lags")
     group.add_argument("--groups", metavar="NAME", help="a column of labels that pairs never cross")
@@ -259,14 +267,14 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--denoise", action="store_true", help="write the variables as those components give them"
     )
-    _reading(sub)
+    _add_reading_options(sub)
 
     sub = command(
         "predict",
         "predict every variable, with its standard deviation, at new locations",
         "spbss predict moss.csv --coords XCOO YCOO --transform ilr --grid 5000 --out maps.tif",
     )
-    _separating(sub)
+    _add_fitting_options(sub)
     sub.set_defaults(time=None, groups=None, noise_test="asymptotic")
-    _predicting(sub)
+    _add_prediction_options(sub)
     return top

@@ -1,4 +1,4 @@
-"""spbss demo"""
+"""The command spbss demo mixes four simulated fields, and shows how well they are recovered."""
 
 from argparse import Namespace
 
@@ -12,7 +12,7 @@ from spbss_ext._sbss import jd_sbss
 
 from ..fields.matern import Matern
 from ..fields.simulation import simulate
-from ..io.write import write_table
+from ..io.tables import write_table
 from ..plot.axes import panels
 from ..plot.drawing import draw_map
 from . import fit
@@ -33,23 +33,26 @@ def run(args: Namespace, log: WarningLog) -> None:
     coords = np.random.default_rng(1).uniform(0, 100, (40_000, 2))
     hidden = simulate(coords, FIELDS.values(), random_state=1)
     X = 100 + hidden @ MIXING.T
-    found = jd_sbss(coords, X, refine=True)
+    result = jd_sbss(coords, X, refine=True)
 
-    def best(columns: Array) -> Array:
+    def best_correlations(columns: Array) -> Array:
         return np.abs(np.corrcoef(hidden.T, columns.T)[:4, 4:]).max(axis=1)
 
     print(f"Four hidden fields were mixed into {', '.join(ELEMENTS)} at {len(X):,} sites.\n")
     print("hidden field   best correlation with an element   with a recovered component")
-    for name, before, after in zip(FIELDS, best(X), best(found.sources), strict=True):
+    for name, before, after in zip(
+        FIELDS, best_correlations(X), best_correlations(result.sources), strict=True
+    ):
         print(f"{name:<14} {before:>32.3f} {after:>28.3f}")
     print(
-        f"\nMinimum distance index (0 is perfect, 1 the worst): {mdi(found.unmixing, MIXING):.3f}"
+        f"\nMinimum distance index (0 is perfect, 1 the worst): {mdi(result.unmixing, MIXING):.3f}"
     )
     if args.out:
-        _write(args, log, coords, X, found.sources)
+        _write(args, log, coords, X, result.sources)
 
 
 def _write(args: Namespace, log: WarningLog, coords: Array, X: Array, sources: Array) -> None:
+    """Write the survey and a picture of it to --out, and run spbss fit on that file."""
     table = require("pandas", "cli").DataFrame(np.c_[coords, X], columns=["x", "y", *ELEMENTS])
     figure = require("matplotlib.figure", "cli").Figure(layout="constrained")
     names = [*(f"measured: {e}" for e in ELEMENTS), *(f"recovered: IC{j}" for j in range(1, 5))]

@@ -1,4 +1,4 @@
-"""spbss fit"""
+"""The command spbss fit separates a table or a raster, and writes the results to a folder."""
 
 import json
 from argparse import Namespace
@@ -12,15 +12,20 @@ from spbss_ext._base.checks import require, whole_number
 
 from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
-from ..io.geotiff import write_raster
-from ..io.write import write_table
-from .estimators import check_options, estimate
+from ..io.tables import write_table
+from ..io.writers import write_raster
+from .estimation import (
+    check_options,
+    count_survey_signals,
+    estimate,
+    fit_scene,
+    survey_for_noise_test,
+)
 from .messages import WarningLog, say
 from .output import with_results
-from .reports.components import Outcome, report
-from .scene import fit_scene, read_scene
-from .signals import count_survey_signals, tested_survey
-from .tables import Input
+from .reading import read_scene
+from .reports.components import FitOutcome, report
+from .samples import SampleTable
 
 OUTLIER = "outlier"
 
@@ -37,7 +42,7 @@ def run(args: Namespace, log: WarningLog) -> None:
     if is_raster(args.file):
         with read_scene(args, args.columns, args.exclude or ()) as scene:
             fit, n_signals = fit_scene(args, scene.cube)
-        outcome = Outcome(fit, scene, n_signals, log.texts)
+        outcome = FitOutcome(fit, scene, n_signals, log.texts)
         write = partial(write_raster, place=scene.place, crs=fit.crs)
         writers = {"sources.tif": partial(write, cube=fit.sources, names=fit.component_names)}
         if fit.outliers is not None:
@@ -45,11 +50,11 @@ def run(args: Namespace, log: WarningLog) -> None:
                 write, cube=fit.outliers[..., None] * 1.0, names=[OUTLIER]
             )
     else:
-        data = Input.of(args)
+        data = SampleTable.of(args)
         fit = estimate(args, data)
-        survey = tested_survey(args, fit, data)
+        survey = survey_for_noise_test(args, fit, data)
         point_out_copies(survey, "they weigh twice in the fit, so drop them")
-        outcome = Outcome(fit, data, count_survey_signals(args, fit, survey), log.texts)
+        outcome = FitOutcome(fit, data, count_survey_signals(args, fit, survey), log.texts)
         sources = with_results(data.labels, fit.component_names, fit.sources)
         if fit.outliers is not None:
             sources = with_results(sources, [OUTLIER], fit.outliers.astype(int))
@@ -57,14 +62,15 @@ def run(args: Namespace, log: WarningLog) -> None:
     _finish(args, outcome, writers)
 
 
-def _finish(args: Namespace, outcome: Outcome, writers: Writers) -> None:
+def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
     """Write all the files, none of which replaces an earlier one until all are whole."""
     fit = outcome.fit
     page = report(args, outcome)
 
     def table(what: str, label: str) -> Callable[[Path], None]:
         frame = fit.to_frame(what)
-        label += "_" * (label in frame)
+        if label in frame:
+            label += "_"
         return lambda path: write_table(frame.rename_axis(label).reset_index(), path)
 
     writers |= {

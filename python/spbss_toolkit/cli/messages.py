@@ -1,4 +1,7 @@
-"""Messages go to standard error, one line each, with the library's keywords written as flags."""
+"""Messages go to standard error, one line each, with the library's keywords written as flags.
+
+The library knows nothing of the command line, so its remedies are translated here.
+"""
 
 import ast
 import re
@@ -22,6 +25,7 @@ def say(text: str) -> None:
 
 
 def _words(value: object) -> Iterator[str]:
+    """Yield the words that stand for a Python value on the command line. True needs none."""
     if isinstance(value, dict):
         for column, codes in value.items():
             yield from (word if column == "*" else f"{column}={word}" for word in _words(codes))
@@ -35,21 +39,22 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _as_flag(found: re.Match[str]) -> str:
-    word = flag(RENAMED.get(found[1], found[1]))
+def _as_flag(match: re.Match[str]) -> str:
+    """Return a matched keyword=value as a flag and its words, quoted for a shell."""
+    word = flag(RENAMED.get(match[1], match[1]))
     try:
-        return shlex.join([word, *_words(ast.literal_eval(found[2]))])
+        return shlex.join([word, *_words(ast.literal_eval(match[2]))])
     except (ValueError, SyntaxError):  # no value, or one that only stands for a value
-        return " ".join([word, *re.findall(r"\w+", found[2])])
+        return " ".join([word, *re.findall(r"\w+", match[2])])
 
 
 def with_flags(text: str) -> str:
-    """Turn nan_policy='omit' into --nan-policy omit, and so on."""
+    """Rewrite nan_policy='omit' as --nan-policy omit, and so on."""
     return _OPTION.sub(_as_flag, text).replace("compositions.replace_zeros", "--replace-zeros")
 
 
 class WarningLog:
-    """Shows each warning once, and keeps it for the report."""
+    """This log shows each warning once, and keeps it for the report."""
 
     def __init__(self) -> None:
         self.texts: list[str] = []

@@ -1,4 +1,7 @@
-"""spbss predict"""
+"""The command spbss predict fits a model of the fields, and writes maps of every variable.
+
+A fit may take long, so whatever can be refused is refused before it starts.
+"""
 
 from argparse import Namespace
 from contextlib import ExitStack
@@ -17,20 +20,24 @@ from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import originals
 from ..io.formats import is_geotiff, is_located
-from ..io.geotiff import MOST_BANDS
-from ..io.write import check_writable
+from ..io.tables import check_writable
+from ..io.writers import MAX_GEOTIFF_BANDS
 from ..prediction.field import FieldModel
 from ..prediction.fitting import fit_field
 from ..prediction.validation import CrossValidation
-from .estimators import check_options, estimate, kernels_of, running
-from .layers import Layers
-from .mask import inside_polygons, warn_of_far_nodes
+from .estimation import (
+    check_options,
+    count_survey_signals,
+    estimate,
+    kernels_of,
+    runtime_options,
+    survey_for_noise_test,
+)
 from .messages import WarningLog, flag, say, with_flags
+from .output import MapLayers, write_maps
 from .reports.prediction import Maps, report
-from .signals import count_survey_signals, tested_survey
-from .tables import Input
-from .targets import Targets
-from .writing import write_maps
+from .samples import SampleTable
+from .targets import Targets, inside_polygons, warn_of_far_nodes
 
 NEED_KRIGING = (
     *("cross_validate", "fold_column", "quantiles", "exceed"),
@@ -41,13 +48,16 @@ NEED_COMPLETE_ROWS = ("scatter", "whitening", "n_components", "pca")
 
 
 def _check_before_reading(args: Namespace) -> None:
+    """Refuse options that do not go together, and an output that cannot be written."""
     check_options(args)
     for name in NEED_KRIGING:
         if args.idw and getattr(args, name):
             raise ValueError(f"{flag(name)} needs kriging and its errors; leave out --idw")
     if args.nan_policy == "partial":
         refused = [flag(name) for name in NEED_COMPLETE_ROWS if getattr(args, name)]
-        if refused := refused + [f"--method {args.method}"] * (args.method != "jd"):
+        if args.method != "jd":
+            refused.append(f"--method {args.method}")
+        if refused:
             raise ValueError(f"{refused[0]} needs complete rows; use --nan-policy omit with it")
     if args.realizations and args.keep is not None:
         raise ValueError("--realizations draws all the components; leave out --keep")
@@ -64,7 +74,10 @@ def _check_before_reading(args: Namespace) -> None:
         require("rasterio", "geo")
 
 
-def _check_before_fitting(args: Namespace, data: Input, targets: Targets, layers: Layers) -> None:
+def _check_before_fitting(
+    args: Namespace, data: SampleTable, targets: Targets, layers: MapLayers
+) -> None:
+    """Refuse what does not suit the size of the data, such as more maps than the format holds."""
     d, count = data.coords.values.shape[1], len(layers.names)
     if not is_geotiff(args.out):
         m, others = targets.labels.shape
@@ -74,15 +87,15 @@ def _check_before_fitting(args: Namespace, data: Input, targets: Targets, layers
         )
     elif d != 2:
         raise ValueError(NO_GRID)
-    elif count > MOST_BANDS:
+    elif count > MAX_GEOTIFF_BANDS:
         raise ValueError(
-            f"a GeoTIFF holds {MOST_BANDS} bands, not {count}; use fewer --realizations"
+            f"a GeoTIFF holds {MAX_GEOTIFF_BANDS} bands, not {count}; use fewer --realizations"
         )
     if is_located(args.out):
         warn_north_first(data.coords.columns, args.out.name)
     if args.keep is not None:
-        most = args.n_components or args.pca or data.X.values.shape[1]
-        whole_number("--keep", args.keep, 1, most)
+        n_components = args.n_components or args.pca or data.X.values.shape[1]
+        whole_number("--keep", args.keep, 1, n_components)
     measured = np.isfinite(data.X.values)
     used = measured.any(axis=1) if args.nan_policy == "partial" else measured.all(axis=1)
     used &= np.isfinite(data.coords.values).all(axis=1)
@@ -93,8 +106,9 @@ def _check_before_fitting(args: Namespace, data: Input, targets: Targets, layers
         raise ValueError(f"column {data.folds.name!r} has no label in data row {lacking.idxmax()}")
 
 
-def _field(args: Namespace, data: Input) -> FieldModel:
-    options = {"anisotropy": None if args.anisotropy == "none" else "auto", **running(args)}
+def _field(args: Namespace, data: SampleTable) -> FieldModel:
+    """Separate the samples, and return a model with a covariance function for each component."""
+    options = {"anisotropy": None if args.anisotropy == "none" else "auto", **runtime_options(args)}
     options["nan_policy"] = args.nan_policy
     if args.nan_policy == "partial":
         options |= {name: getattr(args, name) for name in ("refine", "metric", "transform")}
@@ -103,12 +117,13 @@ def _field(args: Namespace, data: Input) -> FieldModel:
             warn("the data show no spatial structure, so the maps mean nothing", DataWarning)
         return field
     fit = estimate(args, data)
-    count_survey_signals(args, fit, tested_survey(args, fit, data))
+    count_survey_signals(args, fit, survey_for_noise_test(args, fit, data))
     models = [Matern(1, 1)] * len(fit.unmixing) if args.idw else None  # idw uses none
     return fit_field(data.coords, data.X, separation=fit, models=models, **options)
 
 
 def _report_path(args: Namespace) -> Path | None:
+    """Return where the report goes, or None if it is declined or the output is a stream."""
     in_dev = args.out.parent == Path("/dev")  # /dev/stdout may lead to a file
     if args.no_report or (args.report is None and (is_stream(args.out) or in_dev)):
         return None
@@ -123,15 +138,20 @@ def _report_path(args: Namespace) -> Path | None:
 
 
 def _scores(
-    args: Namespace, field: FieldModel, data: Input, options: dict[str, Any], *, for_report: bool
+    args: Namespace,
+    field: FieldModel,
+    data: SampleTable,
+    options: dict[str, Any],
+    *,
+    for_report: bool,
 ) -> CrossValidation | str:
     """Cross-validate, or say why not. A failure stops the command only if the user asked."""
     asked = args.cross_validate or args.fold_column
     if args.idw or not (asked or for_report):
         return "inverse-distance weighting has no error model"
-    how: dict[str, Any] = {"method": args.cross_validate or "random", "groups": data.folds}
+    folds: dict[str, Any] = {"method": args.cross_validate or "random", "groups": data.folds}
     try:
-        scores = field.cross_validate(**how, **options, **running(args))
+        scores = field.cross_validate(**folds, **options, **runtime_options(args))
     except ValueError as error:
         if asked:
             raise
@@ -142,42 +162,57 @@ def _scores(
 
 
 def run(args: Namespace, log: WarningLog) -> None:
+    # Read the samples and the targets, and check the options against them.
     _check_before_reading(args)
     page_path = _report_path(args)
-    data = Input.of(args)
+    data = SampleTable.of(args)
     space = Space.of(data.coords, args.metric)
     targets = Targets.of_file(args, space) if args.at else Targets.of_grid(data, args.grid)
-    layers = Layers.of(args, data.X.columns or ())
+    layers = MapLayers.of(args, data.X.columns or ())
     _check_before_fitting(args, data, targets, layers)
     inside = np.ones(len(targets.labels), bool)
     if args.mask:
         inside = inside_polygons(args.mask, targets.places.values, space)
     at = targets.places.take(inside) if args.mask else targets.places
 
-    field, runtime = _field(args, data), Runtime.of(**running(args))
+    # Fit, cross-validate and predict. Realisations are drawn only as they are written.
+    field, runtime = _field(args, data), Runtime.of(**runtime_options(args))
     if args.grid and args.max_distance is None:
         warn_of_far_nodes(field.coords, at.values, args.metric, runtime.threads)
     options: dict[str, Any] = {"n_neighbors": args.n_neighbors, "search": args.search}
     scores = _scores(args, field, data, options, for_report=page_path is not None)
     options |= {"max_distance": args.max_distance, "noise": not args.no_noise}
     method = "idw" if args.idw else "kriging"
-    found = field.predict(at, keep=args.keep, method=method, **options, **running(args))
-    if not (filled := np.count_nonzero(~np.isnan(found.mean).all(axis=1))):
+    prediction = field.predict(
+        at, keep=args.keep, method=method, **options, **runtime_options(args)
+    )
+    if not (filled := np.count_nonzero(~np.isnan(prediction.mean).all(axis=1))):
         raise ValueError(
             f"no location lies within --max-distance {args.max_distance:g} of a sample; it is in "
             f"{'km' if args.metric == 'haversine' else 'the units of the coordinates'}"
         )
     options |= {"random_state": args.random_state, "runtime": runtime}
-    drawn = field._realizations(at, layers.realizations, **options) if layers.realizations else ()
+    realizations = (
+        field._realizations(at, layers.realizations, **options) if layers.realizations else ()
+    )
 
     with ExitStack() as stack:  # neither file replaces an earlier one until both are whole
         path = stack.enter_context(replacing(args.out))
-        write_maps(args, path, targets, inside, layers.names, layers.values(found, drawn), space)
+        write_maps(
+            args,
+            path,
+            targets,
+            inside,
+            layers.names,
+            layers.values(prediction, realizations),
+            space,
+        )
         if page_path:
-            maps = Maps(found, layers.thresholds, targets, inside)
+            maps = Maps(prediction, layers.thresholds, targets, inside)
             page = report(args, data, field, scores, maps, log.texts)
             stack.enter_context(replacing(page_path)).write_text(page, encoding="utf-8")
     blank = len(inside) - filled
-    say(f"wrote {len(inside)} locations to {args.out}" + f"; {blank} are left blank" * bool(blank))
+    note = f"; {blank} are left blank" if blank else ""
+    say(f"wrote {len(inside)} locations to {args.out}{note}")
     if page_path:
         say(f"open {page_path} for the report")

@@ -1,7 +1,8 @@
-"""From the command's reading options to a frame, its coordinates and their CRS."""
+"""This module opens a table or a raster as the options say, and finds its coordinates and CRS."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,10 +17,18 @@ from spbss_ext._input.tables import Table, as_table
 
 from ..io import read_table
 from ..io.cells import find_column
-from .messages import say
+from ..io.raster import Scene, open_scene
+from .messages import flag, say
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+TABLE_ONLY = (
+    *("coords", "transform", "replace_zeros", "time", "groups", "id"),
+    *("radial", "blocks", "block_column", "variant", "negative_limits", "grid_shape"),
+)
+DEFAULTS = {"method": "jd", "metric": "euclidean", "noise_test": "asymptotic"}
 
 
 def declared_codes(args: Namespace) -> dict[str, list[str]]:
@@ -85,7 +94,7 @@ def locations(frame: "DataFrame", names: Sequence[str] | None, metric: str) -> T
 
 
 def _crs_of_columns(frame: "DataFrame", places: Table) -> str | None:
-    """Columns that repeat the frame's points have their CRS."""
+    """Return the CRS of the frame's points if the coordinate columns repeat them, and else None."""
     if not has_points(frame) or not frame.crs or set(frame.geom_type.dropna()) != {"Point"}:
         return None
     points = np.column_stack([frame.geometry.x, frame.geometry.y])
@@ -141,5 +150,40 @@ def with_crs(places: Table, args: Namespace) -> Table:
 
 
 def _far_from_origin(xy: Array) -> bool:
-    """A local grid starts near its origin. A survey in degrees seldom lies near (0, 0)."""
+    """Say whether the points lie farther from the origin than they extend, along both axes.
+
+    A local grid starts near its origin. A survey in degrees seldom lies near (0, 0).
+    """
     return bool((np.abs(xy).min(axis=0) > np.ptp(xy, axis=0)).all())
+
+
+def coordinate_frame(places: Table, taken: Sequence[str]) -> "DataFrame":
+    """Return coordinates for output, under headings other than those `taken`."""
+    names = [f"point_{name}" if name in taken else name for name in places.columns or ()]
+    return require("pandas", "cli").DataFrame(places.values, places.index, names)
+
+
+@contextmanager
+def read_scene(
+    args: Namespace, columns: Sequence[str] | None, exclude: Sequence[str] = ()
+) -> Iterator[Scene]:
+    """Open FILE as a raster, and say which bands are used. Options for tables are refused."""
+    for name, value in vars(args).items():
+        if (name in TABLE_ONLY and value) or DEFAULTS.get(name, value) != value:
+            raise ValueError(f"{flag(name)} is for tables, not for a raster")
+    with open_scene(
+        args.file,
+        columns=columns,
+        exclude=exclude,
+        na_values=declared_codes(args),
+        variable=args.sheet,
+    ) as scene:
+        cube = scene.cube
+        if vars(args).get("crs"):
+            crs = declared_crs(cube.crs, args.crs)
+            cube = replace(cube, crs=crs, in_degrees=parse_crs(args.crs).is_geographic)
+        say(f"{cube.shape[0]} x {cube.shape[1]} pixels of size {np.hypot(*cube.steps[1]):g}")
+        say(f"{cube.shape[2]} bands used: {listing(cube.columns or ())}")
+        if scene.bad_bands:
+            say(f"left out as bad bands: {listing(scene.bad_bands)}")
+        yield replace(scene, cube=cube)

@@ -1,42 +1,80 @@
-"""spbss transform"""
+"""The command spbss transform applies a saved model to another table or raster."""
 
+import math
+import re
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spbss_ext._base.atomic import replacing
+from spbss_ext._base.atomic import check_folder, replacing
+from spbss_ext._base.checks import whole_number
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import as_coords, has_points
-from spbss_ext._input.tables import as_table
-from spbss_ext._result import load
+from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.tables import Table, as_table
+from spbss_ext._result import SBSSResult, load
 
+from ..grid.cubes import Tile
+from ..grid.raster import Raster
 from ..io.cells import find_column
-from ..io.formats import is_raster
-from ..io.write import check_writable, write_table
+from ..io.formats import is_geotiff, is_raster
+from ..io.tables import check_writable, write_table
+from ..io.writers import write_windows
 from ..prediction.field import FieldModel
-from .applying import Application
 from .messages import WarningLog, say
-from .output import coordinate_frame, with_results
-from .reading import fields, read_samples
-from .scene import transform_scene
+from .output import with_results
+from .reading import coordinate_frame, fields, read_samples, read_scene
+
+
+@dataclass(frozen=True)
+class ModelTransform:
+    """A call maps rows to their leading `keep` components, or to denoised variables."""
+
+    fit: SBSSResult
+    keep: int
+    denoise: bool
+
+    @classmethod
+    def of(cls, args: Namespace, fit: SBSSResult) -> "ModelTransform":
+        """Check --keep and --denoise against a fit."""
+        r = len(fit.unmixing)
+        keep = r if args.keep is None else whole_number("--keep", args.keep, 1, r)
+        if args.denoise and keep == r and fit._spread is None:
+            raise ValueError(
+                f"all {r} components give the variables back as they were; say with --keep how "
+                "many to denoise from"
+            )
+        return cls(fit, keep, args.denoise)
+
+    @property
+    def names(self) -> list[str]:
+        """The headings of the columns that a call returns."""
+        return self.fit.variable_names if self.denoise else self.fit.component_names[: self.keep]
+
+    def __call__(self, table: Table) -> Array:
+        sources = self.fit.transform(table)[:, : self.keep]
+        return self.fit.inverse_transform(sources, self.keep) if self.denoise else sources
 
 
 def run(args: Namespace, log: WarningLog) -> None:
-    if not (gridded := is_raster(args.file)):
+    if not (is_scene := is_raster(args.file)):
         check_writable(args.out)
     model = load(args.model)
     fit = model.separation if isinstance(model, FieldModel) else model
-    application = Application.of(args, fit)
-    if gridded:
-        transform_scene(args, application)
+    model_transform = ModelTransform.of(args, fit)
+    if is_scene:
+        transform_scene(args, model_transform)
     else:
-        _transform_table(args, application)
+        _transform_table(args, model_transform)
     say(f"wrote {args.out}")
 
 
-def _transform_table(args: Namespace, application: Application) -> None:
-    fit = application.fit
+def _transform_table(args: Namespace, model_transform: ModelTransform) -> None:
+    """Apply a model to a table's columns of the same names, and write the labelled results."""
+    fit = model_transform.fit
     if fit.columns is None:
         raise ValueError(f"{args.model} was fitted to an array, so it has no column names to match")
     text = [name for name in args.id or [] if name not in fit.columns]
@@ -44,7 +82,7 @@ def _transform_table(args: Namespace, application: Application) -> None:
     check_writable(args.out, located=has_points(frame), rows=len(frame))
     columns = [find_column(name, frame) for name in fit.columns]
     say(f"{len(frame)} rows; {len(columns)} columns used: {', '.join(columns)}")
-    sources = application(
+    sources = model_transform(
         replace(as_table("X", frame[columns]), columns=fit.columns, screened=True)
     )
     if count := np.isnan(sources).all(axis=1).sum():
@@ -59,4 +97,50 @@ def _transform_table(args: Namespace, application: Application) -> None:
         labels = labels.join(points)
         axes, crs = list(points), places.crs
     with replacing(args.out) as path:
-        write_table(with_results(labels, application.names, sources), path, coords=axes, crs=crs)
+        write_table(
+            with_results(labels, model_transform.names, sources), path, coords=axes, crs=crs
+        )
+
+
+def transform_scene(args: Namespace, model_transform: ModelTransform) -> None:
+    """Apply a model to a raster, and write the GeoTIFF a tile at a time."""
+    if not is_geotiff(args.out):
+        raise ValueError(f"the results for a raster go to a GeoTIFF, not to {args.out.name}")
+    check_folder(args.out)
+    fit = model_transform.fit
+    used = np.isfinite(fit.mean)
+    band_names = fit.columns and [name for name, use in zip(fit.columns, used, strict=True) if use]
+    with read_scene(args, band_names) as scene:
+        cube = scene.cube
+        if cube.shape[-1] != used.sum():
+            raise ValueError(
+                f"{args.model} was fitted to {used.sum()} variables without names, but "
+                f"{args.file} has {cube.shape[-1]} bands"
+            )
+        if scene.n_unused and all(re.fullmatch(r"band\d+", name) for name in band_names or ()):
+            warn(
+                f"the model knows its bands only by number, and {args.file.name} has "
+                f"{scene.n_unused} more; check that the numbers mean the same in both",
+                DataWarning,
+            )
+        raster = Raster(cube, Runtime.of(None), gaps=GapPolicy("omit"))
+        if raster.metadata.used_columns is not None:
+            raise ValueError(f"{args.model} needs every one of these bands")
+
+        def results(tile: Tile) -> Array:
+            values = raster.selection.read(tile)[0]
+            rows = np.zeros((values[..., 0].size, len(used)))
+            rows[:, used] = values.reshape(len(rows), -1)
+            return model_transform(Table("the raster", rows)).reshape(*values.shape[:-1], -1)
+
+        with replacing(args.out) as path:
+            write_windows(
+                path,
+                map(results, cube.tiles(raster.height)),
+                cube.shape[:2],
+                names=model_transform.names,
+                place=scene.place,
+                crs=cube.crs,
+            )
+    if left_out := math.prod(cube.shape[:2]) - raster.n:
+        say(f"{left_out} pixels hold no data")

@@ -1,5 +1,5 @@
-"""Survey tables as people save them."""
+"""This package reads and writes survey tables and rasters, as people and programs save them."""
 
-from .read import read_table
+from .tables import read_table
 
 __all__ = ["read_table"]

@@ -1,4 +1,8 @@
-"""What the text of one cell or heading means."""
+"""These functions interpret the text of one cell or heading: as a number, a limit or a name.
+
+The hard case is a number such as 1.504, whose mark may start the decimals or group the thousands.
+It is called ambiguous here, and other numbers in its column or file must settle it.
+"""
 
 import re
 from collections import Counter
@@ -18,7 +22,7 @@ _UNDETECTED = re.compile(r"n\.?\s?d\.?|b\.?d\.?l?\.?|<?\s*(lod|loq|dl|mdl)|not d
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
-_TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SAMPLE = r"(sample|samp|site|station|hole|drillhole|point|lab|bh)"
 _SURE_IDENTIFIER = re.compile(
     rf"(?i:(.*[\s_.-])?id|no\.?|nr\.?|code|[fogu]id|objectid(_\w)?|.*{_SAMPLE}id|"
@@ -31,6 +35,7 @@ _LIKELY_IDENTIFIER = re.compile(
 
 
 def tidy(text: str) -> str:
+    """Return text with single spaces, an ASCII minus sign and no zero-width spaces."""
     return " ".join(text.replace("\u2212", "-").replace("\u200b", "").split())
 
 
@@ -46,21 +51,23 @@ def censoring(text: str) -> tuple[str, str | None] | None:
 
 
 def is_measurement(text: str) -> bool:
+    """Say whether a cell holds a number or a censored value, such as <0.5."""
     return is_number(text) or censoring(text) is not None
 
 
 def is_word(text: str) -> bool:
+    """Say whether a cell holds text that is neither a measurement nor a sign for no data."""
     return text not in MISSING and not is_measurement(text)
 
 
-def reads_two_ways(text: str) -> bool:
+def is_ambiguous(text: str) -> bool:
     """Say whether the one mark in a number could be a decimal mark or group thousands."""
-    return bool(_TWO_WAYS.fullmatch(text))
+    return bool(_AMBIGUOUS.fullmatch(text))
 
 
 def decimal_mark(text: str) -> str | None:
     """Return the decimal mark that a number proves to be in use, if it proves one."""
-    if reads_two_ways(text):
+    if is_ambiguous(text):
         return None
     if match := _GROUPED.fullmatch(text):
         return match[3][0] if match[3] else {".": ",", ",": "."}.get(match[1])
@@ -75,6 +82,7 @@ def to_number(text: str, decimal: str) -> float:
 
 
 def is_text(column: "Series") -> bool:
+    """Say whether a column holds strings or mixed objects, and not categories or shapes."""
     return column.dtype.kind in "OU" and column.dtype.name not in ("category", "geometry")
 
 
@@ -93,16 +101,21 @@ def decimal_marks(columns: Iterable[Sequence[str]]) -> Counter[str]:
     return marks
 
 
-def prevailing(marks: Counter[str]) -> str | None:
+def prevailing_mark(marks: Counter[str]) -> str | None:
+    """Return the decimal mark that has at least nine tenths of the evidence, or None."""
     return next((mark for mark, count in marks.items() if count >= 0.9 * marks.total()), None)
 
 
-def may_group(column: Sequence[str]) -> bool:
+def may_group_thousands(column: Sequence[str]) -> bool:
     """Say whether a column mixes numbers such as 1.504 with numbers such as 882."""
-    return any(map(reads_two_ways, column)) and any(re.fullmatch(r"[1-9]\d\d", t) for t in column)
+    return any(map(is_ambiguous, column)) and any(re.fullmatch(r"[1-9]\d\d", t) for t in column)
 
 
 def names_identifier(name: str, *, surely: bool = False) -> bool:
+    """Say whether a heading is that of an identifier, such as "Sample No".
+
+    With `surely`, headings that could also stand over a measurement do not count.
+    """
     likely = not surely and _LIKELY_IDENTIFIER.fullmatch(name)
     return name != "NO" and bool(_SURE_IDENTIFIER.fullmatch(name) or likely)  # NO is nitric oxide
 
@@ -116,10 +129,10 @@ def find_column(name: str, columns: Iterable[Any]) -> str:
     headings = list(columns)
     if name in headings:
         return name
-    found = [h for h in headings if same_heading(str(h), name)]
-    if len(found) != 1:
-        problem = "could be any of" if found else "is not among"
+    candidates = [h for h in headings if same_heading(str(h), name)]
+    if len(candidates) != 1:
+        problem = "could be any of" if candidates else "is not among"
         raise ValueError(
-            f"the column {name!r} {problem} {listing(map(repr, found or headings), 40)}"
+            f"the column {name!r} {problem} {listing(map(repr, candidates or headings), 40)}"
         )
-    return found[0]
+    return candidates[0]

@@ -1,4 +1,7 @@
-"""The one table of file formats, for reading and for writing."""
+"""This module lists the file formats, with their readers and writers, and tells a file's format.
+
+Formats that cannot be read are listed too, so that an error can name them.
+"""
 
 import re
 import warnings
@@ -7,11 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .decoding import COMPRESSED
-from .request import Found, Request
-from .text import read_text
-from .typed import read_arrow, read_layer, read_parquet
-from .workbook import read_xls, read_xlsx
+from .binary import read_arrow, read_layer, read_parquet, read_xls, read_xlsx
+from .request import RawTable, ReadOptions
+from .text import COMPRESSED, read_text
 from .writers import (
     stream_parquet,
     stream_text,
@@ -27,10 +28,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Format:
+    """A file format is known by its suffixes and first bytes, and may have a reader and a writer.
+
+    `stream` writes a table that comes in parts. A format without it is written from memory.
+    """
+
     name: str
     suffixes: str
     magic: tuple[bytes, ...] = ()  # how its files start
-    read: Callable[[Path, Request], Found] | None = None
+    read: Callable[[Path, ReadOptions], RawTable] | None = None
     write: "Callable[[DataFrame, Path], None] | None" = None
     needs: tuple[str, str] = ("pandas", "cli")  # for writing: a module, and its extra
     located: bool = False  # whether it holds coordinates as such
@@ -104,7 +110,7 @@ def format_of(path: Path) -> Format:
     suffix = path.suffix.lower()
     if suffix in COMPRESSED and (inner := format_of(path.with_suffix(""))) is not TEXT:
         return Format(f"compressed {inner.name}", suffix)
-    return next((each for each in FORMATS if suffix in each.suffixes.split()), TEXT)
+    return next((kind for kind in FORMATS if suffix in kind.suffixes.split()), TEXT)
 
 
 def format_by_content(path: Path) -> Format:
@@ -117,7 +123,7 @@ def format_by_content(path: Path) -> Format:
     if start.startswith(_ZIP) and (b"xl/" in start or named is XLS):
         return XLSX
     # Laboratory systems often give tab-separated text the suffix .xls.
-    return next((each for each in FORMATS if start.startswith(each.magic)), TEXT)
+    return next((kind for kind in FORMATS if start.startswith(kind.magic)), TEXT)
 
 
 def is_geotiff(path: Path) -> bool:
@@ -130,9 +136,9 @@ def envi_data(path: Path) -> Path | None:
         return None
     suffixes = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".envi")
     files = (path.with_name(path.stem + case(end)) for end in suffixes for case in (str, str.upper))
-    if (found := next((file for file in files if file.is_file()), None)) is None:
+    if (data_file := next((file for file in files if file.is_file()), None)) is None:
         raise ValueError(f"{path} is only a header; name the file that holds the data")
-    return found
+    return data_file
 
 
 def is_raster(path: Path) -> bool:
@@ -157,7 +163,10 @@ def is_raster(path: Path) -> bool:
 
 
 def _has_header(path: Path, start: bytes) -> bool:
-    """A table may share its name with a raster's header, but then it is text."""
+    """Say whether a binary file has an ENVI header beside it.
+
+    A table may share its name with a raster's header, but then it is text.
+    """
     is_text = not re.search(rb"[\0-\x08\x0e-\x19]", start) or start[:2] in (
         b"\xff\xfe",
         b"\xfe\xff",
@@ -167,4 +176,5 @@ def _has_header(path: Path, start: bytes) -> bool:
 
 
 def is_located(path: Path) -> bool:
+    """Say whether a path's format stores the locations as geometries."""
     return format_of(path).located

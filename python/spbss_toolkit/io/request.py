@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it finds."""
+"""This module holds what all readers of tables share: their input, output and guards."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +17,9 @@ MAX_INFLATION = 200
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
+    """These are the options of `read_table` that the reader of a format needs."""
+
     numbers: Sequence[str] = ()  # columns that must be numbers
     text: Sequence[str] = ()  # columns that must stay as written
     sep: str | None = None
@@ -35,10 +37,12 @@ class Request:
 
 
 @dataclass
-class Found:
+class RawTable:
+    """This is a table as a reader returns it, before its text is converted to numbers."""
+
     frame: "DataFrame"
     decimal: str | None = None  # the mark that the file's text uses, if that is evident
-    doubtful_points: bool = False  # whether 1.234 may be a thousand, though nothing says so
+    ambiguous_points: bool = False  # whether 1.234 may be a thousand, though nothing says so
     typed: bool = False  # whether the format tells text from numbers
     sheet: str | None = None
     coords: list[str] | None = None  # columns that the reader made
@@ -46,6 +50,7 @@ class Found:
 
 
 def inflation_limit(compressed_size: int) -> int:
+    """Return how many bytes compressed data may grow to, as a guard against decompression bombs."""
     return max(MAX_INFLATED_BYTES, MAX_INFLATION * compressed_size)
 
 
@@ -57,7 +62,7 @@ def too_inflated() -> ValueError:
 
 
 @contextmanager
-def through_library(path: Path) -> Iterator[None]:
+def library_errors(path: Path) -> Iterator[None]:
     """Report another library's failure, each of which has its own kinds, as a ValueError."""
     try:
         yield

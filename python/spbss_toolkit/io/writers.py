@@ -1,18 +1,26 @@
-"""Writers of tables, which keep text from being taken for formulas."""
+"""This module holds the writer of each output format: first those of tables, then of GeoTIFF.
+
+Text is escaped wherever a spreadsheet could take it for a formula. Delimited text, Parquet and
+GeoTIFF can be written a part at a time.
+"""
 
 import csv
 import datetime
 import math
 import numbers
 import re
-from collections.abc import Iterable
-from contextlib import ExitStack
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from spbss_ext._base.checks import require
+from spbss_ext._base.types import Array, Placement
 
-from .decoding import COMPRESSED
+from .text import COMPRESSED
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,25 +29,33 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 XLSX_LIMITS = (2**20 - 1, 2**14)
 _CONTROL = re.compile(r"_(?=x[0-9a-fA-F]{4}_)|[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
+MAX_GEOTIFF_BANDS = 65_535
+WRITE_CACHE = 2**26  # bytes; GDAL's own limit is a twentieth of the machine's memory
+WINDOW_ENTRIES = 2**22
 
-def _defused(cell: object) -> object:
+
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection)."""
     risky = isinstance(cell, str) and (cell.startswith(FORMULA_STARTS) or cell.lstrip()[:1] == "=")
     return f"'{cell}" if risky else cell
 
 
-def _safe(frame: "DataFrame") -> tuple["DataFrame", list[str]]:
-    """Return a copy with its text defused, and the distinct texts."""
-    safe = frame.rename(columns=_defused)
+def _escape_formulas(frame: "DataFrame") -> tuple["DataFrame", list[str]]:
+    """Return a copy of a frame whose text cannot be taken for formulas, and its distinct texts."""
+    safe = frame.rename(columns=_escape_formula)
     texts = list(map(str, safe.columns))
     for j, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufmM":
-            safe.isetitem(j, frame.iloc[:, j].astype(object).map(_defused, na_action="ignore"))
+            safe.isetitem(
+                j, frame.iloc[:, j].astype(object).map(_escape_formula, na_action="ignore")
+            )
             texts += map(str, safe.iloc[:, j].unique())
     return safe, texts
 
 
 def write_text(frame: "DataFrame", path: Path, *, append: bool = False) -> None:
-    safe, texts = _safe(frame)
+    """Write CSV, or TSV under that suffix, and compress it if the suffix says so."""
+    safe, texts = _escape_formulas(frame)
     packed = path.suffix.lower() in COMPRESSED
     plain = path.with_suffix("") if packed else path
     # The csv module leaves a carriage return unquoted, and a reader would start a row there.
@@ -55,13 +71,14 @@ def stream_text(parts: Iterable["DataFrame"], path: Path, labels: "DataFrame") -
 
 
 def _is_native(value: object) -> bool:
-    """Say whether a cell holds a value without loss. It has 15 digits, and no time zone."""
+    """Say whether an Excel cell holds a value without loss. It has 15 digits, and no time zone."""
     if isinstance(value, numbers.Real):
         return abs(float(value)) < (1e15 if isinstance(value, numbers.Integral) else math.inf)
     return isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
 
 
 def write_xlsx(frame: "DataFrame", path: Path) -> None:
+    """Write a workbook of one sheet, with text for whatever Excel cannot store exactly."""
     openpyxl, pd = require("openpyxl", "cli"), require("pandas", "cli")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Sheet1")
@@ -72,12 +89,12 @@ def write_xlsx(frame: "DataFrame", path: Path) -> None:
         if _is_native(value):
             return value
         # XML cannot hold control characters; Excel reads them back from this escape.
-        text = _CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+        text = _CONTROL.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
         written = openpyxl.cell.WriteOnlyCell(sheet, text)
         written.data_type = "s"  # not a formula, and not an error such as #REF!
         return written
 
-    safe = _safe(frame)[0]
+    safe = _escape_formulas(frame)[0]
     sheet.append(list(map(cell, safe.columns)))
     for row in safe.itertuples(index=False):
         sheet.append(list(map(cell, row)))
@@ -89,21 +106,27 @@ def write_parquet(frame: "DataFrame", path: Path) -> None:
 
 
 def stream_parquet(parts: Iterable["DataFrame"], path: Path, labels: "DataFrame") -> None:
-    """A part may be too short to show a label's type, so those come from all the `labels`."""
+    """Write the parts of a table to one Parquet file as they come.
+
+    A part may be too short to show a label's type, so the first columns come from all the `labels`.
+    """
     pa, parquet = require("pyarrow", "cli"), require("pyarrow.parquet", "cli")
-    known, done = pa.Table.from_pandas(_one_type_each(labels), preserve_index=False), 0
+    label_table, n_written = pa.Table.from_pandas(_one_type_each(labels), preserve_index=False), 0
     with ExitStack() as stack:
         for part in parts:
-            numbers = part.iloc[:, known.num_columns :]
-            columns = [pa.array(each, from_pandas=True) for each in numbers.to_numpy().T]
-            table = pa.table([*known.slice(done, len(part)).columns, *columns], list(part))
-            if not done:
+            numbers = part.iloc[:, label_table.num_columns :]
+            columns = [pa.array(column, from_pandas=True) for column in numbers.to_numpy().T]
+            table = pa.table(
+                [*label_table.slice(n_written, len(part)).columns, *columns], list(part)
+            )
+            if not n_written:
                 writer = stack.enter_context(parquet.ParquetWriter(path, table.schema))
             writer.write_table(table)
-            done += len(part)
+            n_written += len(part)
 
 
 def write_points(frame: "DataFrame", path: Path) -> None:
+    """Write a GeoDataFrame through GDAL, in the format of the suffix."""
     # A column named fid may be the user's own.
     options = {"FID": "spbss_fid"} if path.suffix.lower() == ".gpkg" else {}
     try:
@@ -113,9 +136,81 @@ def write_points(frame: "DataFrame", path: Path) -> None:
 
 
 def _one_type_each(frame: "DataFrame") -> "DataFrame":
-    """A spreadsheet's column may mix numbers and text, which a typed format stores as text."""
+    """Return a frame with text in the columns that mix numbers and text, as a spreadsheet's may.
+
+    A typed format needs one type for each column.
+    """
     infer = require("pandas", "cli").api.types.infer_dtype
     mixed = [
         name for name in frame if frame[name].dtype == object and "mixed" in infer(frame[name])
     ]
     return frame.assign(**{name: frame[name].map(str, na_action="ignore") for name in mixed})
+
+
+def write_raster(
+    path: Path, cube: Array, *, names: Sequence[str], place: Placement, crs: str | None
+) -> None:
+    """Write a cube of (rows, columns, bands) as a GeoTIFF, converting a few rows at a time."""
+    step = max(1, WINDOW_ENTRIES // cube[0].size)
+    parts = (cube[top : top + step] for top in range(0, len(cube), step))
+    write_windows(path, parts, cube.shape[:2], names=names, place=place, crs=crs)
+
+
+@contextmanager
+def _new_geotiff(
+    path: Path, shape: tuple[int, ...], names: Sequence[str], place: Placement, crs: str | None
+) -> Iterator[Any]:
+    """Open a float32 GeoTIFF, with NaN for no data."""
+    rasterio = require("rasterio", "geo")
+    layout = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "interleave": "band"}
+    where = {
+        "height": shape[0],
+        "width": shape[1],
+        "crs": crs,
+        "transform": rasterio.Affine(*place),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        file = rasterio.open(path, "w", count=len(names), **layout, **where)
+    with rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE), file:
+        file.descriptions = tuple(names)
+        yield file
+
+
+def _bands_first(part: Array) -> Any:
+    """Return a part as float32 in rasterio's order, which is (bands, rows, columns)."""
+    return np.moveaxis(part, -1, 0).astype(np.float32, order="C")
+
+
+def write_windows(
+    path: Path,
+    parts: Iterable[Array],
+    shape: tuple[int, ...],
+    *,
+    names: Sequence[str],
+    place: Placement,
+    crs: str | None,
+) -> None:
+    """Write parts of (rows, columns, bands), each with all the bands of the next rows."""
+    top = 0
+    with _new_geotiff(path, shape, names, place, crs) as file:
+        for part in parts:
+            file.write(_bands_first(part), window=((top, top + len(part)), (0, shape[1])))
+            top += len(part)
+
+
+def write_bands(
+    path: Path,
+    parts: Iterable[Array],
+    shape: tuple[int, ...],
+    *,
+    names: Sequence[str],
+    place: Placement,
+    crs: str | None,
+) -> None:
+    """Write parts of (rows, columns, bands), each with all the rows of the next bands."""
+    first = 1
+    with _new_geotiff(path, shape, names, place, crs) as file:
+        for part in parts:
+            file.write(_bands_first(part), list(range(first, first + part.shape[-1])))
+            first += part.shape[-1]

@@ -1,58 +1,56 @@
-"""Awkward files through the command: the right result, or a message that says what to do."""
+"""Awkward tables and rasters give the right result, or a message that says what to do."""
 
 import json
 import re
-import shlex
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
 from rasterio.enums import ColorInterp
+from scipy.io import netcdf_file
 
 import spbss_ext as sb
-from spbss_toolkit.cli import main
-from spbss_toolkit.cli.messages import with_flags
-from support import FAULTS, ROOT, assert_close, lattice, scene, waves, write_tiff
+from support import (
+    FAULTS,
+    assert_close,
+    lattice,
+    waves,
+    write_tiff,
+)
+from toolkit.cli.helpers import (
+    CUBE,
+    METALS,
+    XY,
+    model,
+    read_bands,
+    write_envi,
+)
 
-PARTS = ["Cu", "Pb", "Zn"]
-PPM = pd.read_csv(FAULTS / "ppm.csv")
-XY = "--coords x y"
-
-
-@pytest.fixture
-def run(spbss, tmp_path, monkeypatch):
-    """Run a command line in a scratch folder, on a file of that folder or of faults/."""
-    monkeypatch.chdir(tmp_path)
-    for command in ("fit", "predict"):  # the reports have their own tests
-        monkeypatch.setattr(f"spbss_toolkit.cli.{command}.report", lambda *_: "")
-
-    def call(line, status=0):
-        words = [FAULTS / w if (FAULTS / w).is_file() else w for w in shlex.split(line)]
-        return spbss(*words, *(["--out", "."] if words[0] == "fit" else []), status=status)
-
-    return call
+HAS_DATA = np.ones((30, 40), bool)
+HAS_DATA[:7, :9] = False
 
 
-def model():
-    return sb.load("model.npz")
+def assert_fitted(cube, mask=None):
+    expected = sb.jd_sbss_grid(cube, spacing=(20, 30), mask=mask)
+    assert model().n_samples == expected.n_samples
+    assert_close(model().unmixing, expected.unmixing, 1e-8)
 
 
-def test_targets_are_reprojected_or_found_to_be_far(run):
-    at = gpd.read_file(FAULTS / "targets_3857.geojson").to_crs(32635).get_coordinates()
-    utm = pd.read_csv(FAULTS / "utm.csv")
-    expected = sb.fit_field(utm[["x", "y"]], utm[PARTS]).predict(at).mean
-    run(f"predict utm.csv {XY} --crs EPSG:32635 --at targets_3857.geojson --out o.gpkg")
-    written = gpd.read_file("o.gpkg")
-    assert written.crs.to_epsg() == 32635
-    assert_close(written[PARTS].values, expected, 1e-6)
-    assert_close(written.get_coordinates().values, at.values)
-    assert (
-        "from the samples" in run(f"predict utm.csv {XY} --at targets_3857.geojson --out o.csv").err
-    )
-    run(f"fit utm.csv {XY} --crs EPSG:32635")
-    assert model().crs == "EPSG:32635"
+def write_netcdf(path, variables, units=("m", "m")):
+    """Write south up, as is usual there."""
+    with netcdf_file(path, "w") as file:
+        for name, size, unit in zip("yx", CUBE.shape, units, strict=False):
+            file.createDimension(name, size)
+            axis = file.createVariable(name, "d", name)
+            axis[:], axis.units, axis.axis = 0.25 * np.arange(size), unit, name.upper()
+            axis.standard_name = f"projection_{name}_coordinate" if unit == "m" else ""
+        file.createDimension("band", 5)
+        for name, values in variables.items():
+            dimensions = ("band", "y", "x")[3 - values.ndim :]
+            file.createVariable(name, "d", dimensions)[:] = (
+                np.moveaxis(values[::-1], -1, 0) if values.ndim == 3 else values[::-1]
+            )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +74,7 @@ def test_latitude_and_longitude_go_by_their_headings(run):
         assert (round(file.bounds.left), round(file.bounds.top)) == (25, 62)
     assert "--metric haversine" in run(f"{line} Longitude Latitude").err
     assert "first to run east" in run("predict utm.csv --coords y x --grid 99 --out o.tif").err
-    pd.read_csv(FAULTS / "lat_lon.csv").set_axis(["y", "x", *PARTS], axis=1).to_csv("in.csv")
+    pd.read_csv(FAULTS / "lat_lon.csv").set_axis(["y", "x", *METALS], axis=1).to_csv("in.csv")
     assert "look like degrees" in run(f"fit in.csv {XY}").err
 
 
@@ -86,50 +84,8 @@ def test_a_constant_z_is_dropped(run):
         assert (file.crs.to_epsg(), file.count, file.shape) == (32635, 6, (11, 11))
 
 
-def test_years_dates_and_repeated_coordinates_are_no_variables(run):
-    run("fit coordinate_columns.geojson")
-    assert model().columns == tuple(PARTS)
-    assert list(pd.read_csv("sources.csv"))[:3] == ["Year", "x", "y"]
-    dates = pd.date_range("2020", periods=120)[np.random.default_rng(0).permutation(120)]
-    table = PPM.assign(Collected=dates, X_km=PPM.x / 1000, Y_ppm=PPM.Cu[::-1].values)
-    table.to_excel("in.xlsx", index=False)
-    run(f"fit in.xlsx {XY}")
-    assert model().columns == (*PARTS, "Y_ppm")
-    assert list(pd.to_datetime(pd.read_csv("sources.csv").Collected)) == list(dates)
-
-
-def test_id_and_exclude_are_honoured(run):
-    assert "--exclude" in run(f"fit mixed_label.csv {XY}", status=1).err
-    run(f"fit mixed_label.csv {XY} --id Year")
-    assert set(pd.read_csv("sources.csv").Year) == {"2019", "PHASE2"}
-    run(f"fit mixed_label.csv {XY} --exclude year pb")
-    assert (model().columns, pd.read_csv("sources.csv").columns[0]) == (("Cu", "Zn"), "x")
-
-
-@pytest.mark.parametrize(("heading", "option"), [("Sample", ""), ("Probe", "--id Probe")])
-@pytest.mark.parametrize("odd", ["1.10", "22E299", "0049", "NA"])
-def test_identifiers_come_out_letter_for_letter(run, heading, option, odd):
-    coords, X = waves(300)
-    ids = [*map(str, range(1000, 1250)), odd, *map(str, range(2000, 2049))]
-    table = pd.DataFrame(np.c_[coords, X], columns=["x", "y", *PARTS])
-    table.assign(**{heading: ids}).to_csv("in.csv", index=False)
-    run(f"fit in.csv {XY} {option}")
-    run(f"transform model.npz in.csv {option} --out new.csv")
-    for name in ("sources.csv", "new.csv"):
-        assert list(pd.read_csv(name, dtype=str, keep_default_na=False)[heading]) == ids
-
-
-def test_dropped_rows_are_counted_with_the_columns_that_cost_most(run):
-    printed = run(f"fit partly_assayed.csv {XY} --nan-policy omit").err
-    assert "so 59 are used: column 'Cu' lacks 61 of 120" in printed
-    printed = run(f"fit no_complete_row.csv {XY} --nan-policy omit", status=1).err
-    assert "column 'Pb' lacks" in printed
-    run(f"fit no_complete_row.csv {XY} " + re.search(r"complete with (.*)", printed)[1])
-    assert len(model().columns) == 2
-
-
 def test_negative_limits_and_codes(run):
-    raw = pd.read_csv(FAULTS / "negative_limits.csv")[PARTS]
+    raw = pd.read_csv(FAULTS / "negative_limits.csv")[METALS]
     assert "--negative-limits --censored half" in run(f"fit negative_limits.csv {XY}").err
     printed = run(f"fit negative_limits.csv {XY} --negative-limits --censored half").err
     assert "replaced 98 censored" in printed
@@ -148,60 +104,11 @@ def test_gslib_grids_and_the_sheet_that_was_read(run):
     assert "Unit, m, m" in run(f"fit limit_row.csv {XY}").err
 
 
-@pytest.mark.parametrize(
-    ("line", "message"),
-    [
-        ("--grid 50 --out maps.nc", "NetCDF"),
-        ("--grid 50 --out maps.shp", "Shapefile"),
-        ("--grid 50 --out none/maps.tif", "folder"),
-        ("--grid 0.5 --out maps.xlsx", "worksheet holds"),
-        ("--at in.csv --out maps.tif", "needs --grid"),
-        ("--grid 50 --out o.csv --n-neighbors 1100", "--n-neighbors 1100 is too many"),
-        ("--grid 50 --out o.csv --keep 4", "--keep"),
-    ],
-)
-def test_what_cannot_be_done_is_refused_before_the_fit(run, line, message, monkeypatch):
-    monkeypatch.setattr("spbss_toolkit.cli.predict.estimate", lambda *_: pytest.fail())
-    coords, X = waves(1200)
-    pd.DataFrame(np.c_[coords * 30, X], columns=["x", "y", *PARTS]).to_csv("in.csv")
-    assert message in run(f"predict in.csv {XY} {line}", status=1).err
-
-
-def test_copied_rows_are_pointed_out_and_do_not_flatter_cross_validation(run):
-    twice, once = (
-        run(f"predict {name} {XY} --kernels ring:0:150 --grid 200 --cross-validate --out o.csv")
-        for name in ("rows_twice.csv", "ppm.csv")
-    )
-    assert twice.out == once.out
-    assert "120 rows are exact copies" in twice.err
-    assert "120 rows are exact copies" in run(f"fit rows_twice.csv {XY}").err
-
-
-def test_data_without_spatial_structure_is_called_so(run):
-    noise = np.random.default_rng(0).normal(size=(120, 3))
-    PPM.assign(**dict(zip(PARTS, noise.T, strict=True))).to_csv("in.csv", index=False)
-    write_tiff("in.tif", noise.reshape(10, 12, 3))
-    for line in (f"fit in.csv {XY}", f"predict in.csv {XY} --grid 200 --out o.csv", "fit in.tif"):
-        assert "no spatial structure" in run(line).err
-    assert "warning" not in run(f"fit ppm.csv {XY}").err
-
-
-CUBE = scene(30, 40, p=5)
-WANTED = np.ones((30, 40), bool)
-WANTED[:7, :9] = False
-
-
-def assert_fitted(cube, mask=None):
-    expected = sb.jd_sbss_grid(cube, spacing=(20, 30), mask=mask)
-    assert model().n_samples == expected.n_samples
-    assert_close(model().unmixing, expected.unmixing, 1e-8)
-
-
 def test_an_alpha_band_masks(run):
     roles = [ColorInterp.gray, *[ColorInterp.undefined] * 4, ColorInterp.alpha]
-    write_tiff("in.tif", np.dstack([CUBE * WANTED[..., None], WANTED * 255]), colorinterp=roles)
+    write_tiff("in.tif", np.dstack([CUBE * HAS_DATA[..., None], HAS_DATA * 255]), colorinterp=roles)
     assert "63 transparent pixels" in run("fit in.tif").err
-    assert_fitted(CUBE, WANTED)
+    assert_fitted(CUBE, HAS_DATA)
 
 
 def test_a_fourth_band_that_passes_for_alpha_is_named_and_can_be_taken(run):
@@ -219,12 +126,12 @@ def test_a_fourth_band_that_passes_for_alpha_is_named_and_can_be_taken(run):
 )
 def test_codes_in_a_raster(run, code, option):
     cube = CUBE.astype("f4")
-    cube[~WANTED, 1] = code
+    cube[~HAS_DATA, 1] = code
     write_tiff("in.tif", cube)
     remedy = re.search(r"in band 'band2'.* with (--na-values \S+)", run("fit in.tif").err)
     for words in (remedy[1], f"--na-values {option}"):
         assert "warning" not in run(f"fit in.tif {words}").err
-        assert_fitted(cube, WANTED)
+        assert_fitted(cube, HAS_DATA)
 
 
 def test_the_codes_of_the_sample_raster_are_pointed_out(run):
@@ -243,16 +150,71 @@ def test_scale_offset_exclusion_and_an_empty_band_in_a_raster(run):
     assert "degrees" in run("fit in.tif --kernels ball:60", status=1).err
 
 
-def test_an_error_can_show_its_traceback(monkeypatch, tmp_path):
-    monkeypatch.setenv("SPBSS_TRACEBACK", "1")
-    with pytest.raises(FileNotFoundError):
-        main(["fit", str(tmp_path / "none.csv"), "--out", str(tmp_path)])
+@pytest.mark.usefixtures("small_windows")
+@pytest.mark.parametrize(
+    ("name", "given", "interleave", "order"),
+    [
+        ("a.img", "a.img", "bil", 0),
+        ("a.dat", "a.dat", "bsq", 1),
+        ("a", "a", "bip", 0),
+        ("a.raw", "a.hdr", "bil", 0),
+    ],
+)
+def test_envi_with_bad_bands_and_a_code(spbss, name, given, interleave, order):
+    cube = CUBE.copy()
+    cube[..., 1], cube[3, 4] = 0, -50
+    write_envi(name, cube, interleave, order, bbl="{1, 0, 1,\n 1.0, 1}", data_ignore_value=-50)
+    assert "bad bands: band2" in spbss("fit", given, "--out", "out").err
+    expected = sb.jd_sbss_grid(CUBE[..., [0, 2, 3, 4]], mask=cube[..., 0] != -50)
+    assert_close(read_bands("out/sources.tif"), expected.sources, 1e-6)
+    assert sb.load("out/model.npz").crs == "EPSG:32635"
 
 
-def test_keywords_become_flags_and_the_library_knows_none():
-    text = "column 'sep=a': use na_values={'Cu ppm': [-9, 'x']}, refine=True or decimal=."
-    expected = "column 'sep=a': use --na-values 'Cu ppm=-9' 'Cu ppm=x', --refine or --decimal."
-    assert with_flags(text) == expected
-    for path in (ROOT / "python").rglob("*.py"):
-        if "cli" not in path.parts:
-            assert not re.findall(r"[ (\"]--[a-z]", path.read_text(encoding="utf-8")), path
+@pytest.mark.usefixtures("small_windows")
+def test_a_table_beside_a_header_is_still_a_table(spbss):
+    write_envi("a.img", CUBE)
+    coords, X = waves()
+    pd.DataFrame(np.c_[1000 * coords, X], columns=list("xyabc")).to_csv("a.csv", index=False)
+    assert "sources.csv" in spbss("fit", "a.csv", "--coords", "x", "y", "--out", "out").err
+
+
+@pytest.mark.usefixtures("small_windows")
+def test_a_truncated_envi_file(spbss):
+    write_envi("a.img", CUBE)
+    CUBE[:-2].tofile("a.img")
+    assert "header describes 48,000" in spbss("fit", "a.img", "--out", "out", status=1).err
+
+
+@pytest.mark.usefixtures("small_windows")
+def test_a_bad_band_list_of_the_wrong_length(spbss):
+    write_envi("a.img", CUBE, bbl="{1, 0}")
+    assert "2 entries for 5 bands" in spbss("fit", "a.img", "--out", "out", status=1).err
+
+
+@pytest.mark.usefixtures("small_windows")
+@pytest.mark.parametrize("stacked", [True, False])
+def test_netcdf(spbss, stacked):
+    separate = {name: CUBE[..., j] for j, name in enumerate("abcde")}
+    write_netcdf("a.nc", {"value": CUBE} if stacked else separate | {"lat": CUBE[..., 0] * 0})
+    spbss("fit", "a.nc", "--n-components", 2, "--kernels", "rings:0,0.25,0.5", "--out", "out")
+    expected = sb.jd_sbss_grid(CUBE, "rings:0,1,2", n_components=2)
+    assert_close(read_bands("out/sources.tif"), expected.sources, 1e-6)
+
+
+@pytest.mark.usefixtures("small_windows")
+def test_netcdf_with_several_cubes_or_in_degrees(spbss):
+    write_netcdf("a.nc", {"value": CUBE, "error": CUBE**2})
+    assert "--sheet" in spbss("fit", "a.nc", "--out", "out", status=1).err
+    spbss("fit", "a.nc", "--sheet", "value", "--out", "out")
+    assert_close(sb.load("out/model.npz").mean, CUBE.mean(axis=(0, 1)))
+    write_netcdf("b.nc", {"value": CUBE}, ("degrees_north", "degrees_east"))
+    assert "degrees" in spbss("fit", "b.nc", "--kernels", "ball:1", "--out", "out", status=1).err
+
+
+@pytest.mark.usefixtures("small_windows")
+def test_netcdf_with_its_bands_last_is_refused(spbss):
+    with netcdf_file("a.nc", "w") as file:
+        for name, size in zip(("y", "x", "wavelength"), CUBE.shape, strict=True):
+            file.createDimension(name, size)
+        file.createVariable("value", "d", ("y", "x", "wavelength"))[:] = CUBE
+    assert "transpose" in spbss("fit", "a.nc", "--out", "out", status=1).err

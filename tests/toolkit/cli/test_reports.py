@@ -32,8 +32,8 @@ def charts(monkeypatch):
 
 
 def titled(charts, title):
-    (found,) = (ax for ax in charts if ax.get_title() == title)
-    return found
+    (chart,) = (ax for ax in charts if ax.get_title() == title)
+    return chart
 
 
 def test_every_signal_has_its_map_beside_its_loadings(spbss, charts, tmp_path):
@@ -71,8 +71,8 @@ def test_a_raster_is_drawn_in_the_units_of_its_crs(spbss, charts):
 def test_labelled_and_rotated_rasters_lie_where_their_coordinates_say():
     axes = {"y": 900 - 10 * np.arange(30), "x": 5 * np.arange(40)}
     cube = xr.DataArray(scene(30, 40), axes, ["y", "x", "band"])
-    for each in (cube, cube.transpose("x", "y", "band")):
-        fit = sb.jd_sbss_grid(each)
+    for layout in (cube, cube.transpose("x", "y", "band")):
+        fit = sb.jd_sbss_grid(layout)
         expected = float(fit.sources.sel(x=35, y=780)[0])
         assert value_at(sb.plot.component_map(fit), 35, 780) == expected
     place, image = (3, 4, 100, 4, -3, 50), np.arange(12.0).reshape(3, 4)
@@ -85,8 +85,8 @@ def test_labelled_and_rotated_rasters_lie_where_their_coordinates_say():
 def test_the_prediction_report_shows_what_was_written(spbss, charts, tmp_path):
     words = "--transform log --grid 50 --max-distance 60 --exceed Pb=50 --out o.csv"
     assert spbss(*PPM, *words.split()).out == ""
-    text, found = (tmp_path / "o.csv.html").read_text(), pd.read_csv("o.csv")
-    node = found.dropna().iloc[40]
+    text, written = (tmp_path / "o.csv.html").read_text(), pd.read_csv("o.csv")
+    node = written.dropna().iloc[40]
     for title, column in {
         "Pb, prediction": "Pb",
         "Zn, standard deviation": "Zn_std",

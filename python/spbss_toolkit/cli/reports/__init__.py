@@ -1,1 +1,1 @@
-"""The pages that the commands write: single HTML files that fetch nothing."""
+"""This package makes the commands' reports, which are single HTML files that fetch nothing."""

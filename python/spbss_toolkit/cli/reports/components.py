@@ -1,4 +1,4 @@
-"""The report of spbss fit."""
+"""The report of spbss fit shows a map and the loadings of each component, and some diagnostics."""
 
 import math
 from argparse import Namespace
@@ -11,41 +11,43 @@ import numpy as np
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import ALPHA, Array, Placement
 from spbss_ext._result import SBSSResult, describe_inseparable, loadings, strongest_loadings
+from spbss_ext._transforms import Composition
 
 from ... import plot
 from ...io.raster import Scene
 from ...plot.axes import literal
 from ...plot.drawing import draw_raster, placed
 from ...plot.maps import locations
-from ..tables import Input
+from ..samples import SampleTable
 from .page import page, paragraph, picture, row, section, settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SHOWN_UNTESTED = 6  # components, where the test names none
-MOST_BARS = 12
+MAX_BARS = 12
 MANY_BANDS = 40  # beyond which loadings are drawn as a spectrum
 UNPLACED = (1, 0, 0, 0, 1, 0)  # what GDAL says of a raster without coordinates
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What spbss fit found."""
+class FitOutcome:
+    """This is what spbss fit found, with the data and the warnings that its report needs."""
 
     fit: SBSSResult
-    data: Input | Scene
+    data: SampleTable | Scene
     n_signals: int | None
     warnings: list[str]
 
 
 def _place(scene: Scene) -> Placement | None:
+    """Return a scene's affine transform, or None if it has no coordinates."""
     return None if scene.place == UNPLACED else scene.place
 
 
-def _draw_component(outcome: Outcome, j: int, ax: "Axes") -> None:
+def _draw_component(outcome: FitOutcome, j: int, ax: "Axes") -> None:
     fit, data = outcome.fit, outcome.data
-    if isinstance(data, Input):
+    if isinstance(data, SampleTable):
         plot.component_map(fit, data.coords, j, ax=ax)
         return
     image, name = fit.sources[..., j], fit.component_names[j]
@@ -54,7 +56,8 @@ def _draw_component(outcome: Outcome, j: int, ax: "Axes") -> None:
     )
 
 
-def _draw_loadings(outcome: Outcome, values: Array, ax: "Axes") -> None:
+def _draw_loadings(outcome: FitOutcome, values: Array, ax: "Axes") -> None:
+    """Draw the strongest loadings as bars, or those of a scene with many bands as a spectrum."""
     names = [literal(name[:24]) for name in outcome.fit.variable_names]
     if isinstance(outcome.data, Scene) and len(names) > MANY_BANDS:
         ticks = np.linspace(0, len(names) - 1, 4).astype(int)
@@ -63,7 +66,7 @@ def _draw_loadings(outcome: Outcome, values: Array, ax: "Axes") -> None:
         ax.set_xticks(ticks, [names[j] for j in ticks], fontsize="small")
         ax.set(ylabel="loading")
         return
-    top = np.argsort(-np.abs(values))[:MOST_BARS]
+    top = np.argsort(-np.abs(values))[:MAX_BARS]
     top = top[np.argsort(values[top])]
     ax.barh(range(len(top)), values[top], color=np.where(values[top] > 0, "#b2182b", "#2166ac"))
     ax.axvline(0, color="0.3", linewidth=0.8)
@@ -72,7 +75,8 @@ def _draw_loadings(outcome: Outcome, values: Array, ax: "Axes") -> None:
     ax.set(xlim=(-1, 1), xticks=np.linspace(-1, 1, 5), xlabel=label)
 
 
-def _components(outcome: Outcome) -> str:
+def _components(outcome: FitOutcome) -> str:
+    """Return the section with a map and the loadings of each component that is more than noise."""
     fit, rows = outcome.fit, []
     count = outcome.n_signals or min(SHOWN_UNTESTED, len(fit.unmixing))
     for j, values in enumerate(loadings(fit).T[:count]):
@@ -82,7 +86,8 @@ def _components(outcome: Outcome) -> str:
             picture(f"Loadings of {name}", partial(_draw_loadings, outcome, values)),
         )
         rows.append(row(pictures, f"{name}: {strongest_loadings(fit, values)}"))
-    what = "each part, relative to the others," if fit.composition else "each variable"
+    is_composition = isinstance(fit._transform, Composition)
+    what = "each part, relative to the others," if is_composition else "each variable"
     text = (
         f"Each component is a field that is {'nearly ' if fit.refined else ''}uncorrelated with "
         f"the others. Its loadings say how strongly {what} follows it, from -1 to 1: the "
@@ -96,7 +101,8 @@ def _components(outcome: Outcome) -> str:
     )
 
 
-def _draw_outliers(outcome: Outcome, ax: "Axes") -> None:
+def _draw_outliers(outcome: FitOutcome, ax: "Axes") -> None:
+    """Circle the outliers on the map of the first component."""
     fit, data = outcome.fit, outcome.data
     assert fit.outliers is not None
     _draw_component(outcome, 0, ax)
@@ -111,17 +117,20 @@ def _draw_outliers(outcome: Outcome, ax: "Axes") -> None:
     ax.set_title(f"Outliers, over {fit.component_names[0]}")
 
 
-def _outliers(outcome: Outcome) -> str:
+def _outliers(outcome: FitOutcome) -> str:
+    """Return the section on outliers, which is empty if there are none."""
     fit, data = outcome.fit, outcome.data
     if fit.outliers is None or not fit.outliers.any():
         return ""
-    noun, file = ("rows", "sources.csv") if isinstance(data, Input) else ("pixels", "outliers.tif")
+    noun, file = (
+        ("rows", "sources.csv") if isinstance(data, SampleTable) else ("pixels", "outliers.tif")
+    )
     text = (
         f"The marked {noun}, {fit.outliers.sum()} in all, lie far from their neighbours, and had "
         "no part in the separation. They may be typing errors or discoveries. They keep their "
         f"scores, and are marked in {file}."
     )
-    if isinstance(data, Input):
+    if isinstance(data, SampleTable):
         labels = data.labels[fit.outliers]
         named = labels.shape[1] > data.coords.values.shape[1]
         words = (f"{i} ({name})" if named else f"{i}" for i, name in labels.iloc[:, 0].items())
@@ -129,36 +138,39 @@ def _outliers(outcome: Outcome) -> str:
     return section("Outliers", text, row([picture("Outliers", partial(_draw_outliers, outcome))]))
 
 
-def _by_distance(fit: SBSSResult, data: Input) -> list[str]:
+def _by_distance(fit: SBSSResult, data: SampleTable) -> list[str]:
+    """Return pictures of the components' correlations and of the pair counts, by distance."""
     groups = data.groups
     if data.time is not None:  # pair simultaneous rows only
         keys = [key for key in (data.time, groups) if key is not None]
         groups = data.labels.groupby(keys).ngroup()
-    where: dict[str, Any] = {"metric": fit.metric, "groups": groups}
+    pairing: dict[str, Any] = {"metric": fit.metric, "groups": groups}
     try:
         pairs = picture(
-            "Pairs by distance", lambda ax: plot.pair_counts(data.coords, ax=ax, **where)
+            "Pairs by distance", lambda ax: plot.pair_counts(data.coords, ax=ax, **pairing)
         )
     except ValueError:  # no two locations differ
         return []
-    curves = partial(plot.lag_correlations, data.coords, fit.to_frame().iloc[:, :30], **where)
+    curves = partial(plot.lag_correlations, data.coords, fit.to_frame().iloc[:, :30], **pairing)
     return [picture("Correlation by distance", lambda ax: curves(ax=ax)), pairs]
 
 
-def _checks(outcome: Outcome) -> str:
+def _checks(outcome: FitOutcome) -> str:
+    """Return the section that shows how well the kernels tell the components apart."""
     fit, data = outcome.fit, outcome.data
     pictures = [picture("Pseudo-eigenvalues", lambda ax: plot.pseudo_eigenvalues(fit, ax=ax))]
     text = (
         "A pseudo-eigenvalue scores a component under the kernels. Noise lies along the flat end, "
         "and components with nearly the same score may be mixtures of each other."
     )
-    if isinstance(data, Input):
+    if isinstance(data, SampleTable):
         pictures += _by_distance(fit, data)
         text += " Useful kernels hold many pairs, at distances where the components' curves differ."
     return section("How distinct the components are", text, row(pictures))
 
 
-def _verdict(outcome: Outcome, test: str) -> str:
+def _verdict(outcome: FitOutcome, test: str) -> str:
+    """Return the paragraph with the result of the noise test, if it was made."""
     if outcome.n_signals is None:
         return ""
     return (
@@ -167,7 +179,8 @@ def _verdict(outcome: Outcome, test: str) -> str:
     )
 
 
-def report(args: Namespace, outcome: Outcome) -> str:
+def report(args: Namespace, outcome: FitOutcome) -> str:
+    """Return the whole report as HTML."""
     parts = [
         _verdict(outcome, args.noise_test),
         _components(outcome),

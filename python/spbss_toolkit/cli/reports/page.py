@@ -1,4 +1,7 @@
-"""What both reports are made of. Each function escapes the text that it is given."""
+"""These functions return the pieces of HTML that both reports are made of.
+
+Each escapes the titles and text that it is given. `parts` and `pictures` are HTML already.
+"""
 
 import base64
 import io
@@ -30,6 +33,7 @@ th, .wide td { overflow-wrap: normal } .wide td { white-space: nowrap }
 
 
 def picture(description: str, draw: Callable[["Axes"], object]) -> str:
+    """Call `draw` on new axes, and return the chart as an image with its PNG data inline."""
     figure = require("matplotlib.figure", "cli").Figure(PICTURE_INCHES, layout="constrained")
     draw(figure.subplots())
     buffer = io.BytesIO()
@@ -39,6 +43,7 @@ def picture(description: str, draw: Callable[["Axes"], object]) -> str:
 
 
 def row(pictures: Iterable[str], title: str = "") -> str:
+    """Return pictures side by side, which a narrow screen stacks."""
     heading = f"<h3>{escape(title)}</h3>" if title else ""
     return f'{heading}<div class="row">{"".join(pictures)}</div>'
 
@@ -88,6 +93,7 @@ def settings(args: Namespace, fit: SBSSResult, n_rows: int, more: Mapping[str, o
 
 
 def page(title: str, warnings: Sequence[str], parts: Iterable[str]) -> str:
+    """Return a whole document, with any warnings above its parts."""
     items = "".join(f"<li>{escape(text)}" for text in warnings)
     return "\n".join(
         [

@@ -1,4 +1,4 @@
-"""The report of spbss predict."""
+"""The report of spbss predict shows the cross-validation, the maps and the variograms."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 from spbss_ext._base.types import Array, Mask
 from spbss_ext._input.coords import north_first
 from spbss_ext._input.tables import with_nan_rows
+from spbss_ext._transforms import Composition
 from spbss_ext.compositions import clr
 
 from ... import plot
@@ -20,22 +21,22 @@ from ...plot.drawing import Scale, draw_map, draw_raster
 from ...prediction.field import FieldModel
 from ...prediction.prediction import Prediction
 from ...prediction.validation import CrossValidation
-from ..tables import Input
+from ..samples import SampleTable
 from ..targets import Targets
 from .page import page, paragraph, picture, rounded, row, section, settings, table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_DRAWN = 40  # variables, and sources
-MOST_DOTS = 5000
+MAX_DRAWN = 40  # variables, and sources
+MAX_DOTS = 5000
 
 
 @dataclass(frozen=True)
 class Maps:
-    """A prediction for the targets that are `inside` the mask."""
+    """This class draws maps of a prediction for the targets that are `inside` the mask."""
 
-    found: Prediction
+    prediction: Prediction
     thresholds: Sequence[tuple[str, float]]
     targets: Targets
     inside: Mask
@@ -44,16 +45,17 @@ class Maps:
         return picture(title, partial(self._draw, args, title, values, scale))
 
     def _draw(self, args: Namespace, title: str, values: Array, scale: Scale, ax: "Axes") -> None:
+        """Draw values as points, or on a grid as an image of its middle slice, with north up."""
         values, shape = with_nan_rows(values[:, None], self.inside)[:, 0], self.targets.shape
-        turned, spherical = north_first(self.targets.places.columns), args.metric == "haversine"
+        swapped, spherical = north_first(self.targets.places.columns), args.metric == "haversine"
         if len(shape) < 2:
-            points = self.targets.places.values[:, [1, 0] if turned else slice(None)]
+            points = self.targets.places.values[:, [1, 0] if swapped else slice(None)]
             draw_map(ax, points, values, title=title, scale=scale, in_degrees=spherical)
             return
-        levels, place = values.reshape(-1, *shape[-2:]), self.targets.placement(args.grid)
-        place = place[3:] + place[:3] if turned else place
+        slices, place = values.reshape(-1, *shape[-2:]), self.targets.placement(args.grid)
+        place = place[3:] + place[:3] if swapped else place
         draw_raster(
-            ax, levels[len(levels) // 2], place, title=title, scale=scale, in_degrees=spherical
+            ax, slices[len(slices) // 2], place, title=title, scale=scale, in_degrees=spherical
         )
 
     def view(self) -> str:
@@ -63,18 +65,19 @@ class Maps:
             return ""
         if not shape:
             return " They show all locations from above."
-        levels = places.values[:: shape[-1] * shape[-2], 2:]
-        pairs = zip((places.columns or ())[2:], levels[len(levels) // 2], strict=True)
+        slices = places.values[:: shape[-1] * shape[-2], 2:]
+        pairs = zip((places.columns or ())[2:], slices[len(slices) // 2], strict=True)
         return f" They show the level at {', '.join(f'{name} = {at:.7g}' for name, at in pairs)}."
 
 
-def _observed(field: FieldModel, data: Input) -> Array:
+def _observed(field: FieldModel, data: SampleTable) -> Array:
     """Return the samples on the scale of the errors of cross-validation."""
     values = data.X.values if field._kept is None else data.X.values[field._kept]
-    return clr(values) if field.separation.composition else values
+    return clr(values) if isinstance(field.separation._transform, Composition) else values
 
 
 def _scores(args: Namespace, scores: CrossValidation, observed: Array, along_lines: bool) -> str:
+    """Return the section with each variable's errors and coverage in cross-validation."""
     held = "whole groups of samples" if args.fold_column else "samples"
     text = (
         f"In {scores.folds.max() + 1} {args.cross_validate or 'random'} folds, {held} were held "
@@ -90,17 +93,23 @@ def _scores(args: Namespace, scores: CrossValidation, observed: Array, along_lin
             " These samples lie along lines, so each is predicted from its own line and the "
             "errors are too small; name the lines with --fold-column."
         )
-    spread = np.nanstd(observed, axis=0)
-    shares = scores.rmse / np.where(spread > 0, spread, np.nan)
-    each = zip(scores.columns, scores.rmse, shares, scores.bias, scores.coverage, strict=True)
-    rows = ((name, rounded(a), f"{b:.2f}", rounded(c), f"{d:.0%}") for name, a, b, c, d in each)
+    std = np.nanstd(observed, axis=0)
+    ratios = scores.rmse / np.where(std > 0, std, np.nan)
+    per_variable = zip(
+        scores.columns, scores.rmse, ratios, scores.bias, scores.coverage, strict=True
+    )
+    rows = (
+        (name, rounded(rmse), f"{ratio:.2f}", rounded(bias), f"{coverage:.0%}")
+        for name, rmse, ratio, bias, coverage in per_variable
+    )
     headings = ("variable", "RMSE", "RMSE / SD", "bias", "coverage")
     return section("Cross-validation", text, table(headings, rows))
 
 
 def _draw_held_out(title: str, observed: Array, errors: Array, skewed: bool, ax: "Axes") -> None:
+    """Plot measured values against their predictions when held out, with the line of equality."""
     rows = np.flatnonzero(np.isfinite(errors))
-    rows = rows[:: len(rows) // MOST_DOTS + 1]
+    rows = rows[:: len(rows) // MAX_DOTS + 1]
     both = np.array([observed[rows] + errors[rows], observed[rows]])
     ax.plot(*both, ".", markersize=4, alpha=0.5)
     ax.plot(*[[both.min(), both.max()]] * 2, color="0.3", linewidth=0.8)
@@ -110,35 +119,44 @@ def _draw_held_out(title: str, observed: Array, errors: Array, skewed: bool, ax:
 
 
 def _maps(args: Namespace, maps: Maps, scores: CrossValidation | str, observed: Array) -> str:
-    found, rows = maps.found, []
+    """Return the section with each variable's maps and its plot of held-out values."""
+    prediction, rows = maps.prediction, []
     scale: Scale = "skewed" if args.transform else "plain"
-    for j, name in enumerate(found.columns[:MOST_DRAWN]):
-        pictures = [maps.picture(args, f"{name}, prediction", found.mean[:, j], scale)]
-        if found.std is not None:
+    for j, name in enumerate(prediction.columns[:MAX_DRAWN]):
+        pictures = [maps.picture(args, f"{name}, prediction", prediction.mean[:, j], scale)]
+        if prediction.std is not None:
             title = f"{name}, standard deviation"
-            pictures.append(maps.picture(args, title, found.std[:, j], scale))
+            pictures.append(maps.picture(args, title, prediction.std[:, j], scale))
         if isinstance(scores, CrossValidation):
-            title = f"{name}, cross-validation" + " in log-ratios" * (args.transform == "ilr")
+            title = f"{name}, cross-validation"
+            if args.transform == "ilr":
+                title += " in log-ratios"
             pairs = observed[:, j], scores.errors[:, j]
             pictures.append(
                 picture(title, partial(_draw_held_out, title, *pairs, scale != "plain"))
             )
         rows.append(row(pictures, name))
     text = "The maps are in the units of the samples, and grey where they are left blank."
-    if found.std is not None:
+    if prediction.std is not None:
         text += " The standard deviation is that of the prediction's error."
-    return section("Maps", text + maps.view(), *rows, _left_out(len(found.columns)))
+    return section("Maps", text + maps.view(), *rows, _left_out(len(prediction.columns)))
 
 
 def _left_out(count: int) -> str:
-    return paragraph(f"The other {count - MOST_DRAWN} are not drawn." * (count > MOST_DRAWN))
+    """Return a note of how many of `count` items are not drawn, if any."""
+    return paragraph(f"The other {count - MAX_DRAWN} are not drawn.") if count > MAX_DRAWN else ""
 
 
 def _exceedance(args: Namespace, maps: Maps) -> str:
+    """Return the section with the maps of --exceed, which is empty without that option."""
     pictures = []
     for name, limit in maps.thresholds:
-        chances = maps.found.exceedance({name: limit})[:, maps.found.columns.index(name)]
-        pictures.append(maps.picture(args, f"{name} above {limit:.7g}", chances, "probability"))
+        probabilities = maps.prediction.exceedance({name: limit})[
+            :, maps.prediction.columns.index(name)
+        ]
+        pictures.append(
+            maps.picture(args, f"{name} above {limit:.7g}", probabilities, "probability")
+        )
     text = "The probability that a sample taken there would exceed the threshold."
     if args.no_noise:
         text = "The probability that the denoised value exceeds the threshold."
@@ -146,6 +164,8 @@ def _exceedance(args: Namespace, maps: Maps) -> str:
 
 
 def _variograms(field: FieldModel) -> str:
+    """Return the section with each component's empirical variogram and fitted model."""
+
     def draw(j: int, ax: "Axes") -> None:
         plot.variograms(field, [j], axes=np.array([ax]))
 
@@ -153,7 +173,7 @@ def _variograms(field: FieldModel) -> str:
     try:
         pictures = [
             picture(f"Variogram of {name}", partial(draw, j))
-            for j, name in enumerate(names[:MOST_DRAWN])
+            for j, name in enumerate(names[:MAX_DRAWN])
         ]
     except ValueError:  # no two locations differ
         pictures = []
@@ -179,13 +199,13 @@ def _variograms(field: FieldModel) -> str:
 
 def report(
     args: Namespace,
-    data: Input,
+    data: SampleTable,
     field: FieldModel,
     scores: CrossValidation | str,
     maps: Maps,
     warnings: Sequence[str],
 ) -> str:
-    """`scores` may be the reason why there are none."""
+    """Return the whole report as HTML. `scores` may be the reason why there are none."""
     observed, search = _observed(field, data), "nearest" if args.idw else args.search
     if isinstance(scores, str):
         checked = section("Cross-validation", f"There is none: {scores}.")

@@ -1,13 +1,24 @@
-"""The top of a table: titles, the headings, and rows of methods, units and limits."""
+"""This module finds which rows of a table are data.
+
+Above the data there may be titles, the headings, and rows of methods, units and detection limits.
+Among and below them there may be blank rows, comments, repeated headings and totals.
+"""
 
 import itertools
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from spbss_ext._base.checks import listing
 from spbss_ext._base.warnings import DataWarning, warn
 
 from . import cells as cells
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 SAMPLE_ROWS = 200
 _UNIT = re.compile(
@@ -31,19 +42,27 @@ _NO_RESULT = re.compile(
 
 Row = list[str]
 
+SUMMARIES = ("total", "grand total", "sum", "mean", "average", "median", "min", "max", "stdev")
+
 
 def headings_of(header: Row | None, width: int) -> list[str]:
+    """Return `width` headings, with a numbered one wherever the header has none."""
     names = [*(header or []), *[""] * width][:width]
     return [name or f"unnamed {j + 1}" for j, name in enumerate(names)]
 
 
 def _mostly(row: Row, pattern: re.Pattern[str]) -> bool:
+    """Say whether more than half of the words in a row match a pattern."""
     words = [cell for cell in row if cells.is_word(cell)]
     return sum(bool(pattern.fullmatch(word)) for word in words) > len(words) / 2
 
 
-class _Shape:
-    """What the rows of data look like, judged by the later half of some rows."""
+class _DataLayout:
+    """This class describes the rows of data, so that the rows above them can be told apart.
+
+    It judges by the later half of the given rows, which lies below any titles. `numeric` lists the
+    columns that hold numbers, and `filled` is the most cells that a row fills.
+    """
 
     def __init__(self, rows: list[Row]) -> None:
         tail = rows[len(rows) // 2 :]
@@ -62,6 +81,7 @@ class _Shape:
         return [row[j] for j in self.numeric if j < len(row) and test(row[j])]
 
     def is_wide(self, row: Row) -> bool:
+        """Say whether a row fills nearly as many cells as the data do, which a title does not."""
         return sum(map(bool, row)) >= max(0.7 * self.filled, min(2, self.filled))
 
     def _is_whole(self, header: Row) -> bool:
@@ -87,44 +107,83 @@ class _Shape:
 
 
 def _looks_like_headings(words: Row) -> bool:
+    """Say whether words are mostly distinct, and mostly neither units nor analytical methods."""
     methods = sum(bool(_METHOD.fullmatch(word)) for word in words)
     return (
         len(set(words)) > len(words) / 2 and methods < len(words) / 2 and not _mostly(words, _UNIT)
     )
 
 
-def find_header(rows: list[Row]) -> tuple[Row | None, int, list[str]]:
-    """Return the headings if there are any, where the data starts, and the rows passed over.
+@dataclass(frozen=True)
+class Header:
+    """This is what stands above the data of a table."""
 
-    Titles and units are passed over in silence. Any other row might have been meant as the
-    headings or as data, and is named in a warning.
+    headings: Row | None  # None if the table has none
+    first_data_row: int
+    skipped: list[str]  # the other rows above the data, quoted for a message
+
+
+def find_header(rows: list[Row]) -> Header:
+    """Return the headings, the row at which the data start, and the rows passed over.
+
+    Titles and units are passed over in silence. Any other row might have been meant as the headings
+    or as data, and is named in a warning.
     """
-    shape = _Shape(rows)
+    layout = _DataLayout(rows)
     header = None
     skipped: list[str] = []
-    doubtful: list[str] = []
+    suspect: list[str] = []
     for i, row in enumerate(rows):
         if header is None:
-            if shape.is_wide(row):  # headings may be numbers, such as wavelengths
-                if not shape.pick(row, cells.is_word):
-                    return None, i, skipped
+            if layout.is_wide(row):  # headings may be numbers, such as wavelengths
+                if not layout.pick(row, cells.is_word):
+                    return Header(None, i, skipped)
                 header = row
             else:
                 skipped.append(_quoted(row))
             continue
-        kind = shape.kind(row, header)
+        kind = layout.kind(row, header)
         if kind == "data":
-            if doubtful:
-                warn(f"skipped {listing(doubtful, 4)} at the top of the table", DataWarning)
-            return header, i, skipped
+            if suspect:
+                warn(f"skipped {listing(suspect, 4)} at the top of the table", DataWarning)
+            return Header(header, i, skipped)
         if kind == "header":
             header, row = row, header
         skipped.append(_quoted(row))
-        if kind == "note" or (kind == "header" and sum(map(bool, row)) >= shape.filled):
-            doubtful.append(_quoted(row))
+        if kind == "note" or (kind == "header" and sum(map(bool, row)) >= layout.filled):
+            suspect.append(_quoted(row))
     raise ValueError("it has headings but no rows of numbers")
 
 
 def _quoted(row: Row) -> str:
+    """Return the start of a row in quotes, for a message."""
     text = ", ".join(filter(None, row))
     return repr(text if len(text) <= 50 else f"{text[:47]}...")
+
+
+def drop_non_data(frame: "DataFrame") -> "DataFrame":
+    """Drop blank rows and columns, repeated headings, comments, and notes or totals at the end."""
+    if frame.empty:
+        raise ValueError("it has no rows")
+    if frame.dtypes.iloc[0].kind == "i" and not frame.columns.str.startswith("unnamed ").any():
+        return frame  # a first column of whole numbers leaves no room for any of those
+    known = frame.notna().to_numpy()
+    counts = known.sum(axis=1)
+    notes = np.zeros(len(frame), bool)
+    first = frame.iloc[:, 0]
+    if cells.is_text(first) and frame.shape[1] > 2:
+        last_data = np.flatnonzero(counts > 1).max(initial=-1)
+        for i in np.flatnonzero((counts == 1) & known[:, 0]):
+            text = cells.tidy(str(first.iloc[i]))
+            notes[i] = text.startswith("#") or (i > last_data and cells.is_word(text))
+        for i in np.arange(max(0, last_data - 8), last_data + 1):
+            notes[i] |= cells.tidy(str(first.iloc[i])).lower().rstrip(":") in SUMMARIES
+        for i in np.flatnonzero((first == frame.columns[0]).to_numpy(bool, na_value=False)):
+            notes[i] = [cells.tidy(str(cell)) for cell in frame.iloc[i]] == list(frame.columns)
+    if notes.any():
+        warn(f"skipped {notes.sum()} rows of notes, such as {first[notes].iloc[0]!r}", DataWarning)
+    rows = (counts > 0) & ~notes
+    columns = known[rows].any(axis=0) | ~frame.columns.str.startswith("unnamed ")
+    return (
+        frame if rows.all() and columns.all() else frame.loc[rows, columns].reset_index(drop=True)
+    )

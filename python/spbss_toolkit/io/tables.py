@@ -1,21 +1,30 @@
-"""One reader for every table format."""
+"""These are the entry points for reading and writing a table in any format.
 
-from collections.abc import Sequence
+They look the format up in `formats`, and do what all formats have in common.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spbss_ext._base.atomic import FilePath
+from spbss_ext._base.atomic import FilePath, check_folder
 from spbss_ext._base.checks import listing, one_of, require
 from spbss_ext._base.pickling import public
 
 from . import cells as cells
-from .columns import CENSORED, Codes, Converter
-from .formats import GEOTIFF, TEXT, format_by_content
-from .notes import drop_non_data
-from .request import Found, Request
+from .columns import CENSORED, Codes, ColumnConverter
+from .formats import FORMATS, GEOTIFF, TEXT, XLSX, format_by_content, format_of
+from .layout import drop_non_data
+from .request import RawTable, ReadOptions
+from .writers import XLSX_LIMITS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+GEOPACKAGE_COLUMNS = 1998  # SQLite's 2,000, less the key and the points
+MAX_CELLS_IN_MEMORY = 2**24  # cells
 
 
 @public("spbss_ext.io")
@@ -69,7 +78,7 @@ def read_table(
             raise TypeError(f"{name} must be a list of headings, such as [{given!r}]")
     columns = None if columns is None else list(columns)
     coords = [] if coords is None else list(coords)
-    request = Request(
+    request = ReadOptions(
         numbers=[*(columns or ()), *coords],
         text=[] if text is None else list(text),
         sep=sep,
@@ -79,14 +88,14 @@ def read_table(
         grid_shape=grid_shape,
     )
     try:
-        found = _read(Path(path), request)
-        frame = found.frame
+        raw = _read(Path(path), request)
+        frame = raw.frame
 
         def named(names: Sequence[str]) -> list[str]:
             return [cells.find_column(name, frame) for name in names]
 
-        converter = Converter(
-            found,
+        converter = ColumnConverter(
+            raw,
             censored=censored,
             codes=na_values,
             negative_limits=negative_limits,
@@ -94,18 +103,19 @@ def read_table(
         )
         frame = converter.convert(
             drop_non_data(frame),
-            wanted=None if columns is None else named(columns),
-            coords=[*named(coords), *(found.coords or ())],
+            variables=None if columns is None else named(columns),
+            coords=[*named(coords), *(raw.coords or ())],
             text=named(request.text),
         )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    facts = {"sheet": found.sheet, "skipped": found.skipped, "coords": found.coords}
+    facts = {"sheet": raw.sheet, "skipped": raw.skipped, "coords": raw.coords}
     frame.attrs = {key: value for key, value in facts.items() if value}
     return frame
 
 
-def _read(path: Path, request: Request) -> Found:
+def _read(path: Path, request: ReadOptions) -> RawTable:
+    """Return a file's table from the reader of its format, with tidy and distinct headings."""
     if not path.is_fifo():
         path.open("rb").close()  # the same error for a missing file, whatever the format
     kind = format_by_content(path)
@@ -118,10 +128,78 @@ def _read(path: Path, request: Request) -> Found:
         raise ValueError(f"{kind.name} files cannot be read as tables; {remedy}")
     if request.grid_shape is not None and kind is not TEXT:
         raise ValueError("grid_shape= is for GSLIB files, and this is not one")
-    found = kind.read(path, request)
-    frame = found.frame
+    raw = kind.read(path, request)
+    frame = raw.frame
     frame.columns = [cells.tidy(str(name)) for name in frame.columns]
     if frame.columns.has_duplicates:
         twice = listing(map(repr, frame.columns[frame.columns.duplicated()].unique()))
         raise ValueError(f"several columns are named {twice}; rename them")
-    return found
+    return raw
+
+
+def check_writable(
+    path: Path, *, located: bool = True, rows: int = 0, columns: int = 0, in_parts: bool = False
+) -> None:
+    """Refuse a path to which a table cannot be written. Points need it to be `located`.
+
+    A table that comes `in_parts` must be small, unless the format can take it so.
+    """
+    kind = format_of(path)
+    if kind.write is None or (kind.located and not located):
+        usable = (f for f in FORMATS if f.write and (located or not f.located))
+        suffixes = [".csv", ".tsv", *(other.suffixes.split()[0] for other in usable)]
+        what = "a table" if kind.write is None else "a table without two or three coordinates"
+        raise ValueError(
+            f"{what} cannot be written as {kind.name} ({path.suffix}); use {listing(suffixes)}"
+        )
+    if kind is XLSX and (rows > XLSX_LIMITS[0] or columns > XLSX_LIMITS[1]):
+        raise ValueError(
+            f"a worksheet holds {XLSX_LIMITS[0]} rows of {XLSX_LIMITS[1]} columns, which is too "
+            "few; use .csv or .parquet"
+        )
+    if kind.name == "GeoPackage" and columns > GEOPACKAGE_COLUMNS:
+        raise ValueError(f"a GeoPackage holds {GEOPACKAGE_COLUMNS} columns; use .csv or .parquet")
+    if in_parts and kind.stream is None and rows * columns > MAX_CELLS_IN_MEMORY:
+        raise ValueError(
+            f"{kind.name} is written from memory, for which {rows} rows of {columns} columns are "
+            "too many; use .csv, .parquet or .tif"
+        )
+    require(*kind.needs)
+    check_folder(path)
+
+
+def write_parts(
+    parts: Iterable["DataFrame"],
+    path: Path,
+    *,
+    labels: "DataFrame",
+    coords: Sequence[str],
+    crs: str | None,
+) -> None:
+    """Write the rows of a table as they come. Its columns are the `labels`, and then numbers."""
+    rest = iter(parts)
+    first, stream = next(rest), format_of(path).stream
+    if stream is not None and len(first) < len(labels):
+        stream(itertools.chain([first], rest), path, labels)
+    else:
+        whole = require("pandas", "cli").concat([first, *rest])
+        write_table(whole, path, coords=coords, crs=crs)
+
+
+def write_table(
+    frame: "DataFrame", path: Path, *, coords: Sequence[str] | None = None, crs: str | None = None
+) -> None:
+    """Write in the format of the suffix. The caller makes the write atomic."""
+    check_writable(path, located=coords is not None, rows=len(frame), columns=frame.shape[1])
+    kind = format_of(path)
+    if kind.located and coords is not None:
+        geopandas = require("geopandas", "geo")
+        points = geopandas.points_from_xy(*(frame[name] for name in coords), crs=crs)
+        points[frame[list(coords)].isna().any(axis=1).to_numpy()] = None
+        frame = geopandas.GeoDataFrame(
+            frame.rename(columns={"geometry": "geometry_input"}), geometry=points
+        )
+        if crs and kind.name == "GeoJSON" and frame.crs.to_epsg() is None:
+            frame = frame.to_crs(4326)  # GeoJSON can name a CRS only by its code
+    assert kind.write is not None
+    kind.write(frame, path)

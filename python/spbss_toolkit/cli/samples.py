@@ -1,5 +1,11 @@
-"""From the command's options to coordinates and variables."""
+"""This module splits a table of samples into coordinates, variables and labels.
 
+Where --columns does not name the variables, they are the columns of numbers that neither label the
+rows nor repeat the coordinates.
+"""
+
+import re
+import shlex
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -7,23 +13,80 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spbss_ext._base.checks import require
+from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._input.coords import EAST, NORTH, direction, names_place
 from spbss_ext._input.observations import PARTIAL, GapPolicy, Observations, describe_gaps
 from spbss_ext._input.tables import Table, as_table
+from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 from spbss_ext.compositions import ZERO_FRACTION, least_positive
 
-from ..io.cells import find_column
-from .columns import fuller_choice, is_label, is_location
+from ..io.cells import find_column, names_identifier
 from .messages import say
-from .output import coordinate_frame
-from .reading import fields, locations, read_samples, with_crs
+from .reading import coordinate_frame, fields, locations, read_samples, with_crs
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
+_NUMBERED = re.compile(r"(?![MZS]NO$)[A-Z]+(NO|NR|ID)")  # MNO, ZNO and SNO are oxides
+_DATE = re.compile(r"(.*[\s_.-])?(year|yr|month|day|date|timestamp)|(year|date)[\s_.-].*", re.I)
+
+
+def is_label(name: str, column: "Series") -> bool:
+    """Say whether a column labels the rows, and so is no variable by default.
+
+    Text and dates do. Whole numbers do if their heading says so, or if they count the rows.
+    """
+    if column.dtype.kind not in "iuf":
+        return True
+    values = column.dropna().to_numpy(float)
+    if names_identifier(name) or (_DATE.fullmatch(name) and not re.search(r"per.\w+$", name, re.I)):
+        return name.lower() == "id" or bool((values == np.round(values)).all())
+    if _NUMBERED.fullmatch(name) and len(np.unique(values)) == len(values):
+        return bool((values == np.round(values)).all())
+    steps = np.diff(values)
+    return len(values) > 10 and bool((steps >= 1).all() and np.median(steps) == 1)
+
+
+def is_location(name: str, column: "Series", coords: Array) -> bool:
+    """Say whether a column gives the location again, perhaps in other units.
+
+    A bare Y may be yttrium, so its values decide: it is a location if a linear regression on the
+    coordinates explains more than 99% of its variance.
+    """
+    if direction(name) not in (EAST, NORTH):
+        return False
+    rows = np.column_stack([coords, column.to_numpy(float, na_value=np.nan)])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    if names_place(name) or len(rows) < 10:
+        return names_place(name)
+    rows -= rows.mean(axis=0)
+    residuals = (
+        rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0]
+    )
+    return bool(residuals.var() < 0.01 * rows[:, -1].var())
+
+
+def suggest_columns(table: Table) -> str | None:
+    """Suggest the columns whose complete rows hold the most cells, if those are not all of them."""
+    known = np.isfinite(table.values)
+    order = np.argsort(-known.sum(axis=0), kind="stable")
+    rows = np.logical_and.accumulate(known[:, order], axis=1).sum(axis=0)
+    counts = np.arange(1, len(order) + 1)
+    cells = rows * counts * (rows >= MIN_ROWS_PER_VARIABLE * counts) * (counts > 1)
+    best = int(cells.argmax()) + 1
+    if best == len(order) or not cells.any() or table.columns is None:
+        return None
+    kept = [table.columns[j] for j in sorted(order[:best])]
+    dropped = [table.columns[j] for j in sorted(order[best:])]
+    words = ["--exclude", *dropped] if len(dropped) < len(kept) else ["--columns", *kept]
+    return f"{rows[best - 1]} rows are complete with {shlex.join(words)}"
+
 
 @dataclass(frozen=True)
-class Input:
+class SampleTable:
+    """The table of samples is split into coordinates, variables and columns with other roles."""
+
     coords: Table
     X: Table
     labels: "DataFrame"  # the columns that the output keeps
@@ -34,9 +97,11 @@ class Input:
     zeros: tuple[float, ...] | None = None  # what has replaced them, by column
 
     @classmethod
-    def of(cls, args: Namespace) -> "Input":
+    def of(cls, args: Namespace) -> "SampleTable":
+        """Read FILE, give each column its role, and say which columns are used."""
         if args.replace_zeros and args.transform not in ("ilr", "log"):
             raise ValueError("--replace-zeros is for logarithms; add --transform ilr or log")
+        # Read the file, keeping labels as they are written.
         given = {"time": args.time, "groups": args.groups, "blocks": args.block_column}
         given["folds"] = args.fold_column
         text = [
@@ -56,6 +121,8 @@ class Input:
         )
         coords = with_crs(locations(frame, args.coords, args.metric), args)
         axes = list(coords.columns or ()) if args.coords or "coords" in frame.attrs else []
+
+        # Choose the variables among the columns that have no other role.
         roles = {key: find_column(name, frame) for key, name in given.items() if name}
         ids = [find_column(name, frame) for name in args.id or []]
         excluded = [find_column(name, frame) for name in args.exclude or []]
@@ -76,12 +143,13 @@ class Input:
         if unused:
             say(f"not used: {', '.join(unused)}")
 
+        # Choose the columns that are copied to the output.
         ids = ids or [
             name for name in unused if name not in excluded and _identifies(name, frame[name])
         ]
         kept = [name for name in dict.fromkeys([*ids, *roles.values()]) if name not in axes]
         places = frame[axes] if axes else coordinate_frame(coords, list(frame))
-        found = cls(
+        samples = cls(
             coords=coords,
             X=replace(as_table("X", frame[columns]), screened=True),
             labels=frame[kept].join(places),
@@ -90,8 +158,8 @@ class Input:
             blocks=frame[roles["blocks"]] if args.block_column else None,
             folds=frame[roles["folds"]] if args.fold_column else None,
         )
-        found._count_gaps(args)
-        return found._without_zeros() if args.replace_zeros else found
+        samples._count_gaps(args)
+        return samples._without_zeros() if args.replace_zeros else samples
 
     def _count_gaps(self, args: Namespace) -> None:
         """Say how many rows are incomplete, which columns cost most, and what would keep more."""
@@ -112,8 +180,8 @@ class Input:
             )
             return
         cokriged = args.command == "predict" and args.transform != "ilr"
-        offer = f". {PARTIAL}" * (cokriged and self.X.complete_rows(None) is not None)
-        better = fuller_choice(self.X)
+        offer = f". {PARTIAL}" if cokriged and self.X.complete_rows(None) is not None else ""
+        better = suggest_columns(self.X)
         if complete <= self.X.values.shape[1] and better:
             gaps = describe_gaps(rows.missing(), n)
             raise ValueError(
@@ -131,7 +199,8 @@ class Input:
         elif offer:
             rows.refuse_gaps(GapPolicy("raise", suggests_partial=True))
 
-    def _without_zeros(self) -> "Input":
+    def _without_zeros(self) -> "SampleTable":
+        """Return the samples with each zero replaced by a fraction of its column's least value."""
         small = ZERO_FRACTION * least_positive(self.X)
         zeros = self.X.values == 0
         if count := np.count_nonzero(zeros):
@@ -144,6 +213,7 @@ class Input:
 
 
 def _identifies(name: str, column: "Series") -> bool:
+    """Say whether an unused column is a label that is worth copying to the output."""
     return is_label(name, column) and bool(column.notna().any())
 
 

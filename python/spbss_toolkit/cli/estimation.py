@@ -1,0 +1,193 @@
+"""This module fits the estimator that the options ask for, to a table or to a raster.
+
+It also counts the fit's signals, which are the components that a test tells from white noise.
+"""
+
+import math
+import sys
+import tempfile
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spbss_ext._base.checks import whole_number
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import N_BOOT
+from spbss_ext._base.warnings import DataWarning, SBSSWarning, warn
+from spbss_ext._input.observations import GapPolicy
+from spbss_ext._kernels import Kernels, is_auto, parse_kernels
+from spbss_ext._result import SBSSResult
+from spbss_ext._sample import Sample
+from spbss_ext._sbss import jd_sbss
+from spbss_ext._survey import Survey
+from spbss_ext._transforms import transform_fields
+
+from ..estimators.grid import jd_sbss_grid
+from ..estimators.noise import Bootstrap, Tester, count_leading
+from ..estimators.noise_kernels import overlapping, unsuitable
+from ..estimators.nonstationary import nonstationary_sbss
+from ..estimators.robust import robust_sbss
+from ..fields.repeats import without_copies
+from ..grid.cubes import Cube
+from ..grid.raster import Raster
+from ..grid.streaming import projected
+from ..theory.fitted import sources_at
+from .arguments import METHOD_OPTIONS
+from .messages import flag, say
+from .samples import SampleTable
+
+MAX_SOURCES_IN_MEMORY = 2**27  # entries of the sources; more go to a temporary file
+
+
+def runtime_options(args: Namespace) -> dict[str, Any]:
+    """Return the keyword arguments for threads and progress, which every long computation takes."""
+    return {"n_threads": args.n_threads, "progress": sys.stderr.isatty()}
+
+
+def kernels_of(args: Namespace) -> Kernels:
+    """Return --kernels as the estimators take it."""
+    return "auto" if args.kernels in (None, ["auto"]) else args.kernels
+
+
+def check_options(args: Namespace) -> None:
+    """Refuse options that do not go together, before the file is read."""
+    if args.command != "predict":
+        GapPolicy.of(args.nan_policy)
+    for method, names in METHOD_OPTIONS.items():
+        for name in names:
+            if getattr(args, name) and method != args.method:
+                raise ValueError(f"{flag(name)} goes with --method {method}")
+    if args.method == "nonstationary" and bool(args.blocks) == bool(args.block_column):
+        raise ValueError("--method nonstationary needs either --blocks or --block-column")
+    for name in ("n_components", "pca"):
+        if getattr(args, name) is not None:
+            whole_number(flag(name), getattr(args, name), 1)
+    if is_truncated(args) and args.noise_test != "asymptotic":
+        raise ValueError(
+            f"--noise-test {args.noise_test} needs all components; use --pca for fewer"
+        )
+    if not is_auto(kernels_of(args)):
+        parse_kernels(args.kernels)
+
+
+def estimate(args: Namespace, data: SampleTable) -> SBSSResult:
+    """Fit the estimator of --method to a table. The result remembers what replaced any zeros."""
+    options = {name: getattr(args, name) for name in ("metric", "transform", "nan_policy")}
+    options |= {"n_components": args.n_components, "pca": args.pca}
+    options |= {"time": data.time, "groups": data.groups} | runtime_options(args)
+    options |= {
+        name: getattr(args, name) for name in METHOD_OPTIONS[args.method] if getattr(args, name)
+    }
+    if args.method == "nonstationary":
+        if options.pop("block_column", None):
+            options["blocks"] = data.blocks
+        kernels = args.kernels and kernels_of(args)
+        fit = nonstationary_sbss(data.coords, data.X, kernels=kernels, **options)
+    elif args.method == "robust":
+        fit = robust_sbss(data.coords, data.X, kernels_of(args), **options)
+    else:
+        fit = jd_sbss(data.coords, data.X, kernels_of(args), **options)
+    announce_outliers(fit, "rows")
+    return replace(fit, **transform_fields(fit._transform.with_zeros(data.zeros)))
+
+
+def announce_outliers(fit: SBSSResult, noun: str) -> None:
+    """Say how many rows or pixels the refinement set aside, if any."""
+    if fit.outliers is not None and (count := fit.outliers.sum()):
+        say(f"{noun} set aside for lying far from their neighbours: {count}")
+
+
+def is_truncated(args: Namespace) -> bool:
+    """Say whether only the leading components are estimated."""
+    return args.n_components is not None
+
+
+def survey_for_noise_test(args: Namespace, fit: SBSSResult, data: SampleTable) -> Survey:
+    """Return the data to which the noise test is applied: as a rule, the fit's sources.
+
+    The best few of many components are no fair sample, so those are tested among all the variables.
+    """
+    options: dict[str, Any] = {"time": data.time, "groups": data.groups, **runtime_options(args)}
+    if not is_truncated(args):
+        return sources_at(fit, data.coords, **options)
+    options |= {name: getattr(args, name) for name in ("metric", "transform", "nan_policy", "pca")}
+    return Survey.of(data.coords, data.X, **options)
+
+
+def count_survey_signals(args: Namespace, fit: SBSSResult, survey: Survey) -> int | None:
+    """Count the components that are more than noise, leaving out outliers and copied rows."""
+    if fit.outliers is not None:
+        survey = survey.without(survey.gather(fit.outliers))
+    distinct = without_copies(survey)
+    bootstrap = Bootstrap.of(
+        distinct, args.noise_test, n_boot=N_BOOT, random_state=args.random_state
+    )
+    return count_signals(args, fit, distinct, bootstrap)
+
+
+def count_signals(
+    args: Namespace, fit: SBSSResult, sample: Sample, bootstrap: Bootstrap | None = None
+) -> int | None:
+    """Return how many components are more than noise, or None if the test cannot be made.
+
+    The test uses the fit's kernels if they suit it. A warning is given if all is noise.
+    """
+    kernels_suit = fit.kernels and not (
+        unsuitable(fit.kernels) or overlapping(sample, fit.kernels, fit.pair_counts)
+    )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SBSSWarning)  # the fit has given them
+            kernels: Kernels = fit.kernels if kernels_suit else "auto"
+            if is_truncated(args):
+                count = count_leading(sample, kernels, len(fit.unmixing))
+            else:
+                count = Tester(sample, kernels, bootstrap).count()
+    except ValueError as error:
+        warn(f"the noise test could not be made: {error}")
+        return None
+    if count == 0:
+        warn(
+            "the data show no spatial structure: no component is more than noise, so the maps "
+            "mean nothing. Check the coordinates, and that the kernels are not too wide",
+            DataWarning,
+        )
+    return count
+
+
+def _sources_on_disk(args: Namespace, cube: Cube) -> Any:
+    """Return an array in a temporary file if the sources are too large for memory, or None."""
+    shape = (*cube.shape[:-1], args.n_components or args.pca or cube.shape[-1])
+    if shape[-1] > cube.shape[-1] or math.prod(shape) <= MAX_SOURCES_IN_MEMORY:
+        return None
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, np.float32, "w+", shape=shape)
+
+
+def fit_scene(args: Namespace, cube: Cube) -> tuple[SBSSResult, int | None]:
+    """Return the fit, and how many of its components are more than noise."""
+    fit = jd_sbss_grid(
+        cube,
+        kernels_of(args),
+        out=_sources_on_disk(args, cube),
+        scatter=args.scatter or "covariance",
+        whitening=args.whitening,
+        refine=args.refine,
+        n_components=args.n_components,
+        pca=args.pca,
+        nan_policy=args.nan_policy,
+        **runtime_options(args),
+    )
+    announce_outliers(fit, "pixels")
+    if left_out := cube.shape[0] * cube.shape[1] - fit.n_samples:
+        say(f"{left_out} pixels hold no data and are left out, so {fit.n_samples} are used")
+    data = cube if is_truncated(args) else Cube(fit.sources, cube.steps)
+    data = replace(data, mask=None if fit.outliers is None else ~fit.outliers, screened=True)
+    gaps = GapPolicy("omit" if left_out > 0 or is_truncated(args) else "raise")
+    raster = Raster(data, Runtime.of(**runtime_options(args)), gaps=gaps)
+    return fit, count_signals(
+        args, fit, projected(raster, args.pca) if is_truncated(args) else raster
+    )
