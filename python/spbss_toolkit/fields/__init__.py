@@ -1,4 +1,11 @@
-"""Gaussian field models: covariances, likelihoods, simulation and kriging."""
+"""Gaussian field models: covariances, likelihoods, simulation and kriging.
+
+- The model: `matern`, its `anisotropy`, and `covariances`, the form in which the core takes it.
+- The sites: `neighbors`, `repeats` and `lines`.
+- Estimation: `fitting` maximises the `likelihood` in the approximation of `vecchia` by Fisher
+  `scoring`. `gapped` does the same job for variables with gaps. `variograms` are for plots.
+- Prediction: `kriging`, its public function in `ordinary`, and `simulation`.
+"""
 
 from .matern import Matern
 from .ordinary import ordinary_kriging

@@ -1,7 +1,9 @@
 """Geometric anisotropy as a change of coordinates, the stretch, after which a model is isotropic.
 
-Users give it as GSLIB does. Fits move the logarithm of a stretch that keeps volumes, which is
-smooth where the angles are not.
+With the stretch S, the covariance at a lag h is that of the isotropic model at |S h|. Users give S
+by ratios and angles, as GSLIB does. Those suit a search badly, since the angles mean nothing at
+isotropy. A search therefore moves the "parameters": the coordinates of log(S), for the symmetric S
+of determinant 1, which are smooth everywhere and 0 at isotropy.
 """
 
 import math
@@ -18,6 +20,7 @@ Numbers = tuple[float, ...]
 
 
 def _numbers(name: str, given: Any, **bounds: bool) -> Numbers:
+    """Check one number or several, and return them as a tuple."""
     several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
     return tuple(number(name, value, **bounds) for value in (given if several else [given]))
 
@@ -28,25 +31,25 @@ def check_anisotropy(ratios: Any, angles: Any) -> tuple[Numbers | None, Numbers 
         if angles is not None:
             raise ValueError("angles needs ratios, such as ratios=[0.2], angles=[30]")
         return None, None
-    shares = _numbers("ratios", ratios, positive=True)
-    count = 2 * len(shares) - 1
-    turns = (0.0,) * count if angles is None else _numbers("angles", angles, signed=True)
-    if len(shares) not in (1, 2) or len(turns) != count:
+    checked_ratios = _numbers("ratios", ratios, positive=True)
+    count = 2 * len(checked_ratios) - 1
+    checked_angles = (0.0,) * count if angles is None else _numbers("angles", angles, signed=True)
+    if len(checked_ratios) not in (1, 2) or len(checked_angles) != count:
         raise ValueError(
             "give one ratio and one angle for two coordinates, or two ratios and three angles "
             f"for three, not ratios={ratios!r} and angles={angles!r}"
         )
-    return shares, turns
+    return checked_ratios, checked_angles
 
 
 def _axes(azimuth: float, dip: float = 0, roll: float = 0) -> Array:
     """Return the major, the second and the third axis as rows."""
     a, b, c = np.radians([azimuth, dip, roll])
     major = np.array([math.sin(a) * math.cos(b), math.cos(a) * math.cos(b), math.sin(b)])
-    level = np.array([-math.cos(a), math.sin(a), 0])
-    upper = np.cross(major, level)
+    horizontal = np.array([-math.cos(a), math.sin(a), 0])
+    upper = np.cross(major, horizontal)
     cos, sin = math.cos(c), math.sin(c)
-    return np.array([major, cos * level + sin * upper, cos * upper - sin * level])
+    return np.array([major, cos * horizontal + sin * upper, cos * upper - sin * horizontal])
 
 
 @lru_cache(maxsize=256)
@@ -58,16 +61,21 @@ def stretch_matrix(ratios: Numbers, angles: Numbers) -> Array:
 
 @lru_cache
 def _basis(d: int) -> Array:
-    """Orthonormal symmetric matrices without a trace. In space the first is the vertical's."""
+    """Return an orthonormal basis of the symmetric d x d matrices whose trace is 0.
+
+    In space the first matrix sets the vertical against the horizontal, so that a search can free
+    that ratio alone.
+    """
     diagonals = [[1, -1]] if d == 2 else [[-1, -1, 2], [1, -1, 0]]
-    found = [np.diag(np.array(entries, float)) for entries in diagonals]
+    matrices = [np.diag(np.array(entries, float)) for entries in diagonals]
     for i, j in zip(*np.triu_indices(d, 1), strict=True):
-        found.append(np.zeros((d, d)))
-        found[-1][[i, j], [j, i]] = 1
-    return np.array([each / np.linalg.norm(each) for each in found])
+        matrices.append(np.zeros((d, d)))
+        matrices[-1][[i, j], [j, i]] = 1
+    return np.array([matrix / np.linalg.norm(matrix) for matrix in matrices])
 
 
 def parameter_count(d: int) -> int:
+    """Return how many parameters anisotropy has. Only the plane and space can have any."""
     return {2: 2, 3: 5}.get(d, 0)
 
 
@@ -79,20 +87,20 @@ def from_parameters(parameters: Numbers) -> tuple[float, Numbers | None, Numbers
     d = 2 if len(parameters) == 2 else 3
     logarithm = np.tensordot(parameters, _basis(d), 1)
     if d == 3 and not any(parameters[1:]):
-        level, _, vertical = logarithm.diagonal()
-        return math.exp(-level), (1.0, math.exp(level - vertical)), (0.0, 0.0, 0.0)
+        horizontal, _, vertical = logarithm.diagonal()
+        return math.exp(-horizontal), (1.0, math.exp(horizontal - vertical)), (0.0, 0.0, 0.0)
     values, vectors = np.linalg.eigh(logarithm)
     major = vectors[:, 0] * math.copysign(1, vectors[0, 0])
     angles = [math.degrees(math.atan2(major[0], major[1]))]
     if d == 3:
         angles.append(math.degrees(math.atan2(major[2], math.hypot(*major[:2]))))
-        level, upper = _axes(*angles)[1:] @ vectors[:, 1]
-        angles.append((math.degrees(math.atan2(upper, level)) + 90) % 180 - 90)
+        horizontal, upper = _axes(*angles)[1:] @ vectors[:, 1]
+        angles.append((math.degrees(math.atan2(upper, horizontal)) + 90) % 180 - 90)
     return math.exp(-values[0]), tuple(np.exp(values[0] - values[1:]).tolist()), tuple(angles)
 
 
 def to_parameters(stretch: Array) -> Array:
-    """The inverse of `from_parameters`, for any multiple of the stretch."""
+    """Invert `from_parameters`, for any multiple of the stretch S, by way of log(S'S) / 2."""
     values, vectors = np.linalg.eigh(stretch.T @ stretch)
-    found = np.tensordot(_basis(len(stretch)), (vectors * np.log(values) / 2) @ vectors.T)
-    return np.where(np.abs(found) < 1e-12, 0, found)
+    parameters = np.tensordot(_basis(len(stretch)), (vectors * np.log(values) / 2) @ vectors.T)
+    return np.where(np.abs(parameters) < 1e-12, 0, parameters)

@@ -1,4 +1,8 @@
-"""A Matérn model as the core takes it, which is a piecewise polynomial, and its matrices."""
+"""A Matérn model as the core takes it, which is a piecewise polynomial, and its matrices.
+
+The core never evaluates a Bessel function. It looks the correlation up in a table over (h /
+range)^2, in which each octave is cut into `PIECES` polynomials of `TERMS` coefficients.
+"""
 
 import math
 from functools import lru_cache
@@ -32,6 +36,7 @@ def _octave() -> tuple[Array, Array]:
 
 @lru_cache(maxsize=256)
 def _table(shape: float) -> Array:
+    """Return the coefficients of the correlation's polynomials, with a row for each piece."""
     nodes, to_coefficients = _octave()
     values = correlation(
         shape, np.sqrt(np.outer(2.0 ** (FIRST_OCTAVE + np.arange(OCTAVES)), nodes))
@@ -62,6 +67,11 @@ def _trial_table(shape: float) -> Array:
 
 
 def for_core(model: Matern, twin_nugget: float = 0, *, trial: bool = False) -> Any:
+    """Return the tuple by which the core knows a model. It carries no anisotropy.
+
+    `twin_nugget` is the least nugget of sites that nearly coincide. A `trial` model is one of the
+    many that a search tries, and gets an interpolated table.
+    """
     scales = model.range, model.partial_sill, model.nugget, twin_nugget
     return (_trial_table if trial else _table)(model.shape), 2.0**FIRST_OCTAVE, *scales
 

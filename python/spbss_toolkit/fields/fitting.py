@@ -1,4 +1,8 @@
-"""Maximum-likelihood Matérn models, without starting values from the user."""
+"""Maximum-likelihood Matérn models, without starting values from the user.
+
+Each column starts from the best model on a coarse grid, which Fisher scoring improves. A column
+that is then no likelier than white noise gets a pure nugget. The others are tried for anisotropy.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,14 +13,95 @@ import numpy as np
 from spbss_ext._base.types import Array
 from spbss_ext._survey import Survey
 
-from .directions import BetweenLines, DirectionFinder
-from .likelihood import ISOTROPIC, Fits, Likelihood, Thetas, model_at
+from .anisotropy import parameter_count
+from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
+from .lines import BetweenLineLikelihood
 from .matern import Matern
 from .repeats import without_copies
 from .vecchia import Conditioning, Ordering
 
-EXACT_LIMIT = 300  # sites up to which the likelihood is exact
-TOL = 0.003
+MAX_EXACT_SITES = 300  # sites up to which the likelihood is exact
+LIKELIHOOD_TOL = 0.003  # in log-likelihood
+VERTICAL_STEPS = 8
+
+
+class AnisotropySelection:
+    """Forward selection: one vertical ratio for all columns, then an ellipsoid for each.
+
+    A step must gain log(n) / 2 in log-likelihood for each parameter, which is the Bayesian
+    information criterion, and more under heavy tails. With `lines` it must also predict better
+    between them, and one ellipsoid for all columns is tried too.
+    """
+
+    def __init__(self, likelihood: Likelihood, lines: BetweenLineLikelihood | None) -> None:
+        self.likelihood, self.lines = likelihood, lines
+        self.penalty = math.log(likelihood.n) / 2  # of one parameter
+        self._last: Thetas = {}
+
+    def improve(self, fits: Fits, values: Array) -> Fits:
+        """Return the isotropic fits, with anisotropic ones in their place where they are better."""
+        count = self.likelihood.bounds.shape[1]
+        if count == N_ISOTROPIC + parameter_count(3):
+            fits = fits | self._accepted(self._vertical(fits, values), fits, values, 1)
+        if self.lines:
+            shared = self.likelihood.maximised(self.lines.shared_ellipsoid(fits, values), values)
+            fits = fits | self._accepted(shared, fits, values, count - N_ISOTROPIC)
+        for j, fit in self._separate_ellipsoids(fits, values, count).items():
+            fits = fits | self._accepted({j: fit}, fits, values, count - N_ISOTROPIC)
+        return fits
+
+    def _accepted(self, new: Fits, old: Fits, values: Array, parameters: int) -> Fits:
+        """Return the new fits, or none if the test between lines rejects them."""
+        if new and self.lines and not self.lines.prefers(new, old, values, parameters):
+            return {}
+        return new
+
+    def _gain(self, new: Fits, old: Fits) -> float:
+        """Return the gain in log-likelihood over the new fits' columns, discounted for tails."""
+        logs = (math.log(old[j].cost / new[j].cost) / old[j].inflation for j in new)
+        return self.likelihood.n / 2 * sum(logs)
+
+    def _vertical(self, isotropic: Fits, values: Array) -> Fits:
+        """Return fits that share one vertical ratio, or none if it does not earn its penalty.
+
+        Scoring steps in that ratio alternate with fits of each column's isotropic parameters.
+        """
+        fits, best = isotropic, 0.0
+        for _ in range(VERTICAL_STEPS):
+            profiles = self.likelihood.anisotropy_derivatives(fits, values, N_ISOTROPIC + 1)
+            gradient = sum(d.gradient[0] / isotropic[j].inflation for j, d in profiles.items())
+            information = 1 + sum(
+                d.information[0, 0] / isotropic[j].inflation for j, d in profiles.items()
+            )
+            if gradient**2 / (2 * information) < (0.2 if best else self.penalty / 3):
+                break
+            starts = {j: fit.theta.copy() for j, fit in fits.items()}
+            for theta in starts.values():
+                moved = theta[N_ISOTROPIC] - np.clip(gradient / information, -1, 1)
+                theta[N_ISOTROPIC] = np.clip(moved, -MAX_STRETCH, MAX_STRETCH)
+            refitted = self.likelihood.maximised(starts, values)
+            if (gain := self._gain(refitted, isotropic)) <= best:
+                break
+            fits, best = refitted, gain
+        return fits if best > self.penalty else {}
+
+    def _separate_ellipsoids(self, fits: Fits, values: Array, count: int) -> Fits:
+        """Return the fits of the columns for which an ellipsoid of their own earns its penalty.
+
+        A score test saves time: only columns whose predicted gain, g' inv(I) g / 2, is a good part
+        of the penalty are fitted.
+        """
+        penalty, starts = (count - N_ISOTROPIC) * self.penalty, {}
+        for j, profile in self.likelihood.anisotropy_derivatives(fits, values, count).items():
+            gradient, information = profile.gradient, profile.information
+            predicted_gain = (
+                gradient @ np.linalg.solve(information + np.eye(len(gradient)), gradient) / 2
+            )
+            if predicted_gain / fits[j].inflation > penalty / 3:
+                starts[j] = self._last.get(j, fits[j].theta)
+        free = self.likelihood.maximised(starts, values, count)
+        self._last = {j: fit.theta for j, fit in free.items()}
+        return {j: fit for j, fit in free.items() if self._gain({j: fit}, fits) > penalty}
 
 
 class ModelFitter:
@@ -28,12 +113,12 @@ class ModelFitter:
         tol: float,
         *,
         anisotropy: bool = True,
-        lines: BetweenLines | None = None,
+        lines: BetweenLineLikelihood | None = None,
     ) -> None:
         self.sites, self.tol = sites, tol
         self.likelihood = Likelihood(sites, tol)
-        directional = anisotropy and self.likelihood.bounds.shape[1] > ISOTROPIC
-        self.directions = DirectionFinder(self.likelihood, lines) if directional else None
+        directional = anisotropy and self.likelihood.bounds.shape[1] > N_ISOTROPIC
+        self.selection = AnisotropySelection(self.likelihood, lines) if directional else None
         self._last: Thetas = {}
 
     def fit(self, values: Array, progress: Callable[[float], None] | None = None) -> list[Matern]:
@@ -47,13 +132,13 @@ class ModelFitter:
             if progress:
                 progress(0.7 * len(fits) / p)
         self._last = {j: fit.theta for j, fit in fits.items()}
-        white = [float(np.var(column[self.sites.targets])) for column in values.T]
+        white_costs = [float(np.var(column[self.sites.targets])) for column in values.T]
         # Three parameters more than white noise has must earn their place, by Akaike's criterion.
-        bar = math.exp(-6 / likelihood.n)
-        fits = {j: fits[j] for j in range(p) if fits[j].cost < bar * white[j]}
-        if self.directions and fits:
-            fits = self.directions.improve(fits, values)
-        models = [Matern(0.5, likelihood.spacing, 0.0, variance or 1.0) for variance in white]
+        ratio = math.exp(-6 / likelihood.n)
+        fits = {j: fits[j] for j in range(p) if fits[j].cost < ratio * white_costs[j]}
+        if self.selection and fits:
+            fits = self.selection.improve(fits, values)
+        models = [Matern(0.5, likelihood.spacing, 0.0, variance or 1.0) for variance in white_costs]
         for j, fit in fits.items():
             model = model_at(fit.theta)
             models[j] = replace(model, partial_sill=fit.sill, nugget=fit.sill * model.nugget)
@@ -65,11 +150,11 @@ def fit_models(survey: Survey, anisotropy: bool = True) -> tuple[Matern, ...]:
     distinct = without_copies(survey)
     sites, values = distinct.layout, distinct.values
     ordering = Ordering(sites)
-    if len(values) <= EXACT_LIMIT and ordering.single:
+    if len(values) <= MAX_EXACT_SITES and ordering.single:
         conditioning = Conditioning(ordering, np.arange(len(values), dtype=np.uint32))
     else:
         conditioning = ordering.conditioning(n_neighbors=20, n_targets=10_000)
     with survey.runtime.stage("fitting models") as progress:
-        lines = BetweenLines.of(ordering, TOL) if anisotropy else None
-        fitter = ModelFitter(conditioning, TOL, anisotropy=anisotropy, lines=lines)
+        lines = BetweenLineLikelihood.of(ordering, LIKELIHOOD_TOL) if anisotropy else None
+        fitter = ModelFitter(conditioning, LIKELIHOOD_TOL, anisotropy=anisotropy, lines=lines)
         return tuple(fitter.fit(values[ordering.rows], progress))

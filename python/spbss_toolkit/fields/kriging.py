@@ -1,4 +1,22 @@
-"""Samples that are ready for ordinary kriging, cokriging and inverse-distance weighting."""
+"""Ordinary kriging, cokriging and inverse-distance weighting.
+
+Ordinary kriging predicts a field with an unknown constant mean as w'z, from its samples z. The
+weights w minimise the variance of the error among those that sum to 1 (Cressie, 1993, Statistics
+for Spatial Data, section 3.2). They solve the kriging system
+
+    [ K   1 ] [  w  ]   [ c ]
+    [ 1'  0 ] [ -mu ] = [ 1 ]
+
+- K holds the covariances between the samples, with the nugget on its diagonal.
+- c holds the covariances between the samples and the target.
+- The last row is the unbiasedness constraint, and mu is its Lagrange multiplier.
+
+The kriging variance is C(0) - w'c + mu. The core solves one such system for each moving
+neighbourhood. With a global neighbourhood, K is factorised once, here.
+
+Independent fields that are all known at the same sites can be kriged one by one. A gap in a
+variable leaves every source unknown at that site, so variables with gaps need cokriging.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,57 +32,61 @@ from spbss_ext._sites import embed, from_chord, to_chord
 from spbss_ext._survey import Survey
 
 from . import neighbors
-from .conflicts import worst_conflict
 from .covariances import cholesky, for_core
 from .matern import Matern, by_anisotropy, mean_anisotropy, stretch_of, stretched
 from .neighbors import Neighborhood
-from .repeats import Merged
+from .repeats import DistinctSites, worst_conflict
 
 TWIN_DISTANCE = 1e-3  # as a share of the usual distance to the fourth neighbour
 TWIN_NUGGET = 1e-2  # as a share of the variogram at that distance
 BATCH_ENTRIES = 2**21
-MOST_GAPS = 8192  # in one neighbourhood
+MAX_GAPS = 8192  # in one neighbourhood
 
 Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """How variables with gaps come from the sources, and their means over the whole survey.
+class Coregionalization:
+    """The linear model of coregionalisation: ``unmixing @ (x - means)`` are independent fields.
 
-    A neighbourhood may hold few cells of a variable, and all to one side, so it says too little
-    of the level. Local cokriging therefore takes these; global cokriging finds its own.
+    A neighbourhood may hold few cells of a variable, and all to one side, so it says too little of
+    the mean. Local cokriging is therefore simple cokriging about these `means`, which are those of
+    the whole survey. Global cokriging is ordinary, and finds its own.
     """
 
     unmixing: Array
-    levels: Array
+    means: Array
 
 
-class Interpolator:
-    """The survey's columns are independent fields or, with `mixture`, variables that have gaps.
+class KrigingSamples:
+    """The samples of a survey, merged and indexed so that any models can be kriged from them.
 
-    Samples at one site are averaged, and exact copies count once. Twins, which nearly coincide,
-    get a small nugget if the model has none: it would otherwise read their difference as a huge
-    slope.
+    The columns are independent fields or, with a `coregionalization`, variables that have gaps.
+
+    Samples at one site are averaged, and exact copies count once. Twins, which nearly coincide, get
+    a small nugget if the model has none: it would otherwise read their difference as a huge
+    gradient.
     """
 
-    def __init__(self, survey: Survey, mixture: Mixture | None = None) -> None:
+    def __init__(self, survey: Survey, coregionalization: Coregionalization | None = None) -> None:
         self.survey = survey
-        self.mixture = mixture
+        self.coregionalization = coregionalization
         self.sites = survey.layout
         self.threads = survey.runtime.threads
-        self.merged = Merged.of(self.sites.points, survey.values)
-        self.points, self.values = self.merged.points, self.merged.values
+        self.distinct = DistinctSites.of(self.sites.points, survey.values)
+        self.points, self.values = self.distinct.points, self.distinct.values
         self.tree = core.NearestSites(self.points)
         rows, distances = self.nearest(2, self.points)
         self.next_site, self.next_distance = rows[:, -1], distances[:, -1]
+        # The usual distance to the fourth neighbour.
         few = self.points[:: len(self.points) // 2000 + 1]
-        self.usual = float(np.median(self.nearest(5, few)[1][:, -1]))
+        self.spacing = float(np.median(self.nearest(5, few)[1][:, -1]))
 
     def nearest(self, count: int, points: Array) -> tuple[Ids, Array]:
+        """Return the rows of the sites nearest to each point, and their distances."""
         return self.tree.nearest(points, min(count, len(self.points)), self.threads)
 
-    def hits(self, at: Array) -> Integers:
+    def coincident(self, at: Array) -> Integers:
         """Return the site at each location, or -1 where there is none."""
         rows, distances = self.nearest(1, at)
         return np.where(distances <= self.sites.slack, rows.astype(np.int64), -1)[:, 0]
@@ -79,7 +101,7 @@ class Interpolator:
     def locate(self, at: Data, reach: float = 0) -> Array:
         """Check the user's prediction sites, and embed them like the samples.
 
-        They are far from the samples if beyond both the samples' extent and `reach`.
+        It warns if all are farther from the samples than both the samples' extent and `reach`.
         """
         table = as_targets("at", at, self.sites.space)
         table.complete_rows("leave that row out")
@@ -99,22 +121,23 @@ class Interpolator:
 
     def _site_errors(self, models: Sequence[Matern]) -> tuple[Array, list[float]]:
         """Return each site's share of the nugget and whether it is a twin, and the twin nuggets."""
-        usual = self.usual
+        spacing = self.spacing
         if len(self.points) <= 4:  # too few to show a spacing: they may all be twins
-            usual = max(usual, min(model.range for model in models))
-        nuggets = [TWIN_NUGGET * max(0.0, m.partial_sill - float(m(usual))) for m in models]
-        twins = self.next_distance < TWIN_DISTANCE * usual
-        return np.column_stack([self.merged.shares, twins]), nuggets
+            spacing = max(spacing, min(model.range for model in models))
+        nuggets = [TWIN_NUGGET * max(0.0, m.partial_sill - float(m(spacing))) for m in models]
+        twins = self.next_distance < TWIN_DISTANCE * spacing
+        return np.column_stack([self.distinct.nugget_shares, twins]), nuggets
 
     def nuggets(self, models: Sequence[Matern]) -> Array:
         """Return the variance that is each site's own, for each model."""
         errors, twin_nuggets = self._site_errors(models)
-        shares = np.outer(errors[:, 0], [model.nugget for model in models])
-        return np.maximum(shares, np.outer(errors[:, 1], twin_nuggets))
+        nugget_shares = np.outer(errors[:, 0], [model.nugget for model in models])
+        return np.maximum(nugget_shares, np.outer(errors[:, 1], twin_nuggets))
 
     def warn_of_conflicts(
         self, models: Sequence[Matern], predicted: Array, used: Mask | None = None
     ) -> None:
+        """Warn if two close samples differ far more than the model of a `used` column allows."""
         if len(self.points) <= 4:
             return
         conflict = worst_conflict(
@@ -122,15 +145,15 @@ class Interpolator:
             self.points,
             self.values,
             nearest=self.next_site,
-            gaps=self.next_distance,
-            usual=self.usual,
+            distances=self.next_distance,
+            spacing=self.spacing,
             nuggets=self.nuggets(models),
             predicted=predicted,
             used=np.ones(len(models), bool) if used is None else used,
         )
         if conflict:
             a, b, j = conflict
-            first, second = map(self._describe, sorted(self.merged.rows[[a, b]]))
+            first, second = map(self._describe, sorted(self.distinct.rows[[a, b]]))
             warn(
                 f"the samples in {first} and {second} are {self.next_distance[a]:.3g} apart and "
                 f"differ by {abs(self.values[a, j] - self.values[b, j]):.3g}, far more than "
@@ -147,7 +170,7 @@ class Interpolator:
         self,
         models: Sequence[Matern],
         at: Array,
-        wanted: Neighborhood,
+        neighborhood: Neighborhood,
         *,
         noise: bool = True,
         progress: Progress = lambda share: None,
@@ -156,7 +179,9 @@ class Interpolator:
 
         With gaps the errors are correlated, and come as (m, q, q) covariances.
         """
-        means, errors = self.krige_sets(self.values[..., None], models, at, wanted, noise, progress)
+        means, errors = self.krige_sets(
+            self.values[..., None], models, at, neighborhood, noise, progress
+        )
         return means[..., 0], errors
 
     def krige_sets(
@@ -164,22 +189,26 @@ class Interpolator:
         values: Array,
         models: Sequence[Matern],
         at: Array,
-        wanted: Neighborhood,
+        neighborhood: Neighborhood,
         noise: bool = True,
         progress: Progress = lambda share: None,
     ) -> tuple[Array, Array]:
-        """The same for (n, q, sets) values at these sites, with one solution for all sets."""
-        hits = self.hits(at) if noise else np.full(len(at), -1)
-        if self.mixture:
-            means, errors = self._cokrige(values, models, at, wanted, hits, progress)
+        """Krige (n, q, sets) values at these sites as `krige` does, with weights that all share.
+
+        With `noise`, a target at a sampled site is that sample. Without it the nugget is filtered
+        out: every target counts as a new site, and its variance loses the nugget.
+        """
+        coincident = self.coincident(at) if noise else np.full(len(at), -1)
+        if self.coregionalization:
+            means, errors = self._cokrige(values, models, at, neighborhood, coincident, progress)
             variances = np.einsum("ijj->ij", errors)
         else:
-            if wanted.count >= len(self.points):
+            if neighborhood.count >= len(self.points):
                 means, errors = self._krige_globally(values, models, at, progress)
             else:
-                means, errors = self._krige_locally(values, models, at, wanted, progress)
-            variances, found = errors, hits >= 0
-            means[found], variances[found] = values[hits[found]], 0
+                means, errors = self._krige_locally(values, models, at, neighborhood, progress)
+            variances, sampled = errors, coincident >= 0
+            means[sampled], variances[sampled] = values[coincident[sampled]], 0
         if not noise:
             variances[:] = np.maximum(variances - [model.nugget for model in models], 0)
         return means, errors
@@ -187,7 +216,7 @@ class Interpolator:
     def parts(self, rows: Integers, progress: Progress) -> Iterator[tuple[Integers, Progress]]:
         """Cut a list of locations into parts whose error covariances take little memory."""
         q = self.values.shape[1]
-        count = 1 if self.mixture is None else len(rows) * q**2 // (4 * BATCH_ENTRIES) + 1
+        count = 1 if self.coregionalization is None else len(rows) * q**2 // (4 * BATCH_ENTRIES) + 1
         for i, part in enumerate(np.array_split(rows, count) if len(rows) else ()):
             yield part, _part_of(progress, i, count)
 
@@ -203,20 +232,23 @@ class Interpolator:
         values: Array,
         models: Sequence[Matern],
         at: Array,
-        wanted: Neighborhood,
+        neighborhood: Neighborhood,
         progress: Progress,
     ) -> tuple[Array, Array]:
+        """Krige in moving neighbourhoods, which are searched in each model's own stretch."""
         errors, twin_nuggets = self._site_errors(models)
         means, variances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), len(models)))
         groups = by_anisotropy(models)
         for i, group in enumerate(groups):
             points, targets = (
-                stretched(models[group[0]], each, self.points[0]) for each in (self.points, at)
+                stretched(models[group[0]], sites, self.points[0]) for sites in (self.points, at)
             )
-            search = neighbors.Finder(points, wanted, self.threads)
+            search = neighbors.NeighborSearch(points, neighborhood, self.threads)
             specs = [for_core(models[j], twin_nuggets[j]) for j in group]
             own = values if len(groups) == 1 else np.take(values, group, axis=1)
-            for rows in self._batches(targets, wanted.count, _part_of(progress, i, len(groups))):
+            for rows in self._batches(
+                targets, neighborhood.count, _part_of(progress, i, len(groups))
+            ):
                 means[rows[:, None], group], variances[rows[:, None], group] = core.krige(
                     points,
                     errors=errors,
@@ -231,22 +263,35 @@ class Interpolator:
     def _krige_globally(
         self, values: Array, models: Sequence[Matern], at: Array, progress: Progress
     ) -> tuple[Array, Array]:
+        """Krige from all sites, by eliminating the constraint from the kriging system.
+
+        With K = L L', let u = inv(L) 1, v = inv(L) c and y = inv(L) z. Then
+
+            mu         = (1 - u'v) / u'u
+            prediction = v'y + mu u'y
+            variance   = C(0) - v'v + mu^2 u'u
+
+        The terms without mu are simple kriging, and those with it are due to the unknown mean.
+        """
         from scipy.linalg import solve_triangular
 
         step, nuggets = max(1, BATCH_ENTRIES // len(self.points)), self.nuggets(models)
         means, variances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), len(models)))
         for j, model in enumerate(models):
-            factor, level = cholesky(model, self.points, self.threads, nuggets[:, j]), values[0, j]
-            sides = np.column_stack([np.ones(len(factor)), values[:, j] - level])
+            # K = L L'. The weights sum to 1, so an offset changes nothing but the rounding.
+            factor, offset = cholesky(model, self.points, self.threads, nuggets[:, j]), values[0, j]
+            sides = np.column_stack([np.ones(len(factor)), values[:, j] - offset])
             sides = solve_triangular(factor, sides, lower=True, check_finite=False)
-            ones, data = sides[:, 0], sides[:, 1:]
-            points, targets = (stretched(model, each, self.points[0]) for each in (self.points, at))
+            ones, data = sides[:, 0], sides[:, 1:]  # u and y
+            points, targets = (
+                stretched(model, sites, self.points[0]) for sites in (self.points, at)
+            )
             for begin in range(0, len(at), step):
                 rows = slice(begin, begin + step)
                 c = core.covariance_matrix(targets[rows], points, for_core(model), self.threads)
-                c = solve_triangular(factor, c.T, lower=True, check_finite=False)
+                c = solve_triangular(factor, c.T, lower=True, check_finite=False)  # v
                 multiplier = (1 - ones @ c) / (ones @ ones)
-                means[rows, j] = level + c.T @ data + np.outer(multiplier, ones @ data)
+                means[rows, j] = offset + c.T @ data + np.outer(multiplier, ones @ data)
                 explained = np.sum(c**2, axis=0) - multiplier**2 * (ones @ ones)
                 variances[rows, j] = np.maximum(model.variance - explained, 0)
                 progress((j + begin / len(at)) / len(models))
@@ -257,28 +302,39 @@ class Interpolator:
         values: Array,
         models: Sequence[Matern],
         at: Array,
-        wanted: Neighborhood,
-        hits: Integers,
+        neighborhood: Neighborhood,
+        coincident: Integers,
         progress: Progress,
     ) -> tuple[Array, Array]:
-        assert self.mixture
-        unmixing, levels = self.mixture.unmixing, self.mixture.levels
-        centred = values - levels[:, None]
+        """Predict the sources from every measured cell, with the covariances of their errors.
+
+        The core does not form the cokriging matrix. It puts the gaps at their conditional means
+        (see `gapped`), kriges each source alone, and adds the gaps' uncertainty to the errors.
+        """
+        assert self.coregionalization
+        unmixing, variable_means = self.coregionalization.unmixing, self.coregionalization.means
+        centred = values - variable_means[:, None]
         (n, d), p, measured = self.points.shape, len(models), np.isfinite(self.values)
         errors, twin_nuggets = self._site_errors(models)
         means, covariances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), p, p))
-        common = mean_anisotropy(models, d)  # all sources need the same neighbours
-        points, targets = (stretched(common, each, self.points[0]) for each in (self.points, at))
+        # All sources need the same neighbours.
+        common = mean_anisotropy(models, d)
+        points, targets = (stretched(common, sites, self.points[0]) for sites in (self.points, at))
         everywhere = np.arange(n, dtype=np.uint32), np.array([0, n])
-        local = wanted.count < n
-        search = neighbors.GappedFinder(points, wanted, self.threads, measured) if local else None
-        for rows in self._batches(targets, wanted.count * p if local else 1, progress):
+        local = neighborhood.count < n
+        search = (
+            neighbors.GappedNeighborSearch(points, neighborhood, self.threads, measured)
+            if local
+            else None
+        )
+        for rows in self._batches(targets, neighborhood.count * p if local else 1, progress):
             lists, starts = search(targets[rows]) if search else everywhere
-            gaps = np.add.reduceat(p - measured.sum(axis=1)[lists], starts[:-1]).max()
-            if gaps > MOST_GAPS or 2 * p * np.diff(starts).max() ** 2 > MAX_MATRIX_ENTRIES:
+            n_gaps = np.add.reduceat(p - measured.sum(axis=1)[lists], starts[:-1]).max()
+            if n_gaps > MAX_GAPS or 2 * p * np.diff(starts).max() ** 2 > MAX_MATRIX_ENTRIES:
                 raise ValueError(
-                    f"n_neighbors={wanted.count} is too many for {p} variables with gaps, of which "
-                    f"a neighbourhood then holds {gaps}; use fewer neighbours or variables"
+                    f"n_neighbors={neighborhood.count} is too many for {p} variables with "
+                    f"gaps, of which a neighbourhood then holds {n_gaps}; use fewer neighbours or "
+                    "variables"
                 )
             means[rows], covariances[rows] = core.cokrige(
                 self.points,
@@ -290,14 +346,15 @@ class Interpolator:
                 at=at[rows],
                 neighbors=lists,
                 starts=starts,
-                hits=hits[rows],
+                hits=coincident[rows],
                 ordinary=not local,
                 threads=self.threads,
             )
-        means += (unmixing @ levels)[:, None]
+        means += (unmixing @ variable_means)[:, None]
         return means, covariances
 
     def weigh_by_distance(self, at: Array, n_neighbors: int, power: float) -> Array:
+        """Return the means of the nearest samples, with the weights 1 / distance ** power."""
         count = min(whole_number("n_neighbors", n_neighbors, 1), len(self.points))
         means = np.empty((len(at), self.values.shape[1]))
         step = max(1, BATCH_ENTRIES // (count * means.shape[1]))
@@ -312,4 +369,5 @@ class Interpolator:
 
 
 def _part_of(progress: Progress, part: int, parts: int) -> Progress:
+    """Return the progress callback of one among several equal parts of a job."""
     return lambda share: progress((part + min(share, 1)) / parts)

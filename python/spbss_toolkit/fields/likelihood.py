@@ -1,4 +1,13 @@
-"""The likelihood of Matérn models, in the parameters that a search moves."""
+"""The likelihood of Matérn models, in the parameters that a search moves.
+
+A vector of parameters, `theta`, holds
+
+    log(shape), log(range * sqrt(shape)), log(nugget / partial sill), then any of `anisotropy`.
+
+The range here is the geometric mean over the axes. The factor sqrt(shape) keeps the distance at
+which the correlation dies out about the same as the shape changes. The mean and the partial sill
+are not in theta, since their best values have a closed form.
+"""
 
 import itertools
 import math
@@ -12,24 +21,24 @@ from spbss_ext._sites import Sites
 
 from .anisotropy import from_parameters, parameter_count, to_parameters
 from .matern import Matern, stretch_of
-from .scoring import Trial, around, maximise, slopes
+from .scoring import Derivatives, Trial, difference_points, maximise
 from .vecchia import Conditioning
 
-MOST_COLUMNS, MOST_CELLS = 32, 100_000  # that are fitted together
-ISOTROPIC = 3  # parameters; those of anisotropy follow
-MOST_STRETCH = 3.5  # of each of those: a ratio of about 100
+MAX_BATCH_COLUMNS, MAX_BATCH_CELLS = 32, 100_000  # that are fitted together
+N_ISOTROPIC = 3  # parameters; those of anisotropy follow
+MAX_STRETCH = 3.5  # of each of those: a ratio of about 100
 
 
 def model_at(theta: Array) -> Matern:
-    """Read the logs of the shape, range * sqrt(shape) and the nugget's ratio, then anisotropy."""
-    shape, scale, nugget = np.exp(theta[:ISOTROPIC])
-    factor, ratios, angles = from_parameters(tuple(theta[ISOTROPIC:].tolist()))
-    reach = factor * scale / math.sqrt(shape)
-    return Matern(shape, reach, 1.0, nugget, ratios=ratios, angles=angles)
+    """Return the model with these parameters, and a partial sill of 1."""
+    shape, scale, nugget = np.exp(theta[:N_ISOTROPIC])
+    factor, ratios, angles = from_parameters(tuple(theta[N_ISOTROPIC:].tolist()))
+    major_range = factor * scale / math.sqrt(shape)
+    return Matern(shape, major_range, 1.0, nugget, ratios=ratios, angles=angles)
 
 
 def parameters_of(model: Matern, d: int) -> Array:
-    """The inverse of `model_at`. The ratio of a pure nugget is infinite."""
+    """Invert `model_at`, for d coordinates. The ratio of a pure nugget is infinite."""
     stretch = to_parameters(stretch_of(model, d)) if model.ratios else np.zeros(parameter_count(d))
     mean_range = model.range * math.prod(model.ratios or ()) ** (1 / d)
     with np.errstate(divide="ignore"):
@@ -42,29 +51,38 @@ def parameter_bounds(sites: Sites) -> Array:
     spacing = sites.spacing() or 1.0
     extent = max(sites.extent, 2 * spacing)
     count = parameter_count(sites.space.dimensions) * (sites.metric == "euclidean")
-    plain = np.log([[0.1, spacing / 20, 1e-9], [12, 10 * extent, 1e3]])
-    return np.hstack([plain, np.outer([-MOST_STRETCH, MOST_STRETCH], np.ones(count))])
+    isotropic = np.log([[0.1, spacing / 20, 1e-9], [12, 10 * extent, 1e3]])
+    return np.hstack([isotropic, np.outer([-MAX_STRETCH, MAX_STRETCH], np.ones(count))])
 
 
 @dataclass(frozen=True)
-class Fitted:
+class ColumnFit:
+    """The maximum of one column's likelihood, with the `Trial.cost` and the partial sill there.
+
+    `inflation` is (kurtosis - 1) / 2 of the innovations, and at least 1. Heavy tails raise the
+    variance of the score by about this factor, so tests divide a gain in likelihood by it.
+    """
+
     theta: Array
     cost: float
     sill: float
-    tails: float  # how much more than under a Gaussian law the likelihood's slopes vary
+    inflation: float
 
     @classmethod
-    def of(cls, theta: Array, trial: Trial) -> "Fitted":
+    def of(cls, theta: Array, trial: Trial) -> "ColumnFit":
         kurtosis = np.mean((trial.residuals**2 / trial.cost) ** 2) if trial.cost else 3
         return cls(theta, trial.cost, trial.cost / trial.scale**2, max(1, (kurtosis - 1) / 2))
 
 
 Thetas = dict[int, Array]  # by column
-Fits = dict[int, Fitted]
+Fits = dict[int, ColumnFit]
 
 
 class Likelihood:
-    """That of each column alone. The columns go in step, so one call to the core serves all."""
+    """The likelihood of each column as a field of its own, with an unknown constant mean.
+
+    The columns are searched in step, so that one call to the core serves many.
+    """
 
     def __init__(self, sites: Conditioning, tol: float) -> None:
         self.sites, self.tol = sites, tol
@@ -75,63 +93,76 @@ class Likelihood:
         self.bounds = parameter_bounds(layout)
 
     def parts(self, columns: list[int]) -> Iterator[list[int]]:
-        count = min(MOST_COLUMNS, MOST_CELLS // self.n + 1)
+        """Cut the columns into batches that are small enough to be evaluated together."""
+        count = min(MAX_BATCH_COLUMNS, MAX_BATCH_CELLS // self.n + 1)
         if columns:
             yield from (
                 part.tolist() for part in np.array_split(columns, -(-len(columns) // count))
             )
 
     def _residuals(self, thetas: Array, values: Array, columns: Integers) -> tuple[Array, Array]:
-        """Return the (model, column, target) errors about the best means, and log deviations."""
+        """Return the (model, column, target) innovations, and the log standard deviations.
+
+        The innovations are about the generalised least-squares mean. That is the coefficient of
+        their regression on the innovations of a column of ones.
+        """
         errors, deviations = self.sites.innovations(list(map(model_at, thetas)), values, columns)
         errors, ones = errors[:, :-1], errors[:, -1:]
         means = np.sum(errors * ones, axis=2) / np.sum(ones**2, axis=2)
         return errors - ones * means[..., None], np.log(deviations)
 
-    def trials(self, asked: Thetas, values: Array) -> dict[int, list[Trial]]:
+    def trials(self, requests: Thetas, values: Array) -> dict[int, list[Trial]]:
         """Try equally many rows of parameters on each of some columns."""
-        thetas = np.vstack(list(asked.values()))
-        each = len(thetas) // len(asked)
-        errors, logs = self._residuals(thetas, values, np.repeat(list(asked), each)[:, None])
+        thetas = np.vstack(list(requests.values()))
+        per_column = len(thetas) // len(requests)
+        errors, logs = self._residuals(
+            thetas, values, np.repeat(list(requests), per_column)[:, None]
+        )
         parts = zip(errors[:, 0], logs, logs.mean(axis=1), strict=True)
-        found = [Trial(e * math.exp(mean), log - mean, math.exp(mean)) for e, log, mean in parts]
-        return {j: found[each * i : each * (i + 1)] for i, j in enumerate(asked)}
+        trials = [Trial(e * math.exp(mean), log - mean, math.exp(mean)) for e, log, mean in parts]
+        return {j: trials[per_column * i : per_column * (i + 1)] for i, j in enumerate(requests)}
 
     def starts(self, values: Array, columns: list[int]) -> Thetas:
+        """Return each column's best parameters on a coarse grid of isotropic models."""
         scales = np.geomspace(self.spacing, min(self.extent / 2, 100 * self.spacing), 4)
         grid = np.log(list(itertools.product((0.5, 2.5), scales, (1e-3, 0.1, 1.5))))
-        grid = np.pad(grid, ((0, 0), (0, self.bounds.shape[1] - ISOTROPIC)))
+        grid = np.pad(grid, ((0, 0), (0, self.bounds.shape[1] - N_ISOTROPIC)))
         errors, logs = self._residuals(grid, values, np.tile(columns, (len(grid), 1)))
         costs = np.sum(errors**2, axis=2) * np.exp(2 * logs.mean(axis=1, keepdims=True))
         return dict(zip(columns, grid[np.argmin(costs, axis=0)], strict=True))
 
-    def maximised(self, starts: Thetas, values: Array, count: int = ISOTROPIC) -> Fits:
+    def maximised(self, starts: Thetas, values: Array, count: int = N_ISOTROPIC) -> Fits:
         """Maximise the likelihoods in the first `count` parameters."""
-        found: Fits = {}
+        fits: Fits = {}
         for part in self.parts(list(starts)):
-            courses = {j: maximise(starts[j], self.bounds[:, :count], self.tol) for j in part}
-            asked = {j: next(course) for j, course in courses.items()}
-            while asked:
-                for j, trials in self.trials(asked, values).items():
+            searches = {j: maximise(starts[j], self.bounds[:, :count], self.tol) for j in part}
+            requests = {j: next(search) for j, search in searches.items()}
+            while requests:
+                for j, trials in self.trials(requests, values).items():
                     try:
-                        asked[j] = courses[j].send(trials)
+                        requests[j] = searches[j].send(trials)
                     except StopIteration as end:
-                        found[j] = Fitted.of(*end.value)
-                        del asked[j]
-        return found
+                        fits[j] = ColumnFit.of(*end.value)
+                        del requests[j]
+        return fits
 
-    def profiles(self, fits: Fits, values: Array, count: int) -> dict[int, tuple[Array, Array]]:
-        """Return the `slopes` in the parameters of anisotropy, as the others follow them."""
-        found = {}
+    def anisotropy_derivatives(
+        self, fits: Fits, values: Array, count: int
+    ) -> dict[int, Derivatives]:
+        """Return the derivatives in the anisotropy, with the isotropic parameters profiled out.
+
+        Of the first `count` parameters, call the isotropic ones 1 and the others 2. The efficient
+        information for 2 is the Schur complement I22 - I21 inv(I11) I12. The identity is added to
+        I11, which is singular where the likelihood is flat.
+        """
+        profiled = {}
+        first, second = slice(N_ISOTROPIC), slice(N_ISOTROPIC, None)
         for part in self.parts(list(fits)):
-            asked = {j: around(fits[j].theta, count) for j in part}
-            for j, trials in self.trials(asked, values).items():
-                gradient, information = slopes(trials)
-                own, shared = (
-                    information[:ISOTROPIC, :ISOTROPIC],
-                    information[:ISOTROPIC, ISOTROPIC:],
-                )
-                rest = information[ISOTROPIC:, ISOTROPIC:]
-                rest = rest - shared.T @ np.linalg.solve(own + np.eye(ISOTROPIC), shared)
-                found[j] = gradient[ISOTROPIC:], rest
-        return found
+            requests = {j: difference_points(fits[j].theta, count) for j in part}
+            for j, trials in self.trials(requests, values).items():
+                full = Derivatives.of(trials)
+                I11, I12 = full.information[first, first], full.information[first, second]
+                explained = I12.T @ np.linalg.solve(I11 + np.eye(N_ISOTROPIC), I12)
+                efficient = full.information[second, second] - explained
+                profiled[j] = Derivatives(full.gradient[second], efficient)
+        return profiled

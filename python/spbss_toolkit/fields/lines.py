@@ -1,5 +1,10 @@
-"""Sites that lie along lines, such as drillholes and flight lines, found without labels."""
+"""Sites that lie along lines, such as drillholes and flight lines.
 
+The lines are found without labels. They matter because anisotropy must then be judged by how well
+one line is predicted from the others.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +12,21 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers
 
+from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
+from .matern import stretch_of
+from .neighbors import Neighborhood, NeighborSearch
+from .vecchia import Conditioning, Ordering
+
 IN_LINE = 0.95  # the share of a neighbourhood's variance along one axis
-LEAST_SITES = 16
+MIN_SITES = 16
+
+MIN_LINES, LINE_FOLDS, LINE_TARGETS, LINE_NEIGHBORS = 6, 10, 2000, 32
+CONFIDENCE = 0.975
 
 
 def lie_along_lines(points: Array, threads: int) -> bool:
     """Say whether the nearest sites of most sites are in line with them."""
-    if points.shape[1] == 1 or len(points) < LEAST_SITES:
+    if points.shape[1] == 1 or len(points) < MIN_SITES:
         return False
     search, few = core.NearestSites(points), points[:: len(points) // 500 + 1]
     near = points[search.nearest(few, 8, threads)[0]]
@@ -23,6 +36,8 @@ def lie_along_lines(points: Array, threads: int) -> bool:
 
 @dataclass(frozen=True)
 class Lines:
+    """The lines of a survey, as the connected components of a nearest-neighbour graph."""
+
     labels: Integers  # of each site's line
     directions: Array  # unit vectors along the lines, at some of the sites
 
@@ -38,3 +53,89 @@ class Lines:
         lengths = np.linalg.norm(steps, axis=1)
         directions = steps[lengths > 0] / lengths[lengths > 0, None]
         return cls(csgraph.connected_components(links, directed=False)[1], directions)
+
+
+@dataclass(frozen=True)
+class BetweenLineLikelihood:
+    """The likelihood of sites given those of other lines.
+
+    The ordinary likelihood is ruled by the short steps along each line, and mistakes differences
+    between lines that run in different directions for anisotropy. Predictions are made between the
+    lines, so this one is the better judge of them.
+    """
+
+    likelihood: Likelihood
+    labels: Integers  # of each target's line
+    directions: Array
+
+    @classmethod
+    def of(cls, ordering: Ordering, tol: float) -> "BetweenLineLikelihood | None":
+        """Deal the lines into folds, and condition each site on sites of the other folds.
+
+        Return None if the sites do not lie along lines, or the lines are too few for a test.
+        """
+        points, threads = ordering.points, ordering.threads
+        if not ordering.single or not lie_along_lines(points, threads):
+            return None
+        lines = Lines.of(points, threads)
+        folds, targets = lines.labels % LINE_FOLDS, np.arange(min(len(points), LINE_TARGETS))
+        count = min(LINE_NEIGHBORS, len(points) - np.bincount(folds).max())
+        if len(np.unique(lines.labels[targets])) < MIN_LINES or count == 0:
+            return None
+        lists = np.empty((len(targets), count), np.uint32)
+        for fold in np.unique(folds[targets]):
+            own = targets[folds[targets] == fold]
+            search = NeighborSearch(points, Neighborhood(count, "spread"), threads, folds != fold)
+            lists[own] = search(points[own])
+        sites = Conditioning(ordering, targets.astype(np.uint32), lists)
+        labels = np.unique(lines.labels[targets], return_inverse=True)[1]
+        return cls(Likelihood(sites, tol), labels, lines.directions)
+
+    def _costs(self, thetas: Thetas, values: Array) -> Array:
+        """Return minus the log-likelihood of each line, over all these columns."""
+        total = np.zeros(len(self.labels))
+        for part in self.likelihood.parts(list(thetas)):
+            requests = {j: thetas[j][None] for j in part}
+            for (trial,) in self.likelihood.trials(requests, values).values():
+                total += (trial.residuals**2 / trial.cost + math.log(trial.cost)) / 2
+                total += trial.log_deviations
+        return np.asarray(np.bincount(self.labels, total), np.float64)
+
+    def prefers(self, new: Fits, old: Fits, values: Array, parameters: int) -> bool:
+        """Say whether the new fits are better, by a paired t-test in which each line counts once.
+
+        A gain can be significant and yet tiny, so it must also pass Akaike's criterion for the
+        added `parameters`.
+        """
+        from scipy.special import stdtrit
+
+        before, after = (
+            self._costs({j: fits[j].theta for j in new}, values) for fits in (old, new)
+        )
+        gains = before - after
+        margin = stdtrit(len(gains) - 1, CONFIDENCE) * gains.std(ddof=1) / math.sqrt(len(gains))
+        return bool(gains.mean() > margin and gains.sum() > parameters)
+
+    def shared_ellipsoid(self, fits: Fits, values: Array) -> Thetas:
+        """Find one anisotropy for all columns, which leaves their ranges along the lines alone."""
+        from scipy.optimize import minimize
+
+        start = next(iter(fits.values())).theta[N_ISOTROPIC:]
+
+        def along(stretch: Array) -> float:
+            model = model_at(np.r_[np.zeros(N_ISOTROPIC), stretch])
+            lags = self.directions @ stretch_of(model, self.directions.shape[1]).T
+            return float(np.log(np.linalg.norm(lags, axis=1) / model.range).mean())
+
+        def thetas(stretch: Array) -> Thetas:
+            shift = np.array([0, along(stretch) - along(start), 0])
+            return {j: np.r_[fit.theta[:N_ISOTROPIC] + shift, stretch] for j, fit in fits.items()}
+
+        optimum = minimize(
+            lambda stretch: self._costs(thetas(stretch), values).sum() / len(self.labels),
+            start,
+            method="L-BFGS-B",
+            bounds=[(-MAX_STRETCH, MAX_STRETCH)] * len(start),
+            options={"eps": 1e-4, "ftol": 1e-4, "maxiter": 30},
+        )
+        return {j: np.clip(t, *self.likelihood.bounds) for j, t in thetas(optimum.x).items()}

@@ -1,4 +1,4 @@
-"""The Matérn covariance model."""
+"""The Matérn covariance model, and the coordinates in which an anisotropic one is isotropic."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -109,6 +109,7 @@ Matern.__dataclass_fields__ = _FieldsInUse(Matern.__dataclass_fields__)  # type:
 
 
 def anisotropy_text(model: Matern) -> str:
+    """Return the ratios and angles for a table, or nothing for an isotropic model."""
     if not (model.ratios and model.angles):
         return ""
     ratios = " ".join(f"{ratio:.2g}" for ratio in model.ratios)
@@ -116,18 +117,22 @@ def anisotropy_text(model: Matern) -> str:
 
 
 def mean_over_directions(model: Matern, h: Array) -> Any:
+    """Return the covariance at the distances h, averaged over evenly spaced directions."""
     if not model.ratios:
         return model(h)
     steps = (np.arange(DIRECTIONS) + 0.5) / DIRECTIONS
     if len(model.ratios) == 1:
         vectors = np.c_[np.cos(np.pi * steps), np.sin(np.pi * steps)]
     else:  # a spiral over half the sphere
-        turns = np.pi * (3 - math.sqrt(5)) * np.arange(DIRECTIONS)
-        vectors = np.c_[np.sqrt(1 - steps**2)[:, None] * np.c_[np.cos(turns), np.sin(turns)], steps]
+        azimuths = np.pi * (3 - math.sqrt(5)) * np.arange(DIRECTIONS)
+        vectors = np.c_[
+            np.sqrt(1 - steps**2)[:, None] * np.c_[np.cos(azimuths), np.sin(azimuths)], steps
+        ]
     return sum(model(h, vector) for vector in vectors) / DIRECTIONS
 
 
 def check_dimensions(models: Iterable[Matern], d: int, metric: str = "euclidean") -> None:
+    """Refuse a model whose anisotropy does not suit the coordinates."""
     for model in models:
         if model.ratios and metric != "euclidean":
             raise ValueError(f"{model} is anisotropic, which needs projected coordinates")
@@ -139,6 +144,7 @@ def check_dimensions(models: Iterable[Matern], d: int, metric: str = "euclidean"
 
 
 def stretch_of(model: Matern, d: int) -> Array:
+    """Return the d x d matrix S for which the model's covariance at a lag h depends on |S h|."""
     return stretch_matrix(model.ratios, model.angles) if model.ratios else np.eye(d)
 
 
@@ -160,8 +166,8 @@ def mean_anisotropy(models: Sequence[Matern], d: int) -> Matern:
     shares = [model.partial_sill / model.variance for model in models]
     if not any(model.ratios and share for model, share in zip(models, shares, strict=True)):
         return Matern(1, 1)
-    each = [to_parameters(stretch_of(model, d)) for model in models]
-    _, ratios, angles = from_parameters(tuple(np.average(each, 0, shares).tolist()))
+    parameters = [to_parameters(stretch_of(model, d)) for model in models]
+    _, ratios, angles = from_parameters(tuple(np.average(parameters, 0, shares).tolist()))
     return Matern(1, 1, ratios=ratios, angles=angles)
 
 
@@ -174,13 +180,17 @@ def by_anisotropy(models: Sequence[Matern]) -> list[list[int]]:
 
 
 def correlation(shape: float, x: Array) -> Array:
+    """Return the Matérn correlation at x = h / range.
+
+    The Bessel function overflows at large shapes, so those come from the stable recurrence rho[k +
+    1] = rho[k] + x^2 rho[k - 1] / (4 k (k - 1)).
+    """
     from scipy.special import gammaln, kve
 
     def direct(k: float) -> Array:
         return np.exp((1 - k) * math.log(2) - gammaln(k) - safe) * safe**k * kve(k, safe)
 
     safe = np.clip(x, 1e-100, 1e4)
-    # The Bessel function overflows at large shapes, so those come from a stable recurrence.
     steps = max(0, math.ceil(shape - 3))
     order = shape - steps
     current = direct(order)
@@ -191,14 +201,16 @@ def correlation(shape: float, x: Array) -> Array:
 
 
 def unit_variance(model: Matern) -> Matern:
+    """Return the model scaled to a variance of 1."""
     share = model.partial_sill / model.variance
     return replace(model, partial_sill=share, nugget=model.nugget / model.variance)
 
 
 def as_models(models: Matern | Iterable[Matern], name: str = "models") -> tuple[Matern, ...]:
-    found = tuple(models) if isinstance(models, Iterable) else (models,)
-    if not all(isinstance(model, Matern) for model in found):
+    """Check an argument that is one model or several, and return them as a tuple."""
+    listed = tuple(models) if isinstance(models, Iterable) else (models,)
+    if not all(isinstance(model, Matern) for model in listed):
         raise TypeError(f"{name} must be Matern objects, such as [Matern(1.5, 10)], not {models!r}")
-    if not found:
+    if not listed:
         raise ValueError(f"{name} is empty; give a Matern for each field")
-    return found
+    return listed

@@ -1,4 +1,4 @@
-"""Which samples predict a location."""
+"""Spatial searches: which samples predict a location, and which sites lie together."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,8 @@ THINNINGS = (1, 3, 9, 27)  # a spread search takes an equal share from each
 
 @dataclass(frozen=True)
 class Neighborhood:
+    """The options of a moving neighbourhood: how many sites it holds, and how they are chosen."""
+
     count: int
     search: str = "nearest"
 
@@ -31,10 +33,29 @@ class Neighborhood:
 
 
 def spatial_order(points: Array, threads: int) -> Ids:
+    """Return an order of the rows in which consecutive points tend to be close."""
     return core.SiteIndex(points, segment=None, n_segments=1, threads=threads).order()
 
 
+def compact_parts(sites: Array, count: int) -> Integers:
+    """Number `count` parts with equally many sites, by cutting across the longest side."""
+    n = len(sites)
+    labels, pending = np.empty(n, np.int64), [(np.arange(n), 0, count)]
+    while pending:
+        rows, first, parts = pending.pop()
+        if parts == 1:
+            labels[rows] = first
+            continue
+        points, half = sites[rows], parts // 2
+        rows = rows[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
+        cut = len(rows) * half // parts
+        pending += [(rows[:cut], first, half), (rows[cut:], first + half, parts - half)]
+    return labels
+
+
 class _Subset:
+    """A search tree over some of the points, which answers with their rows among all."""
+
     def __init__(self, points: Array, rows: Integers | Ids, threads: int) -> None:
         self.rows, self.threads = rows.astype(np.uint32), threads
         self.tree = core.NearestSites(points[rows])
@@ -43,7 +64,7 @@ class _Subset:
         return self.rows[self.tree.nearest(at, min(count, len(self.rows)), self.threads)[0]]
 
 
-class Finder:
+class NeighborSearch:
     """Lists the neighbours of locations among more sites than a neighbourhood holds.
 
     A spread search draws on ever thinner subsets of the sites, so it reaches past the nearest
@@ -51,12 +72,12 @@ class Finder:
     """
 
     def __init__(
-        self, points: Array, wanted: Neighborhood, threads: int, among: Mask | None = None
+        self, points: Array, neighborhood: Neighborhood, threads: int, among: Mask | None = None
     ) -> None:
         rows = np.arange(len(points)) if among is None else np.flatnonzero(among)
-        self.count = min(wanted.count, len(rows))
+        self.count = min(neighborhood.count, len(rows))
         self.levels = [_Subset(points, rows, threads)]
-        if wanted.search == "spread":
+        if neighborhood.search == "spread":
             rows = rows[np.lexsort(points[rows].T)]  # so that the order of the input has no say
             rows = rows[spatial_order(points[rows], threads)]
             steps = [step for step in THINNINGS[1:] if len(rows) >= step * self.count]
@@ -68,21 +89,29 @@ class Finder:
         share = self.count // len(self.levels)
         lists = first.nearest(at, self.count - share * len(thinner))
         for level in thinner if share else ():
-            found = level.nearest(at, lists.shape[1] + share)
-            taken = (found[:, :, None] == lists[:, None]).any(axis=2)
+            candidates = level.nearest(at, lists.shape[1] + share)
+            taken = (candidates[:, :, None] == lists[:, None]).any(axis=2)
             fresh = np.argsort(taken, axis=1, kind="stable")[:, :share]
-            lists = np.hstack([lists, np.take_along_axis(found, fresh, axis=1)])
+            lists = np.hstack([lists, np.take_along_axis(candidates, fresh, axis=1)])
         return lists
 
 
-class GappedFinder:
-    """The neighbours among all sites, and as many more as give each variable half that count."""
+class GappedNeighborSearch:
+    """Lists neighbours for cokriging, where the nearest sites may all lack some variable.
 
-    def __init__(self, points: Array, wanted: Neighborhood, threads: int, measured: Mask) -> None:
-        half = Neighborhood(-(-wanted.count // 2), wanted.search)
+    A list is the usual neighbourhood, joined for each variable with gaps by half as many of the
+    sites at which it was measured. The lists thus differ in length.
+    """
+
+    def __init__(
+        self, points: Array, neighborhood: Neighborhood, threads: int, measured: Mask
+    ) -> None:
+        half = Neighborhood(-(-neighborhood.count // 2), neighborhood.search)
         patterns = {column.tobytes(): column for column in measured.T if not column.all()}
-        self.searches = [Finder(points, wanted, threads)]
-        self.searches += [Finder(points, half, threads, among) for among in patterns.values()]
+        self.searches = [NeighborSearch(points, neighborhood, threads)]
+        self.searches += [
+            NeighborSearch(points, half, threads, among) for among in patterns.values()
+        ]
 
     def __call__(self, at: Array) -> tuple[Ids, Integers]:
         """Return the lists end to end, and where each starts."""

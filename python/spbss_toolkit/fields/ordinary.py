@@ -9,7 +9,7 @@ from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import is_vector
 from spbss_ext._survey import Survey
 
-from .kriging import Interpolator
+from .kriging import KrigingSamples
 from .matern import Matern, as_models, check_dimensions
 from .neighbors import Neighborhood
 
@@ -56,14 +56,14 @@ def ordinary_kriging(
         raise ValueError(f"model lists {len(models)} models, but values has {p} columns")
     models *= p // len(models)
     check_dimensions(models, survey.layout.space.dimensions, metric)
-    samples = Interpolator(survey)
-    targets = samples.locate(at, min(each.range for each in models))
-    wanted = Neighborhood.of(n_neighbors, search, len(samples.points))
+    samples = KrigingSamples(survey)
+    targets = samples.locate(at, min(column_model.range for column_model in models))
+    neighborhood = Neighborhood.of(n_neighbors, search, len(samples.points))
     near = samples.within(targets, max_distance)
     mean, variance = np.full((2, len(targets), p), np.nan)
     if near.any():
         with survey.runtime.stage("kriging") as show:
-            found = samples.krige(models, targets[near], wanted, noise=noise, progress=show)
-        mean[near], variance[near] = found
-        samples.warn_of_conflicts(models, found[0])
+            kriged = samples.krige(models, targets[near], neighborhood, noise=noise, progress=show)
+        mean[near], variance[near] = kriged
+        samples.warn_of_conflicts(models, kriged[0])
     return (mean[:, 0], variance[:, 0]) if is_vector(values) else (mean, variance)

@@ -1,4 +1,9 @@
-"""Fisher's scoring for the parameters of one covariance model."""
+"""Fisher scoring for the parameters of one covariance model.
+
+Scoring is Newton's method with the Fisher information I in place of the Hessian. I needs only first
+derivatives and is never indefinite. For the gradient g of minus the log-likelihood, a step is
+-inv(I + damping) g, damped as in the method of Levenberg and Marquardt.
+"""
 
 import math
 from collections.abc import Generator, Sequence
@@ -8,17 +13,18 @@ import numpy as np
 
 from spbss_ext._base.types import Array
 
-STEP = 1e-3  # for derivatives; a smaller one would measure the rounding error of smooth models
+DIFFERENCE_STEP = 1e-3  # a smaller one would measure the rounding error of smooth models
 MAX_STEPS = 60
 DAMPINGS = np.geomspace(1e-12, 1e12, 121)  # of the greatest curvature
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Residuals whose sum of squares falls as the likelihood rises.
+    """The likelihood at one value of the parameters, written as a least-squares problem.
 
-    With the mean and the sill profiled out, -2 log L is n log of the summed squares of the
-    standardised errors, each times the geometric mean of their deviations, which is `scale`.
+    Let e be the n innovations and s their standard deviations (see `vecchia`). With the mean and
+    the sill profiled out, -2 log L = n log(mean(r^2)) + constant. The `residuals` are r = e *
+    scale, and `scale` is the geometric mean of s.
     """
 
     residuals: Array
@@ -30,54 +36,78 @@ class Trial:
         return float(np.mean(self.residuals**2))
 
 
-Course = Generator[Array, list[Trial], tuple[Array, Trial]]
+# A search yields rows of parameters, is sent their trials, and returns the best of both.
+Search = Generator[Array, list[Trial], tuple[Array, Trial]]
 
 
-def around(theta: Array, count: int) -> Array:
+def difference_points(theta: Array, count: int) -> Array:
     """Return theta, and a small step from it in each of its first `count` parameters."""
-    return theta + STEP * np.eye(count + 1, len(theta), -1)
+    return theta + DIFFERENCE_STEP * np.eye(count + 1, len(theta), -1)
 
 
-def slopes(trials: Sequence[Trial]) -> tuple[Array, Array]:
-    """Return the gradient of minus the log-likelihood, and the information, `around` a point."""
-    here, *beside = trials
-    errors = np.array([t.residuals - here.residuals for t in beside]) / (STEP * here.cost**0.5)
-    spreads = np.array([t.log_deviations - here.log_deviations for t in beside]) / STEP
-    gradient = np.einsum("ai,i->a", errors, here.residuals) / here.cost**0.5
-    return gradient, np.einsum("ai,bi->ab", errors, errors) + np.einsum(
-        "ai,bi->ab", spreads, spreads
-    )
+@dataclass(frozen=True)
+class Derivatives:
+    """The gradient of minus the log-likelihood, and the Fisher information."""
+
+    gradient: Array
+    information: Array
+
+    @classmethod
+    def of(cls, trials: Sequence[Trial]) -> "Derivatives":
+        """Take forward differences of the trials at the `difference_points`.
+
+        With J the Jacobian of the residuals r, scaled to unit variance, and D that of the log
+        standard deviations, the gradient is J'r and the information is J'J + D'D. For a normal
+        variable with mean m and standard deviation s, the expectation of that sum is the familiar
+        (dm / s)^2 + 2 (d log s)^2.
+        """
+        base, *stepped = trials
+        std = base.cost**0.5
+        J = np.array([t.residuals - base.residuals for t in stepped]) / (DIFFERENCE_STEP * std)
+        D = np.array([t.log_deviations - base.log_deviations for t in stepped]) / DIFFERENCE_STEP
+        gradient = np.einsum("ai,i->a", J, base.residuals) / std
+        return cls(gradient, np.einsum("ai,bi->ab", J, J) + np.einsum("ai,bi->ab", D, D))
 
 
-def maximise(theta: Array, bounds: Array, tol: float) -> Course:
-    """Climb in a trust region, asking for trials by `yield`. Parameters beyond the bounds' stay.
+def maximise(theta: Array, bounds: Array, tol: float) -> Search:
+    """Maximise the likelihood by scoring in a trust region, from the parameters `theta`.
 
-    It ends when a step promises less than `tol` in log-likelihood.
+    This is a generator, which asks for trials by `yield`, so that the caller can evaluate those of
+    many searches at once. `bounds` has a column for each leading parameter that may move. The
+    search ends when a step is predicted to gain less than `tol` in log-likelihood.
     """
     count, radius = bounds.shape[1], 1.5
-    trials = yield around(theta, count)
+    trials = yield difference_points(theta, count)
     n = len(trials[0].residuals)
     for _ in range(MAX_STEPS):
         if (cost := trials[0].cost) == 0:
             break
-        gradient, information = slopes(trials)
-        now = theta[:count]
-        free = np.where(gradient > 0, now > bounds[0], now < bounds[1])
-        values, axes = np.linalg.eigh(information * np.outer(free, free))
-        dampings = (abs(values[-1]) + 1) * DAMPINGS[:, None]
-        steps = -((gradient * free) @ axes / (np.abs(values) + dampings)) @ axes.T * free
+        derivatives = Derivatives.of(trials)
+        gradient, information = derivatives.gradient, derivatives.information
+        current = theta[:count]
+        # A parameter at a bound stays there if the gradient pushes it outward.
+        free = np.where(gradient > 0, current > bounds[0], current < bounds[1])
+        # Take the least damped step that lies within the trust region.
+        eigenvalues, eigenvectors = np.linalg.eigh(information * np.outer(free, free))
+        dampings = (abs(eigenvalues[-1]) + 1) * DAMPINGS[:, None]
+        steps = (
+            -((gradient * free) @ eigenvectors / (np.abs(eigenvalues) + dampings))
+            @ eigenvectors.T
+            * free
+        )
         step = steps[np.argmax(np.linalg.norm(steps, axis=1) <= radius)]
         if -step @ (gradient + information @ step / 2) < tol:
             break
-        move = np.clip(now + step, *bounds) - now
-        promise = -move @ (gradient + information @ move / 2)
-        proposal = np.r_[np.clip(now + step, *bounds), theta[count:]]
-        there = yield around(proposal, count)
-        gain = n / 2 * math.log(cost / there[0].cost) if there[0].cost > 0 else np.inf
-        if gain < max(promise, 0) / 4:
+        move = np.clip(current + step, *bounds) - current
+        predicted_gain = -move @ (gradient + information @ move / 2)
+        proposal = np.r_[np.clip(current + step, *bounds), theta[count:]]
+        proposed = yield difference_points(proposal, count)
+        gain = n / 2 * math.log(cost / proposed[0].cost) if proposed[0].cost > 0 else np.inf
+        # Shrink or grow the region, by how well the quadratic model foretold the gain.
+        if gain < max(predicted_gain, 0) / 4:
             radius = float(np.linalg.norm(step)) / 3
-        elif gain > promise * 0.75:
+        elif gain > predicted_gain * 0.75:
             radius = min(2 * radius, 4)
         if gain > 0:
-            theta, trials = proposal, there
+            theta, trials = proposal, proposed
     return theta, trials[0]

@@ -1,6 +1,6 @@
-"""Simulation of independent Gaussian fields."""
+"""Simulation of independent Gaussian fields, unconditional or conditional on samples."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +14,14 @@ from spbss_ext._input.coords import Space
 from spbss_ext._sites import Sites
 
 from .covariances import cholesky, for_core
-from .matern import Matern, as_models, check_dimensions, stretched
+from .kriging import KrigingSamples
+from .matern import Matern, as_models, by_anisotropy, check_dimensions, stretched
+from .neighbors import Neighborhood
+from .repeats import originals
 from .vecchia import Conditioning, Ordering
 
-EXACT_LIMIT = 5000
-NEIGHBORS = 30
+MAX_CHOLESKY_SITES = 5000
+SIMULATION_NEIGHBORS = 30
 
 
 @public()
@@ -59,12 +62,12 @@ def simulate(
     points, threads = sites.points, sites.runtime.threads
     rng = np.random.default_rng(random_state)
     Z = rng.standard_normal((len(points), len(fields)))
-    sequence = Sequential(points, sites.runtime)
+    sequence = SequentialSimulation(points, sites.runtime)
     for model in dict.fromkeys(fields):
         same = np.flatnonzero([other == model for other in fields])
         if model.partial_sill == 0:
             Z[:, same] *= np.sqrt(model.nugget)
-        elif len(points) <= EXACT_LIMIT:
+        elif len(points) <= MAX_CHOLESKY_SITES:
             Z[:, same] = cholesky(model, points, threads) @ Z[:, same]
         else:
             Z[:, same] = sequence.smooth_part(model, Z[:, same])
@@ -73,18 +76,23 @@ def simulate(
     return Z if mixing is None else Z @ mixing.T
 
 
-class Sequential:
-    """Sequential Gaussian simulation from coarse to fine. It keeps its last neighbour search."""
+class SequentialSimulation:
+    """Sequential Gaussian simulation from coarse to fine. It keeps its last neighbour search.
+
+    Each site gets the simple kriging of its earlier neighbours, plus the kriging standard deviation
+    times a normal number. That is an exact draw from the approximation of `vecchia`.
+    """
 
     def __init__(self, points: Array, runtime: Runtime) -> None:
         self.points, self.runtime = points, runtime
         self._searches: dict[object, Conditioning] = {}
 
     def _conditioning(self, model: Matern) -> Conditioning:
+        """Return the conditioning sets, searched in the model's stretched coordinates."""
         if (key := (model.ratios, model.angles)) not in self._searches:
             space = Space("euclidean", self.points.shape[1])
             sites = Sites(stretched(model, self.points), space, self.runtime)
-            count = NEIGHBORS * (2 if len(self.points) <= EXACT_LIMIT else 1)
+            count = SIMULATION_NEIGHBORS * (2 if len(self.points) <= MAX_CHOLESKY_SITES else 1)
             self._searches = {key: Ordering(sites).conditioning(count)}
         return self._searches[key]
 
@@ -103,4 +111,78 @@ class Sequential:
             noise=noise,
             threads=self.runtime.threads,
         )
+        return fields
+
+
+class ConditionalSimulation:
+    """Draws fields that honour the samples, by conditioning by kriging.
+
+    An unconditional field u is drawn at the samples and the locations `at` together. With the
+    sampled values z, a realisation is
+
+        u(at) + kriging of (z - u(samples))
+
+    This is the kriging of z plus a simulated kriging error (Journel and Huijbregts, 1978, Mining
+    Geostatistics). Its mean and variance are therefore those of kriging, with whatever neighbours
+    and gaps that has.
+    """
+
+    def __init__(
+        self,
+        samples: KrigingSamples,
+        models: Sequence[Matern],
+        at: Array,
+        neighborhood: Neighborhood,
+        *,
+        noise: bool,
+    ) -> None:
+        self.samples, self.models, self.at = samples, models, at
+        self.neighborhood, self.noise = neighborhood, noise
+        coincident, first = samples.coincident(at), originals(at)
+        fresh = (coincident < 0) & (first == np.arange(len(at)))
+        # The nodes are the sampled sites, and then the distinct new locations.
+        self.nodes = np.where(
+            coincident < 0, len(samples.points) + np.cumsum(fresh)[first] - 1, coincident
+        )
+        self.sequence = SequentialSimulation(
+            np.vstack([samples.points, at[fresh]]), samples.survey.runtime
+        )
+
+    @property
+    def entries(self) -> int:
+        """How many numbers one realisation takes."""
+        return (len(self.samples.points) + len(self.at)) * len(self.models)
+
+    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
+        """Return (m, q, realisations) fields, one from each stream, which share their weights."""
+        samples, (n, q), size = self.samples, self.samples.values.shape, len(self.sequence.points)
+
+        def normal() -> Array:
+            return np.column_stack([stream.standard_normal(size) for stream in streams])
+
+        fields = np.empty((len(self.at), q, len(streams)))
+        unconditional: Array = np.empty((n, q, len(streams)))
+        nuggets = samples.nuggets(self.models)
+        for j in (j for group in by_anisotropy(self.models) for j in group):
+            model = self.models[j]
+            smooth: Array = np.zeros((size, len(streams)))
+            if model.partial_sill:
+                smooth = self.sequence.smooth_part(model, normal())
+            variances = np.r_[nuggets[:, j], np.full(size - n, model.nugget)]
+            noisy = smooth + np.sqrt(variances)[:, None] * normal()
+            fields[:, j], unconditional[:, j] = (
+                (noisy if self.noise else smooth)[self.nodes],
+                noisy[:n],
+            )
+        # With gaps the samples are variables, so mix the sources. A gap's residual is then NaN.
+        if samples.coregionalization:
+            rows = unconditional.swapaxes(1, 2).reshape(-1, q)
+            rows = core.project(
+                rows, np.zeros(q), np.linalg.inv(samples.coregionalization.unmixing).T, 1
+            )
+            unconditional = rows.reshape(n, -1, q).swapaxes(1, 2)
+        residuals = np.ascontiguousarray(samples.values[..., None] - unconditional)
+        fields += samples.krige_sets(
+            residuals, self.models, self.at, self.neighborhood, self.noise
+        )[0]
         return fields

@@ -1,4 +1,4 @@
-"""Empirical variograms."""
+"""Empirical variograms: half the mean squared difference of the pairs in each class of lags."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,8 @@ CONE_SITES, CONE_PARTNERS, FEW_PAIRS = 2000, 500, 20
 
 @dataclass(frozen=True)
 class LagProfile:
+    """The omnidirectional variogram of each column, with the edges and pair counts of its rings."""
+
     edges: Array
     counts: Array
     variograms: Array  # (rings, p); NaN for a ring without pairs
@@ -27,6 +29,7 @@ class LagProfile:
 
 
 def lag_profile(survey: Survey, edges: Data = None) -> LagProfile:
+    """Return the variograms from all pairs, by default in 12 rings of equal width."""
     sites = survey.layout
     if edges is None:
         farthest = min(3 * sites.auto_kernels()[-1].outer, sites.extent / 2)
@@ -55,15 +58,15 @@ def cone_variograms(points: Array, values: Array, edges: Array | None) -> tuple[
         edges = np.tile(np.linspace(0, reach, 13), (d, 1))
     elif n > CONE_PARTNERS:
         near = np.hstack([near, rng.integers(n, size=near.shape)])
-    steps = (points[near] - points[first, None]).reshape(-1, d)
-    halves = ((values[near] - values[first, None]) ** 2 / 2).ravel()
-    h = np.linalg.norm(steps, axis=1)
-    found = np.empty((2, d, edges.shape[1] - 1))
+    lags = (points[near] - points[first, None]).reshape(-1, d)
+    semivariances = ((values[near] - values[first, None]) ** 2 / 2).ravel()
+    h = np.linalg.norm(lags, axis=1)
+    means = np.empty((2, d, edges.shape[1] - 1))
     for axis, bounds in enumerate(edges):
-        inside = np.abs(steps[:, axis]) > CONE * h
+        inside = np.abs(lags[:, axis]) > CONE * h
         counts, *sums = (
-            np.histogram(h[inside], bounds, weights=each)[0]
-            for each in (None, h[inside], halves[inside])
+            np.histogram(h[inside], bounds, weights=weights)[0]
+            for weights in (None, h[inside], semivariances[inside])
         )
-        found[:, axis] = sums / np.where(counts >= FEW_PAIRS, counts, np.nan)
-    return found[0], found[1]
+        means[:, axis] = sums / np.where(counts >= FEW_PAIRS, counts, np.nan)
+    return means[0], means[1]

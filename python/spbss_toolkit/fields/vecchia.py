@@ -1,4 +1,19 @@
-"""Gaussian likelihoods in linear time: each site is conditioned on a few earlier neighbours."""
+"""Vecchia's approximation, which gives Gaussian likelihoods in linear time.
+
+In any order of the sites, a density is the product of each value's density given the earlier ones.
+Vecchia (1988) conditions only on the few nearest of those, the set N(i):
+
+    p(y) ~ prod_i p(y_i | y_N(i)) = prod_i Normal(y_i; m_i, s_i^2)
+
+Here m_i and s_i are the prediction and the standard deviation of simple kriging from N(i). The
+innovations e_i = (y_i - m_i) / s_i are then independent and standard normal, and
+
+    -log L = sum(log s_i + e_i^2 / 2) + constant.
+
+The order matters: one that covers the domain coarsely first is usually much more accurate than a
+sweep across it (Guinness, 2018). `Ordering` makes such an order, and `Conditioning` holds the sets
+N(i).
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -18,10 +33,12 @@ from .matern import Matern, by_anisotropy, stretched
 
 
 class Ordering:
-    """The sites from coarse to fine: each level halves the spacing of those before it.
+    """The sites from coarse to fine: each level doubles the number of those before it.
 
     It depends on the locations alone, not on the order of the rows. Groups and times are
-    independent copies of the field.
+    independent copies of the field. A "position" is a place in this order: `rows` gives the input's
+    row at each position, and `points` its coordinates. `single` says that there is only one group
+    and time.
     """
 
     def __init__(self, sites: Sites) -> None:
@@ -36,6 +53,7 @@ class Ordering:
         )
         rows = rows[index.order()]
         position = np.arange(len(rows))
+        # Every 2^k-th site of the spatial order is on level k or above.
         level = np.where(position, np.frexp(position & -position)[1], 64).astype(np.int8)
         coarse_first = np.argsort(-level, kind="stable")
         self.rows: Integers = rows[coarse_first]
@@ -94,7 +112,11 @@ class Ordering:
 
 @dataclass(frozen=True)
 class Conditioning:
-    """Targets with their neighbours. Without lists, each site depends on all earlier ones."""
+    """The conditioning sets: for each of the `targets`, the positions of its `neighbors`.
+
+    A list that is too short ends with the target's own position. Without lists, each site depends
+    on all earlier ones, and the likelihood is exact.
+    """
 
     ordering: Ordering
     targets: Ids
@@ -113,34 +135,42 @@ class Conditioning:
     def calls(
         self, models: Sequence[Matern], values: Array | None = None
     ) -> Iterator[tuple[list[int], dict[str, Any]]]:
-        """Yield the positions of models that one call to the core takes, and its arguments."""
+        """Yield the indices of the models that one call to the core takes, and its arguments.
+
+        The core knows only isotropic models, so each anisotropy needs a call with its own stretched
+        coordinates. Only the points that the lists name are stretched.
+        """
         any_stretched = any(model.ratios for model in models)
-        few = np.take(values, self._used[0], 0) if any_stretched and values is not None else None
+        used_values = (
+            np.take(values, self._used[0], 0) if any_stretched and values is not None else None
+        )
         for group in by_anisotropy(models):
             points, targets, neighbors = self.ordering.points, self.targets, self.neighbors
-            own = values
+            group_values = values
             if models[group[0]].ratios:
                 _, points, targets, neighbors = self._used
-                points, own = stretched(models[group[0]], points), few
+                points, group_values = stretched(models[group[0]], points), used_values
             arguments = {"points": points, "targets": targets, "neighbors": neighbors}
             specs = [for_core(models[j], trial=True) for j in group]
-            data = {} if own is None else {"values": own}
+            data = {} if group_values is None else {"values": group_values}
             yield group, {**arguments, **data, "models": specs, "threads": self.ordering.threads}
 
     def innovations(
         self, models: Sequence[Matern], values: Array, columns: Integers
     ) -> tuple[Array, Array]:
-        """Return the standardised prediction errors of ordered values, and their deviations.
+        """Return the innovations e_i of ordered values, and the kriging standard deviations s_i.
 
-        Each model has a row of `columns`. Its errors have a row for each, and last one for a
-        column of ones, which stands for an unknown mean.
+        Each model has a row of `columns`. Its innovations have a row for each, and last one for a
+        column of ones, from which the caller can estimate an unknown mean. In the exact case, with
+        the Cholesky factor L, they are inv(L) y, and s is the diagonal of L.
         """
         errors = np.empty((len(models), columns.shape[1] + 1, len(self.targets)))
         deviations = np.empty((len(models), len(self.targets)))
         if self.neighbors is not None:
             for group, arguments in self.calls(models, values):
-                found = core.innovations(**arguments, columns=columns[group])
-                errors[group], deviations[group] = found
+                errors[group], deviations[group] = core.innovations(
+                    **arguments, columns=columns[group]
+                )
             return errors, deviations
         from scipy.linalg import solve_triangular
 
@@ -152,7 +182,11 @@ class Conditioning:
         return errors, deviations
 
     def quadratic_forms(self, models: Sequence[Matern], values: Array) -> Array:
-        """Return Y' inv(K) Y for each model, with the columns Y about their best constant means."""
+        """Return Y' P Y for each model's precision P, with the columns Y about their best means.
+
+        The core gives the form of [Y 1]. Taking out the generalised least-squares means leaves the
+        Schur complement of its last entry, Y'PY - Y'P1 1'PY / 1'P1.
+        """
         forms = np.empty((len(models), values.shape[1] + 1, values.shape[1] + 1))
         for group, arguments in self.calls(models, values):
             forms[group] = core.quadratic_forms(**arguments)

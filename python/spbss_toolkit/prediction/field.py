@@ -1,4 +1,4 @@
-"""A multivariate field as a mixture of univariate ones."""
+"""The class `FieldModel`: a multivariate field as a mixture of independent univariate ones."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -34,15 +34,13 @@ from spbss_ext._survey import Survey
 from ..fields.kriging import TWIN_DISTANCE
 from ..fields.matern import Matern, anisotropy_text, mean_over_directions
 from ..fields.neighbors import Neighborhood
+from .back_transform import LeftOut, NegativeCount
+from .composition import Size, back_transform_for
 from .folds import assign_folds
-from .kriger import Gaps, Kriger
-from .left_out import LeftOut
-from .mixing import Collector, Mixer
-from .negatives import NegativeCount
-from .packing import pack_field, unpack_field
-from .partial import METHOD
+from .kriger import LatentFields
+from .partial import METHOD, Gaps
 from .prediction import Prediction
-from .size import Size
+from .storage import pack_field, unpack_field
 from .validation import CrossValidation, cross_validate
 
 
@@ -75,11 +73,19 @@ class FieldModel(PlainParts):
     _PARTS: ClassVar[dict[str, Any]] = {"_gaps": Gaps, "_size": Size}
 
     def _survey(self, runtime: Runtime) -> Survey:
+        """Return the sources at their sites, as a survey."""
         space = Space(self.separation.metric, self.coords.shape[1], self._coord_names, self.crs)
         table = Table("sources", self.sources)
         return Survey(Sites(self.coords, space, runtime), table, runtime, self._kept, self._index)
 
-    def _kriger(self, runtime: Runtime, *, sized: bool = True, noise: bool = True) -> Kriger:
+    def _latent_fields(
+        self, runtime: Runtime, *, sized: bool = True, noise: bool = True
+    ) -> LatentFields:
+        """Return the fields to krige or simulate.
+
+        A composition's size is among them if `sized`. What a reduced fit leaves out counts only
+        with `noise`.
+        """
         fit, survey, models = self.separation, self._survey(runtime), self.models
         size = self._size if sized else None
         if size:
@@ -87,19 +93,21 @@ class FieldModel(PlainParts):
             models = (*models, size.model)
         reduced = noise and self._values is not None
         left_out = LeftOut(fit, self.sources, self._values) if reduced else None
-        return Kriger(survey, models, Mixer(fit, size, left_out), self._gaps)
+        return LatentFields(survey, models, back_transform_for(fit, size, left_out), self._gaps)
 
     def _neighborhood(
-        self, kriger: Kriger, n_neighbors: int, search: Search | None
+        self, latent: LatentFields, n_neighbors: int, search: Search | None
     ) -> Neighborhood:
         chosen = self._search if search is None else search
-        return Neighborhood.of(n_neighbors, chosen, len(kriger.samples.points))
+        return Neighborhood.of(n_neighbors, chosen, len(latent.samples.points))
 
     def __repr__(self) -> str:
         named = dict(zip(self.separation.component_names, self.models, strict=True))
-        named |= {"size": self._size.model} if self._size else {}
+        if self._size:
+            named["size"] = self._size.model
         head = "source      shape      range       sill     nugget"
-        head += "  ratios; angles" * any(model.ratios for model in named.values())
+        if any(model.ratios for model in named.values()):
+            head += "  ratios; angles"
         lines = [f"FieldModel of {self.separation!r}", head]
         for name, m in named.items():
             values = (m.shape, m.range, m.partial_sill, m.nugget)
@@ -152,25 +160,29 @@ class FieldModel(PlainParts):
             )
         if len(chosen := chosen_components(keep, len(self.models))) == 0:
             raise ValueError("keep names no component; keep at least one")
-        kriger = self._kriger(Runtime.of(n_threads, progress), noise=noise)
-        dropped = np.arange(len(kriger.models)) < len(self.models)
+        latent = self._latent_fields(Runtime.of(n_threads, progress), noise=noise)
+        dropped = np.arange(len(latent.models)) < len(self.models)
         dropped[chosen] = False
-        targets = kriger.samples.locate(at)
-        rows = np.flatnonzero(kriger.samples.within(targets, max_distance))
-        into = Collector(kriger.mixer, len(targets), errors=method != "idw", covariance=covariance)
+        targets = latent.samples.locate(at)
+        rows = np.flatnonzero(latent.samples.within(targets, max_distance))
+        prediction = latent.back_transform.empty_prediction(
+            len(targets), row_labels(at), errors=method != "idw", covariance=covariance
+        )
         if method == "idw":
             exponent = number("power", power, positive=True)
-            means = kriger.fields.weigh_by_distance(targets[rows], n_neighbors, exponent)
-            into.add(rows, means * ~dropped, None)
+            means = latent.field_samples.weigh_by_distance(targets[rows], n_neighbors, exponent)
+            latent.back_transform.fill(prediction, rows, means * ~dropped, None)
         else:
-            wanted = self._neighborhood(kriger, n_neighbors, search)
+            neighborhood = self._neighborhood(latent, n_neighbors, search)
             if len(rows):
-                ends = kriger.krige(into, targets, rows, wanted, noise=noise, dropped=dropped)
-                kriger.fields.warn_of_conflicts(kriger.models, ends, ~dropped)
+                extremes = latent.krige(
+                    prediction, targets, rows, neighborhood, noise=noise, dropped=dropped
+                )
+                latent.field_samples.warn_of_conflicts(latent.models, extremes, ~dropped)
         negatives = NegativeCount(self.separation, self.sources, self._values, self._gaps)
-        negatives.add(into.mean)
+        negatives.add(prediction.mean)
         negatives.warn("predictions")
-        return into.prediction(row_labels(at))
+        return prediction
 
     def simulate(
         self,
@@ -215,11 +227,11 @@ class FieldModel(PlainParts):
             runtime=Runtime.of(n_threads, progress),
         )
         first = next(maps)
-        found = np.empty((count, *first.shape))
-        found[0] = first
-        for i, each in enumerate(maps, 1):
-            found[i] = each
-        return found
+        realizations = np.empty((count, *first.shape))
+        realizations[0] = first
+        for i, realization in enumerate(maps, 1):
+            realizations[i] = realization
+        return realizations
 
     def _realizations(
         self,
@@ -233,17 +245,18 @@ class FieldModel(PlainParts):
         noise: bool,
         runtime: Runtime,
     ) -> Iterator[Array]:
-        kriger = self._kriger(runtime, noise=noise)
-        wanted = self._neighborhood(kriger, n_neighbors, search)
-        targets = kriger.samples.locate(at)
-        near = kriger.samples.within(targets, max_distance)
+        """Yield the maps of `simulate` one by one, so that a caller need not hold them all."""
+        latent = self._latent_fields(runtime, noise=noise)
+        neighborhood = self._neighborhood(latent, n_neighbors, search)
+        targets = latent.samples.locate(at)
+        near = latent.samples.within(targets, max_distance)
         drawn: Iterable[Array] = itertools.repeat(np.empty((0, len(self.separation.mean))), count)
         if near.any():
             options: dict[str, Any] = {"noise": noise, "random_state": random_state}
-            drawn = kriger.simulate(targets[near], count, wanted, **options)
+            drawn = latent.simulate(targets[near], count, neighborhood, **options)
         negatives = NegativeCount(self.separation, self.sources, self._values, self._gaps)
-        for each in drawn:
-            values = with_nan_rows(each, near)
+        for realization in drawn:
+            values = with_nan_rows(realization, near)
             negatives.add(values)
             yield values
         negatives.warn("simulated values")
@@ -260,16 +273,16 @@ class FieldModel(PlainParts):
         """
         distances = as_numbers("h", h).reshape(np.shape(h))
         chords = np.vectorize(to_chord, [float])(distances, self.separation.metric)
-        each = [
+        by_source = [
             mean_over_directions(model, chords) if direction is None else model(chords, direction)
             for model in self.models
         ]
         A = self.separation.mixing
-        found = (A * np.stack(each, -1)[..., None, :]) @ A.T
+        covariances = (A * np.stack(by_source, -1)[..., None, :]) @ A.T
         if self._values is not None and (distances == 0).any():
             root = LeftOut(self.separation, self.sources, self._values).root()
-            found[distances == 0] += root @ root.T
-        return found
+            covariances[distances == 0] += root @ root.T
+        return covariances
 
     def cross_validate(
         self,
@@ -307,22 +320,22 @@ class FieldModel(PlainParts):
         if refit and (fit.method not in ("jd_sbss", METHOD) or weighted):
             raise ValueError(f"refit=True can only repeat jd_sbss without Weights, not {fit!r}")
         level = probability("level", level)
-        kriger = self._kriger(Runtime(runtime.threads), sized=False)
-        wanted = self._neighborhood(kriger, n_neighbors, search)
+        latent = self._latent_fields(Runtime(runtime.threads), sized=False)
+        neighborhood = self._neighborhood(latent, n_neighbors, search)
         labels = assign_folds(
-            kriger.survey.layout.points,
+            latent.survey.layout.points,
             folds,
             method=method,
             groups=None if groups is None else self._group_numbers(groups),
-            close=TWIN_DISTANCE * kriger.samples.usual,
+            close=TWIN_DISTANCE * latent.samples.spacing,
             random_state=random_state,
         )
         anisotropy = any(model.ratios for model in self.models)
         with runtime.stage("cross-validating") as show:
             return cross_validate(
-                kriger,
+                latent,
                 labels,
-                wanted,
+                neighborhood,
                 level=level,
                 refit=refit,
                 anisotropy=anisotropy,
@@ -330,7 +343,7 @@ class FieldModel(PlainParts):
             )
 
     def _group_numbers(self, groups: Data) -> Integers:
-        """The labels are those of all the input's rows, or of the rows that were used."""
+        """Number the groups, whose labels are for all the input's rows or for those in use."""
         n, index = len(self.coords), self._index
         kept = np.ones(n, bool) if self._kept is None else self._kept
         if np.shape(groups)[:1] == (n,):

@@ -1,4 +1,9 @@
-"""From data to a field model."""
+"""The function `fit_field`, which leads from data to a field model.
+
+The separation is either given or estimated, and the data either complete or with gaps. Complete
+data are separated first, and each source then gets its model. With gaps, `partial` finds the
+sources and the models together.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,7 +16,6 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import (
     NAN_POLICIES,
-    Array,
     Data,
     Metric,
     NanPolicy,
@@ -31,9 +35,9 @@ from ..fields.fitting import fit_models
 from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern, as_models, check_dimensions
 from ..fields.repeats import point_out_copies
+from .composition import Size, row_totals
 from .field import FieldModel
 from .partial import separate_with_gaps, unmix_with_gaps
-from .size import Size
 
 
 @public()
@@ -83,7 +87,7 @@ def fit_field(
         >>> field.predict([[5, 5], [12, 8], [19, 1]]).quantile(0.95).shape
         (3, 2)
     """
-    chosen = None if models is None else as_models(models)
+    given_models = None if models is None else as_models(models)
     if anisotropy is not None:
         one_of("anisotropy, if not None,", anisotropy, ("auto",))
     one_of("nan_policy", nan_policy, (*NAN_POLICIES, "partial"))
@@ -112,34 +116,38 @@ def fit_field(
     else:
         survey = _unmixed(given.usable(), separation, runtime)
     sites, directional = survey.layout, anisotropy is not None
-    check_dimensions(chosen or (), sites.space.dimensions, sites.metric)
-    fitted, gaps = chosen, None
+    check_dimensions(given_models or (), sites.space.dimensions, sites.metric)
+    fitted_models, gaps = given_models, None
     if separation is not None:
         _check_one_part(separation, survey.n)
     elif gapped:
         kernels = kernels if is_auto(kernels) else parse_kernels(kernels)
-        found, fitted, gaps = separate_with_gaps(survey, kernels, anisotropy=directional)
+        estimated, fitted_models, gaps = separate_with_gaps(survey, kernels, anisotropy=directional)
     else:
-        found = separate(survey, settings)
-    fit = separation or found
-    if chosen is not None and len(chosen) != len(fit.unmixing):
-        raise ValueError(f"models lists {len(chosen)}, but there are {len(fit.unmixing)} sources")
+        estimated = separate(survey, settings)
+    fit = separation or estimated
+    if given_models is not None and len(given_models) != len(fit.unmixing):
+        raise ValueError(
+            f"models lists {len(given_models)}, but there are {len(fit.unmixing)} sources"
+        )
     if separation is None:
         sources = survey.gather(fit.sources)
     elif gapped:
         scores = _on_scale_of(fit, survey)
-        sources, fitted, gaps = unmix_with_gaps(scores, fit, chosen, anisotropy=directional)
+        sources, fitted_models, gaps = unmix_with_gaps(
+            scores, fit, given_models, anisotropy=directional
+        )
     else:
         sources = survey.values
     separated = survey.with_values(sources)
     point_out_copies(
         survey if gapped else separated, "each counts once in the models and in prediction"
     )
-    totals = _totals(survey, fit)
-    lines = chosen is None and lie_along_lines(sites.points, survey.runtime.threads)
+    totals = row_totals(survey, fit)
+    lines = given_models is None and lie_along_lines(sites.points, survey.runtime.threads)
     return FieldModel(
         fit,
-        chosen or fitted or fit_models(separated, directional),
+        given_models or fitted_models or fit_models(separated, directional),
         sites.coords.copy(),
         sources,
         crs=sites.space.crs,
@@ -170,20 +178,12 @@ def _unmixed(rows: Observations, fit: SBSSResult, runtime: Runtime) -> Survey:
 
 
 def _on_scale_of(fit: SBSSResult, survey: Survey) -> Survey:
+    """Return the survey with its variables put through the transform of a given separation."""
     if survey.values.shape[1] != len(fit.mean):
         raise ValueError(
             f"X has shape {survey.values.shape}, but the fit needs {len(fit.mean)} columns"
         )
     return replace(survey, table=replace(survey.table, values=fit._transform.forward(survey.table)))
-
-
-def _totals(survey: Survey, fit: SBSSResult) -> Array | None:
-    """Return the sum of each row's parts, if it is a composition."""
-    if fit.composition is None or survey.totals is not None:
-        return survey.totals
-    table = survey.variables or survey.table
-    assert isinstance(table, Table)
-    return np.where(table.values == 0, fit.composition.zeros or 0, table.values).sum(axis=1)
 
 
 def _kept_values(survey: Survey, fit: SBSSResult) -> Any:
@@ -197,7 +197,8 @@ def _kept_values(survey: Survey, fit: SBSSResult) -> Any:
 
 
 def _check_partial(fit: SBSSResult | None, transform: str | None, *, reduced: bool) -> None:
-    if transform == "ilr" or (fit and fit.composition):
+    """Refuse the options that cannot go with nan_policy='partial'."""
+    if transform == "ilr" or (fit and fit._transform.name == "ilr"):
         raise ValueError(
             "a row with a gap has no log-ratios, so nan_policy='partial' cannot go with "
             "transform='ilr'; use transform='log', or nan_policy='omit'"
@@ -210,6 +211,7 @@ def _check_partial(fit: SBSSResult | None, transform: str | None, *, reduced: bo
 
 
 def _check_given(fit: object, defaults: bool, metric: str | None, transform: str | None) -> None:
+    """Refuse a given separation that cannot be kriged, or options that contradict it."""
     if not isinstance(fit, SBSSResult):
         raise TypeError(f"separation must be the result of an estimator, not {type(fit).__name__}")
     if (
@@ -229,7 +231,7 @@ def _check_given(fit: object, defaults: bool, metric: str | None, transform: str
 
 
 def _check_one_part(fit: SBSSResult, n: int) -> None:
-    """The models know neither groups nor times, so rows of several would be pooled."""
+    """Refuse or point out rows of several groups or times, which the models would pool."""
     if not fit._split_by or n <= (fit._largest_part or 0):
         return
     parts = " and ".join({"groups": "group", "time": "time"}[key] for key in fit._split_by)

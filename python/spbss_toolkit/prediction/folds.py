@@ -1,11 +1,11 @@
-"""Which rows are held out together."""
+"""The folds of cross-validation, which say what rows are held out together."""
 
 import numpy as np
 
 from spbss_ext._base.checks import one_of, whole_number
 from spbss_ext._base.types import Array, Integers, RandomState
 
-from ..fields.blocks import compact_parts
+from ..fields.neighbors import compact_parts
 from ..fields.repeats import originals
 
 FOLD_METHODS = ("random", "spatial")

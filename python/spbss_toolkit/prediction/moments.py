@@ -1,6 +1,7 @@
 """The moments, in the user's units, of variables whose scores are jointly normal."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,47 +10,71 @@ from spbss_ext._transforms import Logarithm, Marginal
 
 NODES = np.linspace(-5.5, 5.5, 111)  # evenly spaced, which suits functions with corners best
 WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
-TERMS = 24
-ENTRIES = 2**20
+HERMITE_TERMS = 24
+QUADRATURE_ENTRIES = 2**20
 
 
-def moments(
-    marginals: Marginal, centre: Array, spread: Array, covariance: Array | None
-) -> tuple[Array, Array, Array | None]:
-    """Turn the means, deviations and covariances of the scores into those of the values."""
-    if isinstance(marginals, Logarithm):
+@dataclass(frozen=True)
+class Moments:
+    """The (m, p) means and standard deviations of variables, and any (m, p, p) covariances."""
+
+    mean: Array
+    std: Array
+    covariance: Array | None
+
+
+def back_transformed_moments(transform: Marginal, normal: Moments) -> Moments:
+    """Turn the moments of `normal` scores into those of the values.
+
+    The logarithm has the log-normal formulas: with the scores' means m and covariances C, the means
+    are M_j = exp(m_j + C_jj / 2), and the covariances are M_j M_k (exp(C_jk) - 1). Any other
+    transform is integrated numerically over each score's normal distribution.
+    """
+    score_mean, score_std, covariance = normal.mean, normal.std, normal.covariance
+    if isinstance(transform, Logarithm):
         with np.errstate(over="ignore"):
-            mean = np.exp(centre + spread**2 / 2)
-            std = mean * np.sqrt(np.expm1(spread**2))
+            mean = np.exp(score_mean + score_std**2 / 2)
+            std = mean * np.sqrt(np.expm1(score_std**2))
             if covariance is None:
-                return mean, std, None
-            return mean, std, mean[:, :, None] * mean[:, None] * np.expm1(covariance)
-    mean, std = np.empty((2, *centre.shape))
+                return Moments(mean, std, None)
+            return Moments(mean, std, mean[:, :, None] * mean[:, None] * np.expm1(covariance))
+    mean, std = np.empty((2, *score_mean.shape))
     full = None if covariance is None else np.empty_like(covariance)
-    step = ENTRIES // (len(NODES) * centre.shape[1]) + 1
-    for rows in (slice(begin, begin + step) for begin in range(0, len(centre), step)):
-        scores = centre[rows, None] + spread[rows, None] * NODES[:, None]
-        middle = marginals.inverse(centre[rows])
-        values = marginals.inverse(scores) - middle[:, None]
+    step = QUADRATURE_ENTRIES // (len(NODES) * score_mean.shape[1]) + 1
+    for rows in (slice(begin, begin + step) for begin in range(0, len(score_mean), step)):
+        scores = score_mean[rows, None] + score_std[rows, None] * NODES[:, None]
+        median = transform.inverse(score_mean[rows])
+        values = transform.inverse(scores) - median[:, None]
         shift = np.einsum("k,ikj->ij", WEIGHTS, values)
         values -= shift[:, None]
-        mean[rows] = middle + shift
+        mean[rows] = median + shift
         std[rows] = np.sqrt(np.einsum("k,ikj,ikj->ij", WEIGHTS, values, values))
         if covariance is not None and full is not None:
-            full[rows] = _covariance(values, spread[rows], covariance[rows])
+            full[rows] = _mehler_covariance(values, score_std[rows], covariance[rows])
             np.einsum("ijj->ij", full[rows])[:] = std[rows] ** 2
-    return mean, std, full
+    return Moments(mean, std, full)
 
 
-def _covariance(values: Array, spread: Array, covariance: Array) -> Array:
-    """Sum Mehler's series: Hermite terms of order k are correlated by the k-th power."""
+def _mehler_covariance(values: Array, score_std: Array, covariance: Array) -> Array:
+    """Return the covariances of the values, given their (m, nodes, p) centred table.
+
+    Expand each variable as a function of its standardised score, f_j = sum_k a_jk H_k, in the
+    orthonormal Hermite polynomials, so that a_jk = E[f_j H_k]. By Mehler's formula, terms of
+    different orders are uncorrelated, and for scores with the correlation r
+
+        Cov(f_i, f_j) = sum over k >= 1 of a_ik a_jk r^k.
+
+    So p integrals in one dimension do the work of p^2 in two. The sum is by Horner's rule.
+    """
     from numpy.polynomial.hermite_e import hermevander
 
-    norms = np.sqrt([float(math.factorial(k)) for k in range(TERMS + 1)])
-    terms = np.einsum("kt,ikj->tij", hermevander(NODES, TERMS) * WEIGHTS[:, None] / norms, values)
-    scales = spread[:, :, None] * spread[:, None]
+    norms = np.sqrt([float(math.factorial(k)) for k in range(HERMITE_TERMS + 1)])
+    coefficients = np.einsum(
+        "kt,ikj->tij", hermevander(NODES, HERMITE_TERMS) * WEIGHTS[:, None] / norms, values
+    )
+    scales = score_std[:, :, None] * score_std[:, None]
     correlation = covariance / np.where(scales > 0, scales, np.inf)
     total = np.zeros_like(covariance)
-    for term in terms[:0:-1]:
-        total = correlation * (total + term[:, :, None] * term[:, None])
+    for coefficient in coefficients[:0:-1]:
+        total = correlation * (total + coefficient[:, :, None] * coefficient[:, None])
     return total

@@ -1,48 +1,69 @@
-"""The separation and the models of a survey with gaps, from all its measured cells."""
+"""nan_policy="partial": the separation and the models of a survey, from all its measured cells.
 
+1. Check that the variables were measured often enough, and near enough to each other.
+2. Start from a separation of the complete rows, or of roughly filled ones if those are few.
+3. Maximise the likelihood of the measured cells (`fields.gapped`), and then try anisotropy.
+4. Fill the gaps by cokriging, so that every row has sources.
+"""
+
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.types import N_NEIGHBORS, Array
-from spbss_ext._base.warnings import ConvergenceWarning, SBSSWarning, warn
+from spbss_ext._base.checks import listing
+from spbss_ext._base.types import N_NEIGHBORS, Array, Mask
+from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, SBSSWarning, warn
 from spbss_ext._diagonalize import Stopping, diagonalize
+from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels
 from spbss_ext._pipeline import Refinement, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate, stationary_problem
 from spbss_ext._survey import Survey
+from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 
 from ..fields.fitting import fit_models
-from ..fields.gapped import Estimate, GappedFitter
-from ..fields.kriging import Interpolator, Mixture
-from ..fields.likelihood import ISOTROPIC
+from ..fields.gapped import GappedEstimate, GappedLikelihood
+from ..fields.kriging import Coregionalization, KrigingSamples
+from ..fields.likelihood import N_ISOTROPIC
 from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
-from ..fields.repeats import Merged
-from .kriger import Gaps
-from .overlap import check_counts, check_overlap
+from ..fields.repeats import DistinctSites
 
 METHOD = "fit_field"  # its sources are partly predicted, so the theory of jd_sbss is not for them
-
+MAX_VARIABLES = 64
+NEAR = 9  # a site and those nearest to it
+MIN_NEAR, FEW_NEAR = 3, 10
+MIN_SHARE = 0.2  # of a variable's sites; fewer are only the border between two areas
 
 Models = tuple[Matern, ...]
 
 
-def filled(survey: Survey, mixture: Mixture, models: Sequence[Matern]) -> Array:
+@dataclass(frozen=True)
+class Gaps:
+    """What a field model must remember of its gaps, to cokrige from the measured cells alone."""
+
+    cells: Mask  # (n, p), those that were not measured
+    levels: Array  # the variables' likeliest means, less the separation's `mean`
+
+
+def _cokriged_values(
+    survey: Survey, coregionalization: Coregionalization, models: Sequence[Matern]
+) -> Array:
     """Return the survey's values, with each gap at its cokriged value."""
-    values, samples = survey.values.copy(), Interpolator(survey, mixture)
+    values, samples = survey.values.copy(), KrigingSamples(survey, coregionalization)
     rows = np.flatnonzero(np.isnan(values).any(axis=1))
-    mixing, wanted = np.linalg.inv(mixture.unmixing), Neighborhood(N_NEIGHBORS)
+    mixing, neighborhood = np.linalg.inv(coregionalization.unmixing), Neighborhood(N_NEIGHBORS)
     with survey.runtime.stage("filling gaps") as show:
         for part, progress in samples.parts(rows, show):
             at = survey.layout.points[part]
-            sources, _ = samples.krige(models, at, wanted, progress=progress)
+            sources, _ = samples.krige(models, at, neighborhood, progress=progress)
             values[part] = np.where(np.isnan(values[part]), sources @ mixing.T, values[part])
     return values
 
@@ -59,6 +80,7 @@ def _roughly_filled(survey: Survey) -> Survey:
 
 
 def _start(survey: Survey, unmixing: Array | None) -> tuple[Array, Models]:
+    """Return a rough unmixing, unless one is given, and isotropic models of its sources."""
     complete = np.flatnonzero(np.isfinite(survey.values).all(axis=1))
     enough = len(complete) >= max(survey.n / 4, 10 * survey.values.shape[1])
     rows = survey.take(complete) if enough else _roughly_filled(survey)
@@ -71,86 +93,112 @@ def _start(survey: Survey, unmixing: Array | None) -> tuple[Array, Models]:
     return unmixing, fit_models(rows.with_values(rows.values @ unmixing.T), anisotropy=False)
 
 
-def _with_anisotropy(survey: Survey, fitter: GappedFitter, plain: Estimate) -> Estimate:
-    """The filled sources suggest anisotropy, and the measured cells decide on it."""
-    sources = filled(survey, Mixture(plain.unmixing, plain.levels), plain.models) @ plain.unmixing.T
-    suggested = fitter.start(plain.unmixing, fit_models(survey.with_values(sources)))
-    if not (count := suggested.free[:, ISOTROPIC:].sum()):
-        return plain
-    thetas = np.c_[plain.thetas[:, :ISOTROPIC], suggested.thetas[:, ISOTROPIC:]]
+def _with_anisotropy(
+    survey: Survey, likelihood: GappedLikelihood, isotropic: GappedEstimate
+) -> GappedEstimate:
+    """Return an anisotropic estimate if it is the better one, and else the isotropic one.
+
+    The filled sources suggest the anisotropy. The measured cells decide on it, by the Bayesian
+    information criterion.
+    """
+    sources = (
+        _cokriged_values(
+            survey, Coregionalization(isotropic.unmixing, isotropic.means), isotropic.models
+        )
+        @ isotropic.unmixing.T
+    )
+    suggested = likelihood.start(isotropic.unmixing, fit_models(survey.with_values(sources)))
+    if not (count := suggested.free[:, N_ISOTROPIC:].sum()):
+        return isotropic
+    thetas = np.c_[isotropic.thetas[:, :N_ISOTROPIC], suggested.thetas[:, N_ISOTROPIC:]]
     # Along lines the suggestion has passed a better test than this likelihood is.
     tested = lie_along_lines(survey.layout.points, survey.runtime.threads)
     start = replace(
-        plain, thetas=thetas, free=plain.free if tested else suggested.free, cost=math.inf
+        isotropic, thetas=thetas, free=isotropic.free if tested else suggested.free, cost=math.inf
     )
     with survey.runtime.stage("fitting anisotropy") as show:
-        found = fitter.fit(start, show)
-    return found if tested or plain.cost - found.cost > count * math.log(fitter.n) / 2 else plain
+        estimate = likelihood.fit(start, show)
+    return (
+        estimate
+        if tested or isotropic.cost - estimate.cost > count * math.log(likelihood.n) / 2
+        else isotropic
+    )
 
 
 class _Standardised:
-    """The variables about their means and over their spreads, as the likelihood takes them."""
+    """The variables with a mean of 0 and a variance of 1, as the likelihood takes them."""
 
     def __init__(self, survey: Survey) -> None:
-        self.centre = np.nanmean(survey.values, axis=0)
-        spread = np.nanstd(survey.values, axis=0)
-        self.spread = np.where(spread > 0, spread, 1)
-        self.survey = survey.with_values((survey.values - self.centre) / self.spread)
-        self.sites = Merged.of(survey.layout.points, self.survey.values)
+        self.mean = np.nanmean(survey.values, axis=0)
+        std = np.nanstd(survey.values, axis=0)
+        self.std = np.where(std > 0, std, 1)
+        self.survey = survey.with_values((survey.values - self.mean) / self.std)
+        self.sites = DistinctSites.of(survey.layout.points, self.survey.values)
 
-    def mixture(self, unmixing: Array, levels: Array) -> Mixture:
-        return Mixture(unmixing / self.spread, self.centre + self.spread * levels)
+    def coregionalization(self, unmixing: Array, means: Array) -> Coregionalization:
+        """Return an unmixing and means of the standardised variables in their original units."""
+        return Coregionalization(unmixing / self.std, self.mean + self.std * means)
 
-    def estimate(self, unmixing: Array | None, anisotropy: bool) -> Estimate:
-        """The rows of an `unmixing` that is given only change their scale."""
-        fitter = GappedFitter(self.survey.layout, self.sites, turning=unmixing is None)
-        start = fitter.start(*_start(self.survey, unmixing))
+    def estimate(self, unmixing: Array | None, anisotropy: bool) -> GappedEstimate:
+        """Maximise the likelihood. The rows of an `unmixing` that is given only change scale."""
+        likelihood = GappedLikelihood(self.survey.layout, self.sites, rotate=unmixing is None)
+        start = likelihood.start(*_start(self.survey, unmixing))
         with self.survey.runtime.stage("fitting with gaps") as show:
-            found = fitter.fit(start, show)
-        if anisotropy and fitter.bounds.shape[1] > ISOTROPIC:
-            found = _with_anisotropy(self.survey, fitter, found)
-        if not found.converged:
+            estimate = likelihood.fit(start, show)
+        if anisotropy and likelihood.bounds.shape[1] > N_ISOTROPIC:
+            estimate = _with_anisotropy(self.survey, likelihood, estimate)
+        if not estimate.converged:
             warn(
                 "the likelihood of the variables with gaps was still rising when its search "
                 "ended; check the model by cross-validation, or leave out the sparsest columns",
                 ConvergenceWarning,
             )
-        return found
+        return estimate
 
 
 def _matched(models: Sequence[Matern], unmixing: Array, fit: SBSSResult) -> Models:
     """Return the models for the fit's sources, which are the unmixing's in any order and scale."""
-    found = []
+    matched = []
     for row in (fit.unmixing @ np.linalg.inv(unmixing)) ** 2:
         model, scale = models[row.argmax()], row.max()
         sills = {"partial_sill": scale * model.partial_sill, "nugget": scale * model.nugget}
-        found.append(replace(model, **sills))
-    return tuple(found)
+        matched.append(replace(model, **sills))
+    return tuple(matched)
 
 
 def separate_with_gaps(
     survey: Survey, kernels: Kernels, *, anisotropy: bool
 ) -> tuple[SBSSResult, Models, Gaps]:
-    """The likelihood separates the sources, and the kernels only put them in order."""
-    check_counts(survey.table)
+    """Return the separation, the sources' models and the gaps.
+
+    The likelihood separates the sources, and the kernels only put them in order. The result is
+    built as for a refinement of `jd_sbss` on the filled values.
+    """
+    _check_counts(survey.table)
     standard = _Standardised(survey)
-    check_overlap(
+    _check_overlap(
         survey.table, standard.sites.points, standard.sites.values, survey.runtime.threads
     )
-    found = standard.estimate(None, anisotropy)
-    mixture, models = standard.mixture(found.unmixing, found.levels), found.models
-    whole = replace(survey, table=replace(survey.table, values=filled(survey, mixture, models)))
+    estimate = standard.estimate(None, anisotropy)
+    coregionalization, models = (
+        standard.coregionalization(estimate.unmixing, estimate.means),
+        estimate.models,
+    )
+    whole = replace(
+        survey,
+        table=replace(survey.table, values=_cokriged_values(survey, coregionalization, models)),
+    )
     problem, p = stationary_problem(whole, Settings(kernels)), len(models)
     if len(problem.white.forward) < p:
         raise ValueError("nan_policy='partial' needs independent columns; leave out one of those")
-    B = mixture.unmixing @ problem.white.backward
+    B = coregionalization.unmixing @ problem.white.backward
     B /= np.linalg.norm(B, axis=1, keepdims=True)
     refined = Refinement(B, "gaussian", np.zeros(survey.n_given, bool), np.zeros((p, p), bool))
     sweeps = diagonalize(problem.local.matrices, Stopping(), survey.runtime, quiet=True)
-    sweeps = replace(sweeps, converged=found.converged)
+    sweeps = replace(sweeps, converged=estimate.converged)
     fit = build_result(whole, problem, sweeps, refinement=refined, method=METHOD)
-    gaps = Gaps(np.isnan(survey.values), mixture.levels - fit.mean)
-    return fit, _matched(models, mixture.unmixing, fit), gaps
+    gaps = Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
+    return fit, _matched(models, coregionalization.unmixing, fit), gaps
 
 
 def unmix_with_gaps(
@@ -158,13 +206,84 @@ def unmix_with_gaps(
 ) -> tuple[Array, Models, Gaps]:
     """Return the sources of a separation that is given, for values on its scale."""
     standard = _Standardised(survey)
-    unmixing = fit.unmixing * standard.spread
+    unmixing = fit.unmixing * standard.std
     if models is None:
-        check_counts(survey.table)
-        found = standard.estimate(unmixing, anisotropy)
-        models, levels = _matched(found.models, found.unmixing / standard.spread, fit), found.levels
+        _check_counts(survey.table)
+        estimate = standard.estimate(unmixing, anisotropy)
+        models, means = (
+            _matched(estimate.models, estimate.unmixing / standard.std, fit),
+            estimate.means,
+        )
     else:
-        levels = GappedFitter(survey.layout, standard.sites).best_levels(unmixing, models)
-    mixture = standard.mixture(unmixing, levels)
-    sources = core.project(filled(survey, mixture, models), fit.mean, fit.unmixing.T, 1)
-    return sources, models, Gaps(np.isnan(survey.values), mixture.levels - fit.mean)
+        means = GappedLikelihood(survey.layout, standard.sites).best_means(unmixing, models)
+    coregionalization = standard.coregionalization(unmixing, means)
+    sources = core.project(
+        _cokriged_values(survey, coregionalization, models), fit.mean, fit.unmixing.T, 1
+    )
+    return sources, models, Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
+
+
+def _check_counts(table: Table) -> None:
+    """Refuse too many variables, and any that is constant, dependent or too rarely measured."""
+    p, counts = table.values.shape[1], np.isfinite(table.values).sum(axis=0)
+    if p > MAX_VARIABLES:
+        raise ValueError(
+            f"nan_policy='partial' takes at most {MAX_VARIABLES} variables, not {p}; leave some "
+            "out, or use nan_policy='omit'"
+        )
+    j = counts.argmin()
+    thin = f"column {table.column(j)} is measured in only {counts[j]} rows"
+    if counts[j] < p + 3:
+        raise ValueError(f"{thin}, too few to relate it to {p - 1} others; leave it out")
+    if (flat := np.nanmax(table.values, axis=0) == np.nanmin(table.values, axis=0)).any():
+        raise ValueError(f"column {table.column(flat.argmax())} is constant; leave it out")
+    if counts[j] < MIN_ROWS_PER_VARIABLE * p:
+        warn(f"{thin}, so its errors will be larger than predicted", DataWarning)
+    _check_independent(table)
+
+
+def _check_independent(table: Table) -> None:
+    """Refuse columns that are linearly dependent in the complete rows, if those are enough."""
+    rows = table.values[np.isfinite(table.values).all(axis=1)]
+    if len(rows) <= 2 * rows.shape[1]:
+        return
+    rows = (rows - rows.mean(axis=0))[:, varying := np.ptp(rows, axis=0) > 0]
+    if rows.shape[1] > 1:
+        values, vectors = np.linalg.eigh(np.corrcoef(rows.T))
+        if values[0] < 1e-10:
+            names = listing(
+                map(table.column, np.flatnonzero(varying)[np.abs(vectors[:, 0]) > 1e-3])
+            )
+            raise ValueError(
+                f"columns {names} are linearly dependent, as parts with a constant sum are, which "
+                "nan_policy='partial' cannot model; leave one out"
+            )
+
+
+def _check_overlap(table: Table, points: Array, values: Array, threads: int) -> None:
+    """Refuse pairs of variables whose relation the distinct sites say nothing of."""
+    measured = np.isfinite(values)
+    rows = core.NearestSites(points).nearest(points, min(NEAR, len(points)), threads)[0]
+    nearby = np.logical_or.reduce([measured[column] for column in rows.T])
+    together, near = (measured.T @ other.astype(float) for other in (measured, nearby))
+    share = near / measured.sum(axis=0)[:, None]
+    apart, thin = [], []
+    for j, k in itertools.combinations(range(len(near)), 2):
+        pair, count = f"{table.column(j)} and {table.column(k)}", min(near[j, k], near[k, j])
+        border = together[j, k] == 0 and max(share[j, k], share[k, j]) < MIN_SHARE
+        if count < MIN_NEAR or border:
+            apart.append(pair)
+        elif count < FEW_NEAR:
+            thin.append(pair)
+    if apart:
+        raise ValueError(
+            f"columns {listing(apart, 4)} are never, or hardly ever, measured at or near the same "
+            "sites, so nothing says how they are related; leave out one of each pair, and model "
+            "it apart"
+        )
+    if thin:
+        warn(
+            f"columns {listing(thin, 4)} are measured near each other at fewer than {FEW_NEAR} "
+            "sites, so what one says of the other is uncertain",
+            DataWarning,
+        )

@@ -1,4 +1,4 @@
-"""What is known of the variables at some locations."""
+"""The class `Prediction`: the distribution of the variables at some locations."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -34,6 +34,7 @@ class Logit(Marginal):
 
 
 def _stored_marginal(ceiling: float | None = None, **others: Any) -> Marginal:
+    """Rebuild a pickled prediction's transform from its attributes."""
     return Logit(ceiling) if ceiling else stored_marginal(**others)
 
 
@@ -55,8 +56,8 @@ class Prediction(PlainParts):
     columns: tuple[str, ...]
     _index: RowLabels = None  # of the locations
     _: KW_ONLY
-    _marginals: Marginal | None = None  # under which the law is normal
-    _scores: tuple[Array, Array] | None = None  # its means and deviations
+    _marginals: Marginal | None = None  # the transform under which the distribution is normal
+    _scores: tuple[Array, Array] | None = None  # the means and standard deviations on that scale
 
     _PARTS: ClassVar[dict[str, Any]] = {"_marginals": _stored_marginal}
 
@@ -65,6 +66,7 @@ class Prediction(PlainParts):
         return f"Prediction({p} variables at {m} locations)"
 
     def _normal(self) -> tuple[Array, Array]:
+        """Return the means and standard deviations on the scale where the errors are normal."""
         if self.std is None:
             raise ValueError("method='idw' has no error model, so no probabilities; use 'kriging'")
         return self._scores or (self.mean, self.std)
@@ -80,9 +82,9 @@ class Prediction(PlainParts):
         """
         from scipy.special import ndtri
 
-        levels = np.reshape([probability("q", each) for each in np.ravel(q).tolist()], np.shape(q))
-        centre, spread = self._normal()
-        scores = centre + spread * ndtri(levels)[..., None, None]
+        levels = np.reshape([probability("q", item) for item in np.ravel(q).tolist()], np.shape(q))
+        mean, std = self._normal()
+        scores = mean + std * ndtri(levels)[..., None, None]
         return self._marginals.inverse(scores) if self._marginals else scores
 
     def exceedance(self, thresholds: Data) -> Array:
@@ -97,18 +99,19 @@ class Prediction(PlainParts):
         """
         from scipy.special import ndtr
 
-        (centre, spread), limits = self._normal(), self._per_variable(thresholds)
+        (mean, std), limits = self._normal(), self._per_variable(thresholds)
         limits = limits + ROUNDING * np.abs(limits)  # a sample does not exceed its own value
-        margin = centre - (self._marginals.threshold_scores(limits) if self._marginals else limits)
+        margin = mean - (self._marginals.threshold_scores(limits) if self._marginals else limits)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(margin == 0, 0.5 * (spread > 0), ndtr(margin / spread))
+            return np.where(margin == 0, 0.5 * (std > 0), ndtr(margin / std))
 
     def _per_variable(self, thresholds: Data) -> Array:
+        """Return the thresholds with a column for each variable, which is NaN if it has none."""
         (m, p), names = self.mean.shape, self.columns
         given = () if isinstance(thresholds, Mapping) else headings(thresholds)
         if isinstance(thresholds, Mapping):
             given = tuple(map(str, thresholds))
-            columns = [self._per_location(each) for each in thresholds.values()]
+            columns = [self._per_location(item) for item in thresholds.values()]
             values = np.transpose(np.broadcast_arrays(*columns))
         elif set(given) - set(map(str, range(p))) or set(given) & set(names):
             table = as_variables("thresholds", thresholds, given if len(given) > 1 else None)[0]
@@ -127,11 +130,12 @@ class Prediction(PlainParts):
             )
         if not given or len(values) not in (1, m):
             raise ValueError(f"thresholds must give some variable one number, or {m}")
-        found = np.full((len(values), p), np.nan)
-        found[:, [names.index(name) for name in given]] = values
-        return found
+        by_variable = np.full((len(values), p), np.nan)
+        by_variable[:, [names.index(name) for name in given]] = values
+        return by_variable
 
     def _per_location(self, limits: Data) -> Array:
+        """Check one variable's thresholds, which are one number or one for each location."""
         values, m = np.atleast_1d(as_numbers("thresholds", limits)), len(self.mean)
         if values.shape not in ((1,), (m,)):
             raise ValueError(

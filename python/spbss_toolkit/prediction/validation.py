@@ -1,4 +1,4 @@
-"""Cross-validation, and its scores."""
+"""K-fold cross-validation of a field model, and its scores."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,13 +10,13 @@ from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate
 from spbss_ext._survey import Survey
-from spbss_ext.compositions import ilr_basis
+from spbss_ext._transforms import IDENTITY, Marginal
 
 from ..fields.fitting import fit_models
 from ..fields.neighbors import Neighborhood
-from .kriger import Kriger
-from .left_out import LeftOut
-from .mixing import Collector, Mixer
+from .back_transform import BackTransform, LeftOut
+from .composition import log_ratio_basis
+from .kriger import LatentFields
 from .partial import separate_with_gaps
 
 
@@ -41,6 +41,7 @@ class CrossValidation(metaclass=PublicClass):
     _inside: Mask | None = None  # if the intervals are not normal
 
     def _mean(self, cells: Array | Mask) -> Array:
+        """Return each column's mean over the cells that were measured."""
         known = ~np.isnan(self.errors)
         counts = known.sum(axis=0)
         return np.sum(cells, axis=0, where=known) / np.where(counts, counts, np.nan)
@@ -73,61 +74,68 @@ class CrossValidation(metaclass=PublicClass):
 
 
 def cross_validate(
-    whole: Kriger,
+    whole: LatentFields,
     folds: Integers,
-    wanted: Neighborhood,
+    neighborhood: Neighborhood,
     *,
     level: float,
     refit: bool,
     anisotropy: bool,
     progress: Callable[[float], None],
 ) -> CrossValidation:
-    """`whole` has no size, since a composition is judged by its log-ratios."""
-    fit, left_out = whole.mixer.fit, whole.mixer.left_out
-    scores = whole.mixer.mixed(whole.survey.values)
+    """Predict each fold from the rows of the others, and compare with what was observed.
+
+    `whole` holds all rows. It has no size, since a composition is judged by its log-ratios.
+    """
+    fit, left_out = whole.back_transform.fit, whole.back_transform.left_out
+    scores = whole.back_transform.mixed(whole.survey.values)
     if left_out:
         scores += left_out.residuals("cross-validation")
     if whole.gaps is not None:
         scores[whole.gaps.cells] = np.nan
-    whole = replace(whole, mixer=Mixer(replace(fit, composition=None), left_out=left_out))
-    observed = whole.mixer.fit._transform.inverse(scores)
+    # Only a transform of each variable alone is undone, so log-ratios are scored as they are.
+    marginal = isinstance(fit._transform, Marginal)
+    transform = fit._transform if marginal else IDENTITY
+    whole = replace(whole, back_transform=BackTransform(fit, transform, left_out))
+    observed = transform.inverse(scores)
     errors, std = np.empty((2, *scores.shape))
     inside = np.empty(scores.shape, bool)
     for fold in range(count := folds.max() + 1):
         held = folds == fold
-        rest = whole.take(np.flatnonzero(~held))
-        if rest.gaps is not None and (lost := rest.gaps.cells.all(axis=0)).any():
+        training = whole.take(np.flatnonzero(~held))
+        if training.gaps is not None and (lost := training.gaps.cells.all(axis=0)).any():
             raise ValueError(
                 f"one fold holds every measurement of {fit.variable_names[lost.argmax()]}; use "
                 "more folds, or random ones"
             )
         if refit:
-            rest = _fitted_again(rest, fit, scores[~held], anisotropy)
+            training = _fitted_again(training, fit, scores[~held], anisotropy)
         at = whole.survey.layout.points[held]
-        into = Collector(rest.mixer, len(at), errors=True, covariance=False)
-        rest.krige(into, at, np.arange(len(at)), wanted)
-        found, truth = into.prediction(), observed[held]
-        errors[held], std[held] = found.mean - truth, found.std
-        low, high = found.quantile([(1 - level) / 2, (1 + level) / 2])
+        predicted = training.back_transform.empty_prediction(len(at))
+        training.krige(predicted, at, np.arange(len(at)), neighborhood)
+        truth = observed[held]
+        errors[held], std[held] = predicted.mean - truth, predicted.std
+        low, high = predicted.quantile([(1 - level) / 2, (1 + level) / 2])
         inside[held] = (low <= truth) & (truth <= high)
         progress((fold + 1) / count)
     names = tuple(fit.variable_names)
-    return CrossValidation(errors, std, folds, level, names, inside if fit._marginals else None)
+    return CrossValidation(errors, std, folds, level, names, inside if marginal else None)
 
 
-def _fitted_again(rest: Kriger, fit: SBSSResult, scores: Array, anisotropy: bool) -> Kriger:
+def _fitted_again(
+    training: LatentFields, fit: SBSSResult, scores: Array, anisotropy: bool
+) -> LatentFields:
     """Separate and model some rows anew, from their variables on the scale of the fit."""
     gaps = None
-    if rest.gaps is None:
-        again = _separated_again(fit, rest.survey, scores - fit.mean)
-        models = fit_models(rest.survey.with_values(again.sources), anisotropy)
+    if training.gaps is None:
+        refitted = _separated_again(fit, training.survey, scores - fit.mean)
+        models = fit_models(training.survey.with_values(refitted.sources), anisotropy)
     else:
-        rows = rest.survey.with_values(scores)
-        again, models, gaps = separate_with_gaps(rows, fit.kernels, anisotropy=anisotropy)
-    again = replace(again, _marginals=fit._marginals)
-    left_out = rest.mixer.left_out and LeftOut(again, again.sources, scores)
-    mixer = Mixer(again, left_out=left_out)
-    return Kriger(rest.survey.with_values(again.sources), models, mixer, gaps)
+        rows = training.survey.with_values(scores)
+        refitted, models, gaps = separate_with_gaps(rows, fit.kernels, anisotropy=anisotropy)
+    left_out = training.back_transform.left_out and LeftOut(refitted, refitted.sources, scores)
+    back_transform = BackTransform(refitted, training.back_transform.transform, left_out)
+    return LatentFields(training.survey.with_values(refitted.sources), models, back_transform, gaps)
 
 
 def _separated_again(fit: SBSSResult, rows: Survey, centred: Array) -> SBSSResult:
@@ -140,13 +148,15 @@ def _separated_again(fit: SBSSResult, rows: Survey, centred: Array) -> SBSSResul
     count = None
     if fit._spread is not None:
         used = np.isfinite(fit.mean)
-        basis = ilr_basis(len(used)).T if fit.composition else None
+        basis = log_ratio_basis(fit)
         values = np.ascontiguousarray(centred[:, used] if basis is None else centred @ basis)
         rows, count = rows.with_values(values).reduced(fit._pca), len(fit.unmixing)
     settings = Settings(fit.kernels, fit.scatter, fit.whitening, fit.center, count, fit.refined)
-    again = separate(rows, settings)
+    refitted = separate(rows, settings)
     if basis is not None:
-        return replace(again, mixing=basis @ again.mixing, mean=fit.mean + basis @ again.mean)
+        return replace(
+            refitted, mixing=basis @ refitted.mixing, mean=fit.mean + basis @ refitted.mean
+        )
     mixing, shift = np.zeros_like(fit.mixing), np.zeros(len(used))
-    mixing[used], shift[used] = again.mixing, again.mean
-    return replace(again, mixing=mixing, mean=fit.mean + shift)
+    mixing[used], shift[used] = refitted.mixing, refitted.mean
+    return replace(refitted, mixing=mixing, mean=fit.mean + shift)

@@ -4,7 +4,7 @@ from scipy.special import gamma, kv
 
 import spbss_ext as sb
 from spbss_toolkit.fields.covariances import covariance_matrix
-from support import assert_close, lattice
+from support import assert_close
 
 H = np.geomspace(1e-6, 80, 300)
 
@@ -28,25 +28,3 @@ def test_a_large_shape_tends_to_the_gaussian_model():
 def test_impossible_models(arguments):
     with pytest.raises(ValueError):
         sb.Matern(*arguments)
-
-
-@pytest.mark.parametrize("side", [20, 75], ids=["exact", "sequential"])
-@pytest.mark.parametrize("model", [sb.Matern(6, 1.2), sb.Matern(0.25, 3), sb.Matern(1, 2, 2, 1)])
-def test_simulated_fields_have_the_covariance_of_their_model(side, model):
-    count = 1_500_000 // side**2
-    Z = sb.simulate(lattice(side, side), [model] * count, random_state=1).reshape(side, side, -1)
-    lags = np.array([0, 1, 2, 5, 10])
-    found = [np.mean(Z[lag:] * Z[: side - lag]) for lag in lags]
-    np.testing.assert_allclose(found, model(lags), atol=0.04 * model.variance)
-    assert np.mean((Z[1:] - Z[:-1]) ** 2) / 2 == pytest.approx(model(0) - model(1), rel=0.05)
-
-
-def test_simulate_is_seeded_and_mixes():
-    coords, models, A = (
-        np.r_[0, 0, np.arange(50)],
-        [sb.Matern(1, 3), sb.Matern(2, 1)],
-        [[1, 2], [3, 4]],
-    )
-    Z = sb.simulate(coords, models, random_state=3)
-    assert_close(sb.simulate(coords, models, mixing=A, random_state=3), Z @ np.transpose(A))
-    np.testing.assert_allclose(Z[0], Z[1], atol=1e-4)

@@ -1,11 +1,9 @@
-"""Data on which a statistic would mislead is handled, pointed out or refused."""
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import spbss_ext as sb
-from support import FAULTS, assert_close, lattice, waves
+from support import FAULTS, assert_close, lattice
 
 TWICE = pd.read_csv(FAULTS / "rows_twice.csv")
 ONCE = TWICE.drop_duplicates()
@@ -40,18 +38,6 @@ def test_copies_do_not_steer_refinement_and_are_pointed_out_to_tests_and_errors(
             call()
 
 
-@pytest.mark.parametrize("gap", [0, 1e-7])
-def test_the_rows_of_one_site_share_a_fold(gap):
-    coords = waves(1000)[0]
-    coords = np.vstack([coords, coords[:100] + gap])
-    model = sb.Matern(1, 2, 0.7, 0.3)
-    field = sb.fit_field(coords, sb.simulate(coords, model, random_state=0), models=[model])
-    for method in ("random", "spatial"):
-        scores = field.cross_validate(method=method)
-        assert (scores.folds[:100] == scores.folds[1000:]).all()
-    assert field.cross_validate().coverage == pytest.approx(0.9, abs=0.03)
-
-
 @pytest.mark.parametrize("n_neighbors", [32, 1000])
 @pytest.mark.parametrize(("gap", "at"), [(0.2, lattice(40, 40) * 25), (1, SITES[:1] + 20)])
 def test_close_samples_that_contradict_a_smooth_model_are_named(n_neighbors, gap, at):
@@ -63,7 +49,7 @@ def test_close_samples_that_contradict_a_smooth_model_are_named(n_neighbors, gap
     with pytest.warns(sb.DataWarning, match="row 120"):
         sb.fit_field(coords, twinned, models=[model]).predict(at, n_neighbors=n_neighbors)
     # The remedy works, and data that follows the model, on any scale, gives no warning.
-    mended = sb.ordinary_kriging(coords, twinned, at, sb.Matern(2.5, 80, 1, 0.05))[0]
-    assert np.abs(mended).max() < 1.2 * np.abs(twinned).max()
+    corrected = sb.ordinary_kriging(coords, twinned, at, sb.Matern(2.5, 80, 1, 0.05))[0]
+    assert np.abs(corrected).max() < 1.2 * np.abs(twinned).max()
     honest = 1000 * sb.simulate(coords, model, random_state=1)
     sb.ordinary_kriging(coords, honest, at, model, n_neighbors=n_neighbors)

@@ -34,16 +34,16 @@ def test_realisations_have_the_mean_and_covariance_of_kriging(values, options):
     )
     errors = drawn - found.mean
     assert (np.abs(errors.mean(axis=0)) <= 4 * found.std / count**0.5 + 1e-9).all()
-    doubt = found.std[:, :, None] * found.std[:, None] * (2 / count) ** 0.5
+    standard_error = found.std[:, :, None] * found.std[:, None] * (2 / count) ** 0.5
     assert (
         np.abs(np.einsum("rij,rik->ijk", errors, errors) / count - found.covariance)
-        <= 4 * doubt + 1e-9
+        <= 4 * standard_error + 1e-9
     ).all()
     if options.get("noise", True):
         assert np.nanmax(np.abs(drawn[:, :4] - values[:4])) < 1e-9
 
 
-def test_differences_between_nodes_are_those_of_the_conditional_law():
+def test_differences_between_nodes_are_those_of_the_conditional_distribution():
     field, a, b = field_of(GAPPED), AT[[10]], AT[[11]]
     drawn = field.simulate(np.vstack([a, b]), 6000, random_state=0, n_neighbors=999)
     # Given the first node too, the second's error is what a regression on the first leaves.

@@ -1,4 +1,4 @@
-"""A field model in the model file."""
+"""How a field model is written to a model file, beside its separation, and read back."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -12,8 +12,8 @@ from spbss_ext._result import SBSSResult
 from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
 
 from ..fields.matern import SCALARS, Matern, check_dimensions
-from .kriger import Gaps
-from .size import Size
+from .composition import Size
+from .partial import Gaps
 
 
 def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
@@ -47,6 +47,7 @@ def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
 
 
 def _unpack_values(archive: Reader, shape: tuple[int, int]) -> Any:
+    """Return the samples that a reduced model keeps, dense or sparse, or None if it has none."""
     if "field_values" in archive:
         return archive.get("field_values").reshape(shape)
     return archive.get_sparse("field_values", shape) if "field_values_data" in archive else None

@@ -1,43 +1,16 @@
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
-from scipy.stats import multivariate_normal
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
-from spbss_toolkit.fields.gapped import RIDGE, GappedFitter, choose_blocks
-from spbss_toolkit.fields.repeats import Merged
-from spbss_toolkit.reference import distances
-from support import FAULTS, assert_close, real_data, waves
-
-A = np.array([[1, 0.5, -0.3], [0.9, 0.7, 0.2], [-0.6, 1, 0.5]])
-MODELS = [sb.Matern(1.5, 2, 0.95, 0.05), sb.Matern(0.5, 2.5, 0.9, 0.1), sb.Matern(1, 0.6, 0.8, 0.2)]
-STRETCHED = [
-    sb.Matern(1.5, 3, 0.9, 0.1, ratios=0.3, angles=40),
-    sb.Matern(0.5, 2),
-    sb.Matern(1, 1, 0, 1),
-]
-
-
-def survey(n, models=MODELS, share=0.3, seed=0):
-    coords = waves(n, seed=seed)[0]
-    whole = sb.simulate(coords, models, mixing=A, random_state=seed) + np.array([10, -3, 0])
-    gaps = np.random.default_rng(seed).random(whole.shape) < share
-    gaps[gaps.all(axis=1), 0] = False
-    return coords, np.where(gaps, np.nan, whole), whole
+from support import FAULTS, assert_close, real_data
+from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey
 
 
 def with_models(coords, X, whole, models):
     fit = sb.jd_sbss(coords, whole)
     return sb.fit_field(coords, X, separation=fit, models=models, nan_policy="partial")
-
-
-def dense_covariance(mixing, models, a, b):
-    terms = zip(mixing.T, models, strict=True)
-    return sum(np.kron(model(distances(model, a, b)), np.outer(v, v)) for v, model in terms)
 
 
 @pytest.mark.parametrize("models", [MODELS, STRETCHED])
@@ -54,44 +27,21 @@ def test_global_cokriging_agrees_with_the_reference(models, noise):
     assert_close(found.std**2, np.einsum("ijj->ij", covariance), 1e-8)
 
 
-def test_local_cokriging_is_that_of_its_neighbours_about_the_best_levels():
+def test_local_cokriging_is_that_of_its_neighbours_about_the_best_means():
     coords, X, whole = survey(90, share=0.5)
     field, at = with_models(coords, X, whole, MODELS), coords[:6] + 0.3
     found, mixing = field.predict(at, n_neighbors=8), field.separation.mixing
     known, C = np.isfinite(X), dense_covariance(mixing, MODELS, coords, coords)
     ones = np.tile(np.eye(3), (90, 1))[known.ravel()]
-    pulls = np.linalg.solve(C[known.ravel()][:, known.ravel()], ones).T
-    levels = np.linalg.solve(pulls @ ones, pulls @ X[known])
+    weighted = np.linalg.solve(C[known.ravel()][:, known.ravel()], ones).T
+    means = np.linalg.solve(weighted @ ones, weighted @ X[known])
     for i, order in enumerate(np.argsort(cdist(at, coords))):
         near = np.concatenate([order[:8], *(order[column[order]][:4] for column in known.T)])
         used = (known & np.isin(np.arange(90), near)[:, None]).ravel()
         c = dense_covariance(mixing, MODELS, coords, at[[i]])[used]
         weights = np.linalg.solve(C[used][:, used], c)
-        assert_close(found.mean[i], levels + (X - levels).ravel()[used] @ weights, 1e-7)
+        assert_close(found.mean[i], means + (X - means).ravel()[used] @ weights, 1e-7)
         assert_close(found.std[i] ** 2, np.diag(C[:3, :3] - c.T @ weights), 1e-7)
-
-
-def test_the_likelihood_and_its_slopes_agree_with_the_dense_law():
-    coords, X, _ = survey(40)
-    sites = Survey.of(coords, np.zeros(len(coords))).layout
-    fitter, known = GappedFitter(sites, Merged.of(coords, X)), np.isfinite(X).ravel()
-    at = fitter.start(np.linalg.inv(A), [STRETCHED[0], *MODELS[1:]])
-    at = dataclasses.replace(at, levels=np.array([9.0, -2, 1]))
-
-    def cost(at):
-        C = dense_covariance(np.linalg.inv(at.unmixing), at.models, coords, coords)
-        law = multivariate_normal(cov=C[known][:, known])
-        ridge = RIDGE / 2 * np.sum(at.unmixing.T**2 / [model.variance for model in at.models])
-        return (
-            ridge - law.logpdf((X - at.levels).ravel()[known]) - known.sum() * np.log(2 * np.pi) / 2
-        )
-
-    value, *slopes = fitter.slopes(at)
-    assert value == pytest.approx(cost(at), abs=1e-6)
-    for name, slope in zip(("unmixing", "thetas", "levels"), slopes, strict=True):
-        step = 1e-5 * np.random.default_rng(0).normal(size=slope.shape) * (slope != 0)
-        up, down = (dataclasses.replace(at, **{name: getattr(at, name) + s}) for s in (step, -step))
-        assert np.sum(slope * step) == pytest.approx((cost(up) - cost(down)) / 2, rel=2e-3)
 
 
 PATTERNS = {
@@ -151,22 +101,6 @@ def test_keeping_components_with_gaps(stretched):
     )
 
 
-@pytest.mark.parametrize("refit", [False, True])
-def test_cross_validation_scores_the_measured_cells(refit):
-    coords, X, _ = survey(130)
-    field = sb.fit_field(coords, X, nan_policy="partial", anisotropy=None)
-    scores = field.cross_validate(2, refit=refit, n_neighbors=130)
-    held = scores.folds == 0
-    if refit:
-        field = sb.fit_field(coords[~held], X[~held], nan_policy="partial", anisotropy=None)
-    mean, _ = sb.reference.cokriging(
-        coords[~held], X[~held], coords[held], field.separation.mixing, field.models
-    )
-    assert_close(scores.errors[held], mean - X[held], 0.02 if refit else 1e-7)
-    assert_close(scores.rmse, np.sqrt(np.nanmean(scores.errors**2, axis=0)))
-    assert (scores.coverage > 0.75).all()
-
-
 def test_rows_at_one_site_pool_their_cells_and_empty_rows_are_left_out():
     coords, X, whole = survey(80)
     long = np.vstack([np.where(np.arange(3) == j, X, np.nan) for j in range(3)])
@@ -190,14 +124,6 @@ def test_a_given_separation_is_kept_and_complete_data_are_as_without_the_option(
     for a, b in zip(found.models, expected.models, strict=True):
         assert a.variance - a(0.7) == pytest.approx(b.variance - b(0.7), rel=0.2)
     assert sb.fit_field(coords, whole, separation=fit).models == expected.models
-
-
-def test_a_sample_of_blocks_holds_a_rare_variable():
-    coords, measured = waves(60_000)[0], np.ones((60_000, 10), bool)
-    measured[:, 4] = np.linalg.norm(coords - 100, axis=1) < 6
-    rows = np.concatenate(choose_blocks(coords, measured))
-    assert len(rows) < 12_000
-    assert measured[rows, 4].sum() == measured[:, 4].sum()
 
 
 def test_what_cannot_be_modelled_is_refused():

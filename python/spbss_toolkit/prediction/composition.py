@@ -1,0 +1,144 @@
+"""What prediction does differently for a composition, whose variables are parts of a whole.
+
+- Log-ratios lose the sum of a row. Unless it is constant, it is kriged as one more field, `Size`.
+- Each part depends on all the log-ratios, so errors are propagated to first order, by the delta
+  method, where other transforms have exact moments.
+- Quantiles are taken on a scale that keeps a part positive, and below the whole if there is one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.types import Array
+from spbss_ext._input.tables import Table
+from spbss_ext._result import SBSSResult
+from spbss_ext._survey import Survey
+from spbss_ext._transforms import Composition, Logarithm, Marginal
+from spbss_ext.compositions import ilr_basis
+
+from ..fields.fitting import fit_models
+from ..fields.matern import Matern
+from .back_transform import BackTransform, LeftOut
+from .moments import Moments
+from .prediction import Logit
+
+CONSTANT_RANGE = 1e-10  # the range of the sums' logarithms below which it is rounding
+CLOSED_RANGE = 0.1  # and below which they are still taken for a whole, which no part exceeds
+
+
+@dataclass(frozen=True)
+class Size:
+    """The logarithm of a row's sum is ``level + sources @ slopes`` plus a field of its own.
+
+    `level` and `slopes` are the intercept and the coefficients of that regression.
+    """
+
+    level: float
+    slopes: Array
+    values: Array  # of that field, at the samples
+    model: Matern
+    ceiling: float | None  # the greatest sum, if the sums are nearly constant
+
+    @classmethod
+    def of(cls, sources: Survey, totals: Array, *, anisotropy: bool) -> "Size | None":
+        """Fit the regression and its residual's model, or return None if the sum is constant.
+
+        The regression is on each site's contrast with its neighbours, since it is the kriging
+        errors that must be uncorrelated with the sources'.
+        """
+        logs, points, Z = np.log(totals), sources.layout.points, sources.values
+        if np.ptp(logs) < CONSTANT_RANGE:
+            return None
+        count = min(5, sources.n)
+        some = np.arange(0, sources.n, sources.n // 20_000 + 1)
+        near = core.NearestSites(points).nearest(points[some], count, sources.runtime.threads)[0]
+        source_contrasts, log_contrasts = (
+            array[some] - array[near].mean(axis=1) for array in (Z, logs)
+        )
+        slopes = np.linalg.lstsq(source_contrasts, log_contrasts, rcond=None)[0]
+        residuals = logs - Z @ slopes
+        values = residuals - residuals.mean()
+        (model,) = fit_models(sources.with_values(values[:, None]), anisotropy)
+        ceiling = float(totals.max()) if np.ptp(logs) < CLOSED_RANGE else None
+        return cls(float(residuals.mean()), slopes, values, model, ceiling)
+
+    def totals(self, fields: Array) -> Array:
+        """Return the sum of each row's parts. The fields are the sources, and last this one."""
+        return np.exp(self.level + np.einsum("is,s->i", fields, np.r_[self.slopes, 1]))
+
+
+@dataclass(frozen=True)
+class CompositionBackTransform(BackTransform):
+    """Turns log-ratio sources into parts. With a `size`, the last field gives their sum."""
+
+    transform: Composition
+    size: Size | None = None
+
+    @property
+    def normalizing(self) -> Marginal:
+        ceiling = self.size.ceiling if self.size else self.transform.total
+        return Logit(ceiling) if ceiling else Logarithm()
+
+    def values(self, fields: Array, residuals: Array | float = 0) -> Array:
+        parts = super().values(fields, residuals)
+        if self.size:
+            parts *= self.size.totals(fields)[:, None] / self.transform.total
+        return parts
+
+    def _needs_matrices(self, full: bool) -> bool:
+        return full or self.left_out is not None
+
+    def _moments(self, fields: Array, errors: Array, full: bool) -> tuple[Moments, Moments]:
+        """Propagate the errors to the logarithms of the parts, and from there to first order.
+
+        For a part x, dx = x d(log x), and d(logit x) = d(log x) / (1 - x / ceiling).
+        """
+        parts = self.values(fields)
+        jacobian = _log_jacobian(self.fit.mixing, parts)
+        if self.size:  # the logarithm of the sum adds to that of every part
+            jacobian = np.pad(jacobian, ((0, 0), (0, 0), (0, 1))) + np.r_[self.size.slopes, 1]
+        left_out = _log_jacobian(self.left_out_loadings, parts) if self.left_out else None
+        log_std, covariance = self._propagate(errors, jacobian, left_out, full)
+        if covariance is not None:
+            covariance *= parts[:, :, None] * parts[:, None]
+        scale, score_std = self.normalizing, log_std
+        if isinstance(scale, Logit):
+            score_std = log_std / np.maximum(1 - parts / scale.ceiling, 1e-12)
+        scores = Moments(scale.threshold_scores(parts), score_std, None)
+        return Moments(parts, parts * log_std, covariance), scores
+
+
+def _log_jacobian(loadings: Array, parts: Array) -> Array:
+    """Return the (m, p, q) derivatives of the log parts in the fields, at a constant sum.
+
+    The centred log-ratios move by the `loadings`. Closure subtracts their mean, weighted by the
+    parts.
+    """
+    return loadings - (parts @ loadings / parts.sum(axis=1, keepdims=True))[:, None]
+
+
+def back_transform_for(
+    fit: SBSSResult, size: Size | None, left_out: LeftOut | None
+) -> BackTransform:
+    """Return the back-transform that leads to the user's units under the fit's transform."""
+    transform = fit._transform
+    if isinstance(transform, Composition):
+        return CompositionBackTransform(fit, transform, left_out, size)
+    return BackTransform(fit, transform, left_out)
+
+
+def row_totals(survey: Survey, fit: SBSSResult) -> Array | None:
+    """Return the sum of each row's parts, or None if the fit is not of a composition."""
+    transform = fit._transform
+    if not isinstance(transform, Composition) or survey.totals is not None:
+        return survey.totals
+    table = survey.variables or survey.table
+    assert isinstance(table, Table)
+    return np.where(table.values == 0, transform.zeros or 0, table.values).sum(axis=1)
+
+
+def log_ratio_basis(fit: SBSSResult) -> Array | None:
+    """Return the p x (p - 1) basis of the centred log-ratios, or None if the fit has none."""
+    return ilr_basis(len(fit.mean)).T if isinstance(fit._transform, Composition) else None
