@@ -26,15 +26,15 @@ from spbss_ext._survey import Survey
 from spbss_ext._transforms import transform_fields
 
 from ..estimators.grid import jd_sbss_grid
-from ..estimators.noise import Bootstrap, Tester, count_leading
-from ..estimators.noise_kernels import overlapping, unsuitable
+from ..estimators.noise import Bootstrap, NoiseTester, count_leading_signals
+from ..estimators.noise_kernels import why_overlapping, why_unsuitable
 from ..estimators.nonstationary import nonstationary_sbss
 from ..estimators.robust import robust_sbss
 from ..fields.repeats import without_copies
 from ..grid.cubes import Cube
 from ..grid.raster import Raster
 from ..grid.streaming import projected
-from ..theory.fitted import sources_at
+from ..theory.fitted import survey_of_sources
 from .arguments import METHOD_OPTIONS
 from .messages import flag, say
 from .samples import SampleTable
@@ -112,7 +112,7 @@ def survey_for_noise_test(args: Namespace, fit: SBSSResult, data: SampleTable) -
     """
     options: dict[str, Any] = {"time": data.time, "groups": data.groups, **runtime_options(args)}
     if not is_truncated(args):
-        return sources_at(fit, data.coords, **options)
+        return survey_of_sources(fit, data.coords, **options)
     options |= {name: getattr(args, name) for name in ("metric", "transform", "nan_policy", "pca")}
     return Survey.of(data.coords, data.X, **options)
 
@@ -136,16 +136,16 @@ def count_signals(
     The test uses the fit's kernels if they suit it. A warning is given if all is noise.
     """
     kernels_suit = fit.kernels and not (
-        unsuitable(fit.kernels) or overlapping(sample, fit.kernels, fit.pair_counts)
+        why_unsuitable(fit.kernels) or why_overlapping(sample, fit.kernels, fit.pair_counts)
     )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SBSSWarning)  # the fit has given them
             kernels: Kernels = fit.kernels if kernels_suit else "auto"
             if is_truncated(args):
-                count = count_leading(sample, kernels, len(fit.unmixing))
+                count = count_leading_signals(sample, kernels, len(fit.unmixing))
             else:
-                count = Tester(sample, kernels, bootstrap).count()
+                count = NoiseTester(sample, kernels, bootstrap).count()
     except ValueError as error:
         warn(f"the noise test could not be made: {error}")
         return None

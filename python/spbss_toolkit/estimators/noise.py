@@ -47,7 +47,7 @@ from spbss_ext._survey import Survey
 from spbss_ext._whitening import square_roots
 
 from ..fields.repeats import point_out_copies
-from .noise_kernels import overlapping, unsuitable
+from .noise_kernels import why_overlapping, why_unsuitable
 
 METHODS = ("asymptotic", "permute", "parametric")
 BATCH_ENTRIES, BATCH_COLUMNS = 2**23, 128  # bound the replicates that share one search
@@ -160,7 +160,7 @@ class Bootstrap:
         return np.array(statistics)
 
 
-class Tester:
+class NoiseTester:
     """This class separates a sample once, and can then test it for any number of signals."""
 
     def __init__(
@@ -189,7 +189,7 @@ class Tester:
         return next((q for q in range(r) if self.test(q).pvalue > alpha), r)
 
 
-def count_leading(sample: Sample, kernels: Kernels, max_signals: int) -> int:
+def count_leading_signals(sample: Sample, kernels: Kernels, max_signals: int) -> int:
     """Count up to `max_signals` signals by the asymptotic test, without a full separation.
 
     The statistic does not change when noise sources are rotated among themselves, which is the slow
@@ -221,9 +221,9 @@ def count_leading(sample: Sample, kernels: Kernels, max_signals: int) -> int:
 
 def _testable_problem(sample: Sample, kernels: Kernels) -> Problem:
     """Whiten the sample and sum its normalized matrices, if the kernels suit the test."""
-    _refuse_kernels(None if is_auto(kernels) else unsuitable(parse_kernels(kernels)))
+    _refuse_kernels(None if is_auto(kernels) else why_unsuitable(parse_kernels(kernels)))
     problem = stationary_problem(sample, Settings(kernels, "normalized"))
-    _refuse_kernels(overlapping(sample, problem.kernels, problem.local.pair_counts))
+    _refuse_kernels(why_overlapping(sample, problem.kernels, problem.local.pair_counts))
     return problem
 
 
@@ -234,11 +234,11 @@ def _refuse_kernels(reason: str | None) -> None:
 
 def _prepare_tester(
     survey: Survey, kernels: Kernels, method: str, *, n_boot: int, random_state: RandomState
-) -> Tester:
+) -> NoiseTester:
     """Check the options, warn of repeated rows, and make the fit that is to be tested."""
     bootstrap = Bootstrap.of(survey, method, n_boot=n_boot, random_state=random_state)
     point_out_copies(survey, "the test will take noise for signal, so drop them")
-    return Tester(survey, kernels, bootstrap)
+    return NoiseTester(survey, kernels, bootstrap)
 
 
 @public()

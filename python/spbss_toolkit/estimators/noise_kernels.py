@@ -1,8 +1,8 @@
 """The test for white noise can use only rings that share no pair of sites.
 
 Its chi-square limit needs the kernels' matrices to be independent, with mean zero, under white
-noise. `unsuitable` checks the kernels' shapes. Kernels that merely touch share no pair of scattered
-sites but may share many of a lattice, so `overlapping` counts those pairs.
+noise. `why_unsuitable` checks the kernels' shapes. Kernels that merely touch share no pair of
+scattered sites but may share many of a lattice, so `why_overlapping` counts those pairs.
 """
 
 import itertools
@@ -76,7 +76,7 @@ def _rings_without_self(kernels: Sequence[Kernel]) -> list[Ball | Ring]:
     ]
 
 
-def unsuitable(kernels: Sequence[Kernel]) -> str | None:
+def why_unsuitable(kernels: Sequence[Kernel]) -> str | None:
     """Say why the test cannot use these kernels at any sites, or return None if it can."""
     if others := [kernel for kernel in kernels if not _rings_without_self([kernel])]:
         return f"{others[0]} is not a ring that leaves out each point itself"
@@ -84,7 +84,7 @@ def unsuitable(kernels: Sequence[Kernel]) -> str | None:
     return next((f"{a} overlaps {b}" for a, b in pairs if _intersect(a, b).has_area), None)
 
 
-def overlapping(sample: Sample, kernels: Sequence[Kernel], counts: Integers) -> str | None:
+def why_overlapping(sample: Sample, kernels: Sequence[Kernel], counts: Integers) -> str | None:
     """Say which two kernels share too many of the sample's pairs, or return None if none do.
 
     `counts` holds the number of pairs in each kernel.

@@ -18,7 +18,7 @@ from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, mode
 from .lines import BetweenLineLikelihood
 from .matern import Matern
 from .repeats import without_copies
-from .vecchia import Conditioning, Ordering
+from .vecchia import ConditioningSets, Ordering
 
 MAX_EXACT_SITES = 300  # sites up to which the likelihood is exact
 LIKELIHOOD_TOL = 0.003  # in log-likelihood
@@ -109,7 +109,7 @@ class ModelFitter:
 
     def __init__(
         self,
-        sites: Conditioning,
+        sites: ConditioningSets,
         tol: float,
         *,
         anisotropy: bool = True,
@@ -151,7 +151,7 @@ def fit_models(survey: Survey, anisotropy: bool = True) -> tuple[Matern, ...]:
     sites, values = distinct.layout, distinct.values
     ordering = Ordering(sites)
     if len(values) <= MAX_EXACT_SITES and ordering.single:
-        conditioning = Conditioning(ordering, np.arange(len(values), dtype=np.uint32))
+        conditioning = ConditioningSets(ordering, np.arange(len(values), dtype=np.uint32))
     else:
         conditioning = ordering.conditioning(n_neighbors=20, n_targets=10_000)
     with survey.runtime.stage("fitting models") as progress:

@@ -22,7 +22,7 @@ from spbss_ext._sites import Sites
 from .anisotropy import from_parameters, parameter_count, to_parameters
 from .matern import Matern, stretch_of
 from .scoring import Derivatives, Trial, difference_points, maximise
-from .vecchia import Conditioning
+from .vecchia import ConditioningSets
 
 MAX_BATCH_COLUMNS, MAX_BATCH_CELLS = 32, 100_000  # that are fitted together
 N_ISOTROPIC = 3  # parameters; those of anisotropy follow
@@ -84,7 +84,7 @@ class Likelihood:
     The columns are searched in step, so that one call to the core serves many.
     """
 
-    def __init__(self, sites: Conditioning, tol: float) -> None:
+    def __init__(self, sites: ConditioningSets, tol: float) -> None:
         self.sites, self.tol = sites, tol
         self.n = len(sites.targets)
         layout = sites.ordering.sites

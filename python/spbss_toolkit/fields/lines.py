@@ -15,7 +15,7 @@ from spbss_ext._base.types import Array, Integers
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
 from .matern import stretch_of
 from .neighbors import Neighborhood, NeighborSearch
-from .vecchia import Conditioning, Ordering
+from .vecchia import ConditioningSets, Ordering
 
 IN_LINE = 0.95  # the share of a neighbourhood's variance along one axis
 MIN_SITES = 16
@@ -87,7 +87,7 @@ class BetweenLineLikelihood:
             own = targets[folds[targets] == fold]
             search = NeighborSearch(points, Neighborhood(count, "spread"), threads, folds != fold)
             lists[own] = search(points[own])
-        sites = Conditioning(ordering, targets.astype(np.uint32), lists)
+        sites = ConditioningSets(ordering, targets.astype(np.uint32), lists)
         labels = np.unique(lines.labels[targets], return_inverse=True)[1]
         return cls(Likelihood(sites, tol), labels, lines.directions)
 

@@ -18,7 +18,7 @@ from .kriging import KrigingSamples
 from .matern import Matern, as_models, by_anisotropy, check_dimensions, stretched
 from .neighbors import Neighborhood
 from .repeats import originals
-from .vecchia import Conditioning, Ordering
+from .vecchia import ConditioningSets, Ordering
 
 MAX_CHOLESKY_SITES = 5000
 SIMULATION_NEIGHBORS = 30
@@ -85,9 +85,9 @@ class SequentialSimulation:
 
     def __init__(self, points: Array, runtime: Runtime) -> None:
         self.points, self.runtime = points, runtime
-        self._searches: dict[object, Conditioning] = {}
+        self._searches: dict[object, ConditioningSets] = {}
 
-    def _conditioning(self, model: Matern) -> Conditioning:
+    def _conditioning(self, model: Matern) -> ConditioningSets:
         """Return the conditioning sets, searched in the model's stretched coordinates."""
         if (key := (model.ratios, model.angles)) not in self._searches:
             space = Space("euclidean", self.points.shape[1])

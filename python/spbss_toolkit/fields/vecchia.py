@@ -11,8 +11,8 @@ innovations e_i = (y_i - m_i) / s_i are then independent and standard normal, an
     -log L = sum(log s_i + e_i^2 / 2) + constant.
 
 The order matters: one that covers the domain coarsely first is usually much more accurate than a
-sweep across it (Guinness, 2018). `Ordering` makes such an order, and `Conditioning` holds the sets
-N(i).
+sweep across it (Guinness, 2018). `Ordering` makes such an order, and `ConditioningSets` holds the
+sets N(i).
 """
 
 import copy
@@ -99,7 +99,7 @@ class Ordering:
         lists[order] = self.neighbors(targets[order], count)
         return lists
 
-    def conditioning(self, n_neighbors: int, n_targets: int | None = None) -> "Conditioning":
+    def conditioning(self, n_neighbors: int, n_targets: int | None = None) -> "ConditioningSets":
         """Condition all sites, or a sample of them with extra weight on the coarse levels."""
         n = len(self.rows)
         targets = np.arange(n)
@@ -107,11 +107,13 @@ class Ordering:
             coarse = n_targets // 8
             rest = np.linspace(coarse, n - 1, n_targets - coarse).astype(int)
             targets = np.r_[targets[:coarse], rest]
-        return Conditioning(self, targets.astype(np.uint32), self.neighbors(targets, n_neighbors))
+        return ConditioningSets(
+            self, targets.astype(np.uint32), self.neighbors(targets, n_neighbors)
+        )
 
 
 @dataclass(frozen=True)
-class Conditioning:
+class ConditioningSets:
     """The conditioning sets: for each of the `targets`, the positions of its `neighbors`.
 
     A list that is too short ends with the target's own position. Without lists, each site depends

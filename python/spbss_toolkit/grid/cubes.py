@@ -36,7 +36,7 @@ MASK_CELLS = "mask those pixels, or set them to NaN and pass nan_policy='omit'"
 
 
 @dataclass(frozen=True)
-class Windows:
+class FileRows:
     """This stands in for the array of a cube that is in a file. Slicing its rows reads nothing."""
 
     fetch: Callable[[range], Any]  # returns an array, perhaps a masked one
@@ -47,7 +47,7 @@ class Windows:
     def shape(self) -> tuple[int, ...]:
         return (len(self.rows), *self.rest)
 
-    def __getitem__(self, rows: slice) -> "Windows":
+    def __getitem__(self, rows: slice) -> "FileRows":
         return replace(self, rows=self.rows[rows])
 
     def read(self) -> Any:
@@ -80,7 +80,7 @@ class Tile:
 
     def read(self) -> TileContents:
         """Read the tile as float64, applying any scale, offset and code for no data."""
-        stored = unwrap("cube", self.data.read() if isinstance(self.data, Windows) else self.data)
+        stored = unwrap("cube", self.data.read() if isinstance(self.data, FileRows) else self.data)
         values = as_numbers("cube", stored)
         no_data = None if type(stored) is np.ndarray else np.ma.getmaskarray(stored)
         if self.encoding is not None:

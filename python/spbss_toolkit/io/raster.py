@@ -22,7 +22,7 @@ from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import Encoding, precision
 from spbss_ext._input.nodata import matches
 
-from ..grid.cubes import Cube, Windows
+from ..grid.cubes import Cube, FileRows
 from ..grid.georeferencing import affine_steps
 from .cells import find_column
 from .formats import envi_data
@@ -207,7 +207,7 @@ def open_scene(
         fetch = partial(_fetch, used, [codes[j] for j in chosen], alphas)
         t = file.transform
         cube = Cube(
-            data=Windows(fetch, range(file.height), (file.width, len(used))),
+            data=FileRows(fetch, range(file.height), (file.width, len(used))),
             steps=affine_steps(t.a, t.b, t.d, t.e),
             encoding=Encoding.of_scale(*np.transpose([(b.scale, b.offset) for b in used])),
             eps=np.array([precision(b.file.dtypes[b.number - 1]) for b in used]),

@@ -104,7 +104,7 @@ def draw_map(
     return ax
 
 
-def placed(place: Placement | None, pixels: Array) -> Array:
+def pixel_centres(place: Placement | None, pixels: Array) -> Array:
     """Return (x, y) for the centres of pixels, given as (row, column)."""
     if place is None:
         return pixels[:, ::-1]

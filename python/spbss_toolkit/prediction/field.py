@@ -37,7 +37,7 @@ from ..fields.neighbors import Neighborhood
 from .back_transform import LeftOut, NegativeCount
 from .composition import Size, back_transform_for
 from .folds import assign_folds
-from .kriger import LatentFields
+from .latent import LatentFields
 from .partial import METHOD, Gaps
 from .prediction import Prediction
 from .storage import pack_field, unpack_field

@@ -16,7 +16,7 @@ from ..fields.fitting import fit_models
 from ..fields.neighbors import Neighborhood
 from .back_transform import BackTransform, LeftOut
 from .composition import log_ratio_basis
-from .kriger import LatentFields
+from .latent import LatentFields
 from .partial import separate_with_gaps
 
 

@@ -17,7 +17,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Ids, Integers
 
 from ..fields.matern import Matern
-from ..fields.vecchia import Conditioning, Ordering
+from ..fields.vecchia import ConditioningSets, Ordering
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -62,7 +62,7 @@ class Patch:
         """The targets come in spatial order, with a list of earlier neighbours for each."""
         self.ordering = ordering
         self.targets = targets.astype(np.uint32)
-        self._sites = Conditioning(ordering, self.targets, neighbors)
+        self._sites = ConditioningSets(ordering, self.targets, neighbors)
         self.n = len(targets)
         self.threads = threads or ordering.threads
         sites = np.column_stack([neighbors, self.targets])

@@ -14,7 +14,7 @@ from spbss_ext._whitening import square_roots
 
 from ..fields.fitting import ModelFitter
 from ..fields.matern import Matern
-from ..fields.vecchia import Conditioning, Ordering
+from ..fields.vecchia import ConditioningSets, Ordering
 from .distributions import EVIDENCE
 from .filters import FILTER_NEIGHBORS
 from .newton import MIN_INFORMATION, newton_step, normalised, separable
@@ -38,7 +38,7 @@ class GaussianRounds:
         return core.project(rows, np.zeros(len(B)), B.T, self.ordering.threads)
 
     @cached_property
-    def _sites(self) -> Conditioning:
+    def _sites(self) -> ConditioningSets:
         return self.ordering.conditioning(FILTER_NEIGHBORS)
 
     def fit(self, B: Array) -> list[Matern]:

@@ -19,7 +19,7 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Ids, Integers
 
 from ..fields.matern import Matern
-from ..fields.vecchia import Conditioning, Ordering
+from ..fields.vecchia import ConditioningSets, Ordering
 from .filters import FILTER_NEIGHBORS
 from .outliers import nearest_others
 
@@ -80,7 +80,7 @@ class CellCorrector:
     ) -> tuple[Array, Array, Integers]:
         """For the worst cell of each row, return |u| / sqrt(I), the error u / I, and its number."""
         sources = core.project(self.white, np.zeros(len(B)), B.T, self.ordering.threads)
-        sites = Conditioning(self.ordering, rows.astype(np.uint32), self.nearest[rows])
+        sites = ConditioningSets(self.ordering, rows.astype(np.uint32), self.nearest[rows])
         errors, deviations = sites.innovations(models, sources, np.arange(len(B))[:, None])
         weighted_errors, precisions = (errors[:, 0] / deviations).T, deviations.T**-2
         moves = self.directions @ B.T

@@ -29,7 +29,7 @@ from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch
 from ..refinement.gaussian import curvature
 from ..refinement.outliers import can_adapt
 from ..refinement.search import CHOICE_SITES
-from .fitted import sources_at
+from .fitted import survey_of_sources
 from .limits import Asymptotics
 from .traces import check_window_size, windowed_scatter_moments
 
@@ -81,7 +81,7 @@ def standard_errors(
             "a component's error depends on all the others, so standard_errors needs a fit "
             "without n_components and pca"
         )
-    survey = sources_at(fit, coords, groups=groups, n_threads=n_threads, progress=progress)
+    survey = survey_of_sources(fit, coords, groups=groups, n_threads=n_threads, progress=progress)
     if fit.outliers is not None:
         survey = survey.without(survey.gather(fit.outliers.ravel()))
     _check_as_fitted(fit, survey)

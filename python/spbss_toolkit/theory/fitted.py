@@ -10,7 +10,7 @@ from spbss_ext._result import SBSSResult, space_of, stored_sources
 from spbss_ext._survey import Survey
 
 
-def sources_at(
+def survey_of_sources(
     fit: SBSSResult,
     coords: Data,
     *,

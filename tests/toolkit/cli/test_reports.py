@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import spbss_ext as sb
-from spbss_toolkit.plot.drawing import draw_raster, placed
+from spbss_toolkit.plot.drawing import draw_raster, pixel_centres
 from support import FAULTS, assert_close, scene, waves, write_tiff
 
 HOSTILE = '<img src="missing.png" onerror="document.title=1">$'
@@ -76,7 +76,7 @@ def test_labelled_and_rotated_rasters_lie_where_their_coordinates_say():
         expected = float(fit.sources.sel(x=35, y=780)[0])
         assert value_at(sb.plot.component_map(fit), 35, 780) == expected
     place, image = (3, 4, 100, 4, -3, 50), np.arange(12.0).reshape(3, 4)
-    assert placed(place, np.array([[2.0, 1]])).tolist() == [[114.5, 48.5]]
+    assert pixel_centres(place, np.array([[2.0, 1]])).tolist() == [[114.5, 48.5]]
     ax = draw_raster(plt.subplots()[1], image, place, title="", scale="plain")
     assert value_at(ax, 114.5, 48.5) == image[2, 1]
     plt.close("all")

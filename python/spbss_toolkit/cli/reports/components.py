@@ -16,7 +16,7 @@ from spbss_ext._transforms import Composition
 from ... import plot
 from ...io.raster import Scene
 from ...plot.axes import literal
-from ...plot.drawing import draw_raster, placed
+from ...plot.drawing import draw_raster, pixel_centres
 from ...plot.maps import locations
 from ..samples import SampleTable
 from .page import page, paragraph, picture, row, section, settings
@@ -107,7 +107,7 @@ def _draw_outliers(outcome: FitOutcome, ax: "Axes") -> None:
     assert fit.outliers is not None
     _draw_component(outcome, 0, ax)
     if isinstance(data, Scene):
-        xy = placed(_place(data), np.argwhere(fit.outliers) * 1.0)
+        xy = pixel_centres(_place(data), np.argwhere(fit.outliers) * 1.0)
     else:
         n = len(fit.outliers)
         points = locations("coords", data.coords, metric=fit.metric, n=n, index=fit.index)
