@@ -34,6 +34,9 @@ def test_a_fit_is_made_checked_summarised_and_stored(tmp_path):
 def test_importing_loads_neither_the_toolkit_nor_a_heavy_dependency():
     code = """
     import sys, spbss_ext
+    for name, module in list(sys.modules.items()):  # as pickle does, to find a function's module
+        if name.startswith("spbss"):
+            getattr(module, "unknown", None)
     print({"spbss_toolkit", "scipy", "pandas", "matplotlib"} & set(sys.modules))
     """
     assert run_python(code) == "set()"

@@ -11,54 +11,84 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+from ._base.pickling import _public_class
 from ._kernels import unsaved_function
+from ._result import load
 from ._transforms import Composition
 
-# For each public module, the vanished modules below `spbss_ext` that defined its names.
+# For each public module, the vanished modules below `spbss_ext` and the names that they defined.
 _VANISHED = {
-    "spbss_ext": """
-        _base.build _estimators.grid _estimators.noise _estimators.nonstationary _estimators.robust
-        _estimators.stationary _fields.kriging _fields.matern _fields.ordinary _fields.simulate
-        _grid.sbss _kernels.shapes _pipeline.diagonalize _pipeline.result _prediction.field
-        _prediction.fitting _prediction.prediction _prediction.validation _theory.asymptotics
-        _theory.selection _theory.standard_errors _estimators _fields _grid _prediction _theory
-    """,
-    "spbss_ext.compositions": "_input.compositions",
-    "spbss_ext.distributed": "distributed._sbss",
-    "spbss_ext.io": "io._read",
-    "spbss_ext.plot": "plot._diagnostics plot._fields plot._maps",
-    "spbss_ext.reference": """
-        reference._estimators reference._prediction reference._refinement reference._sbss
-        reference._theory
-    """,
+    "spbss_ext": {
+        "_base.build": "build_config",
+        "_estimators.grid": "jd_sbss_grid",
+        "_estimators.noise": "NoiseTest estimate_n_signals noise_test",
+        "_estimators.nonstationary": "nonstationary_sbss",
+        "_estimators.robust": "robust_sbss",
+        "_estimators.stationary": "jd_sbss local_covariances",
+        "_fields.kriging": "ordinary_kriging",
+        "_fields.matern": "Matern",
+        "_fields.ordinary": "ordinary_kriging",
+        "_fields.simulate": "simulate",
+        "_grid.sbss": "jd_sbss_grid",
+        "_kernels.shapes": "Ball Custom Gauss Kernel Ring Weights rings",
+        "_pipeline.diagonalize": "JointDiagonalization joint_diagonalize",
+        "_pipeline.result": "SBSSResult",
+        "_prediction.field": "FieldModel fit_field",
+        "_prediction.fitting": "fit_field",
+        "_prediction.prediction": "Prediction",
+        "_prediction.validation": "CrossValidation",
+        "_theory.asymptotics": "Asymptotics asymptotics",
+        "_theory.selection": "KernelSelection select_kernels",
+        "_theory.standard_errors": "standard_errors",
+    },
+    "spbss_ext.compositions": {
+        "_input.compositions": "Composition clr ilr ilr_basis ilr_inverse replace_zeros"
+    },
+    "spbss_ext.distributed": {"distributed._sbss": "jd_sbss jd_sbss_grid"},
+    "spbss_ext.io": {"io._read": "read_table"},
+    "spbss_ext.plot": {
+        "plot._diagnostics": "lag_correlations loadings pair_counts pseudo_eigenvalues",
+        "plot._fields": "prediction_maps variograms",
+        "plot._maps": "component_map component_maps",
+    },
+    "spbss_ext.reference": {
+        "reference._estimators": "noise_test nonstationary_sbss robust_sbss",
+        "reference._prediction": "cokriging",
+        "reference._refinement": "refine",
+        "reference._sbss": "jd_sbss joint_diagonalize local_covariances",
+        "reference._theory": "Theory asymptotics",
+    },
 }
 
 
-def _look_up(module: str, name: str) -> Any:
-    if name.startswith("__"):  # tools that scan `sys.modules` must not set off imports
+def _look_up(module: str, names: str, name: str) -> Any:
+    """Find one of the `names`. No other may set off an import, since tools scan `sys.modules`."""
+    if name not in names.split():
         raise AttributeError(name)
     return getattr(importlib.import_module(module), name)
 
 
 def _blank(name: str) -> object:
     """Make an empty instance of a public class, for a pickle of 0.2.0 to fill."""
-    return object.__new__(_look_up("spbss_ext", name))
+    return object.__new__(_public_class(name))
 
 
 def restore_old_paths() -> None:
     """Add the stand-ins, and the names that have left modules which still exist."""
     for public_module, paths in _VANISHED.items():
-        for path in paths.split():
+        for path, names in paths.items():
             stand_in = ModuleType(f"spbss_ext.{path}")
-            vars(stand_in)["__getattr__"] = partial(_look_up, public_module)
+            vars(stand_in)["__getattr__"] = partial(_look_up, public_module, names)
             sys.modules[stand_in.__name__] = stand_in
+    for package in ("_estimators", "_fields", "_grid", "_prediction", "_theory"):
+        sys.modules[f"spbss_ext.{package}"] = ModuleType(f"spbss_ext.{package}")
     moved = {
         "spbss_ext": {"_blank": _blank},
         "spbss_ext._storage": {
-            "load": _look_up("spbss_ext", "load"),
+            "load": load,
             "unsaved_function": unsaved_function,
         },
         "spbss_ext.compositions": {"_Composition": Composition, "Composition": Composition},
     }
-    for module, names in moved.items():
-        vars(sys.modules[module]).update(names)
+    for module, members in moved.items():
+        vars(sys.modules[module]).update(members)

@@ -28,26 +28,6 @@ OPTIONAL_ARRAYS = ("_alike", "_spread")
 CONTEXT = ("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part", "_pca")
 
 
-def _pack_marginal(transform: Marginal | None, archive: Writer) -> None:
-    if isinstance(transform, Logarithm):
-        archive.header["marginals"] = {"zeros": transform.zeros, "knots": None}
-    elif isinstance(transform, NormalScores):
-        sizes = [knots.shape[1] for knots in transform.knots]
-        archive.header["marginals"] = {"zeros": None, "knots": sizes}
-        archive.put("knots", np.hstack(transform.knots))
-
-
-def _unpack_marginal(archive: Reader, p: int) -> Marginal | None:
-    if (header := archive.header.get("marginals")) is None:
-        return None
-    if (sizes := header["knots"]) is None:
-        return Logarithm(header["zeros"] and tuple(header["zeros"]))
-    knots = archive.get("knots")
-    if len(sizes) != p or knots.shape != (2, sum(sizes)):
-        raise ValueError("its arrays do not fit together")
-    return NormalScores(tuple(np.hsplit(knots, np.cumsum(sizes)[:-1])))
-
-
 def pack_fit(fit: Mapping[str, Any], archive: Writer, *, sources: bool = True) -> None:
     """Store the attributes of an `SBSSResult`."""
     for name in ARRAYS:
@@ -104,6 +84,26 @@ def unpack_fit(archive: Reader) -> dict[str, Any]:
         index=unpack_index(list(header["index"]), archive),
         _marginals=_unpack_marginal(archive, p),
     )
+
+
+def _pack_marginal(transform: Marginal | None, archive: Writer) -> None:
+    if isinstance(transform, Logarithm):
+        archive.header["marginals"] = {"zeros": transform.zeros, "knots": None}
+    elif isinstance(transform, NormalScores):
+        sizes = [knots.shape[1] for knots in transform.knots]
+        archive.header["marginals"] = {"zeros": None, "knots": sizes}
+        archive.put("knots", np.hstack(transform.knots))
+
+
+def _unpack_marginal(archive: Reader, p: int) -> Marginal | None:
+    if (header := archive.header.get("marginals")) is None:
+        return None
+    if (sizes := header["knots"]) is None:
+        return Logarithm(header["zeros"] and tuple(header["zeros"]))
+    knots = archive.get("knots")
+    if len(sizes) != p or knots.shape != (2, sum(sizes)):
+        raise ValueError("its arrays do not fit together")
+    return NormalScores(tuple(np.hsplit(knots, np.cumsum(sizes)[:-1])))
 
 
 def _pack_kernel(kernel: Kernel, archive: Writer) -> str | dict[str, Any]:

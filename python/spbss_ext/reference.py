@@ -213,8 +213,8 @@ def separate(
 ) -> SBSSResult:
     """Diagonalise the matrices of the rows W (x - mean), from the same start as the core."""
     start = np.linalg.eigh(np.sum(whitened @ whitened, axis=0))[1].T[::-1]
-    found = joint_diagonalize(start @ whitened @ start.T, tol=tol, max_sweeps=max_sweeps)
-    U = (found.rotation @ start)[:: -1 if scatter == "difference" else 1]
+    solution = joint_diagonalize(start @ whitened @ start.T, tol=tol, max_sweeps=max_sweeps)
+    U = (solution.rotation @ start)[:: -1 if scatter == "difference" else 1]
     mixing = np.linalg.pinv(U @ W)
     signs = np.sign(mixing[np.abs(mixing).argmax(axis=0), np.arange(len(U))])
     U = U * signs[:, None]
@@ -226,8 +226,8 @@ def separate(
         diagonalized=U @ whitened @ U.T,
         kernels=tuple(kernels),
         pair_counts=np.array([np.triu((f != 0) | (f.T != 0), 1).sum() for f in F], np.int64),
-        n_sweeps=found.n_sweeps,
-        converged=found.converged,
+        n_sweeps=solution.n_sweeps,
+        converged=solution.converged,
         n_samples=len(x),
         scatter=scatter,
         **labels,
