@@ -121,6 +121,32 @@ void mirror_upper(Output c) {
             c.row(i)[j] = c.row(j)[i];
 }
 
+// Gaussian elimination with partial pivoting. It is written out because Eigen's own instantiates a
+// blocked algorithm for large matrices, which is slow to compile.
+void invert(double* matrix, Size size, double* inverse) {
+    Eigen::Map<Eigen::MatrixXd> lu(matrix, size, size), result(inverse, size, size);
+    for (Size j = 0; j < size; ++j)
+        for (Size i = 0; i < size; ++i)
+            result(i, j) = i == j;
+    for (Size k = 0; k < size; ++k) {
+        Size pivot = k;
+        for (Size i = k + 1; i < size; ++i)
+            if (std::abs(lu(i, k)) > std::abs(lu(pivot, k)))
+                pivot = i;
+        for (Size j = 0; j < size; ++j) {
+            std::swap(lu(k, j), lu(pivot, j));
+            std::swap(result(k, j), result(pivot, j));
+        }
+        for (Size i = k + 1; i < size; ++i) {
+            lu(i, k) /= lu(k, k);
+            for (Size j = k + 1; j < size; ++j)
+                lu(i, j) -= lu(i, k) * lu(k, j);
+        }
+    }
+    lu.triangularView<Eigen::UnitLower>().solveInPlace(result);
+    lu.triangularView<Eigen::Upper>().solveInPlace(result);
+}
+
 std::array<double, 2> extremes(const double* x, Size count) {
     constexpr double infinity = std::numeric_limits<double>::infinity();
     Vec lows = Vec::all(infinity), highs = Vec::all(-infinity), poison = Vec::all(0);
@@ -140,6 +166,19 @@ std::array<double, 2> extremes(const double* x, Size count) {
     return {*std::min_element(low, low + lanes) + sum(poison),
             *std::max_element(high, high + lanes) + sum(poison)};
 }
+
+template <class T> bool all_in_range(const T* values, Size count, Size low, Size end) {
+    return std::all_of(values, values + count, [=](std::int64_t v) { return low <= v && v < end; });
+}
+template bool all_in_range(const Id*, Size, Size, Size);
+template bool all_in_range(const std::int32_t*, Size, Size, Size);
+template bool all_in_range(const std::int64_t*, Size, Size, Size);
+
+template <class T> bool is_ascending(const T* values, Size count) {
+    return std::is_sorted(values, values + count);
+}
+template bool is_ascending(const Id*, Size);
+template bool is_ascending(const std::int64_t*, Size);
 
 void exponentiate(double* x, Size count) {
     Eigen::Map<Eigen::ArrayXd> values(x, count);

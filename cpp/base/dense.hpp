@@ -42,8 +42,17 @@ void add_transposed_product(Input a, Input b, Output c); // c += a' b
 void add_upper_product(Input a, Input b, Output c);
 void mirror_upper(Output c);
 
+// Inverts a small, regular, column-major matrix, and overwrites it with its LU factors.
+void invert(double* matrix, Size size, double* inverse);
+
 // The least and the greatest value, or NaN for both if one is not finite.
 std::array<double, 2> extremes(const double* x, Size count);
+
+// Whether low <= values[i] < end for all i. T is a 32-bit or 64-bit index.
+template <class T> bool all_in_range(const T* values, Size count, Size low, Size end);
+
+// Whether no value is less than the one before it.
+template <class T> bool is_ascending(const T* values, Size count);
 
 // x[i] = exp(x[i])
 void exponentiate(double* x, Size count);

@@ -10,6 +10,8 @@
 #include <sys/mman.h>
 #endif
 
+#include "base/simd.hpp"
+
 namespace spbss {
 namespace {
 
@@ -84,6 +86,8 @@ void Job::for_ranges(Size count, Size step, const std::function<void(Size, Size,
     for_each(ceil_div(count, step),
              [&](Size i, int worker) { task(i * step, std::min(count, (i + 1) * step), worker); });
 }
+
+const char* compiled_instruction_set() { return instruction_set; }
 
 void* allocate(std::size_t bytes) {
     void* memory = ::operator new(bytes, cache_line);

@@ -50,6 +50,9 @@ class Job {
     std::atomic<double> progress_{0.0};
 };
 
+// The instruction set that the numerical code of this module was compiled for, such as "avx2".
+const char* compiled_instruction_set();
+
 void* allocate(std::size_t bytes);
 void release(void* memory) noexcept;
 

@@ -12,6 +12,10 @@
 //   negative(a)                 a mask of the negative bytes
 #pragma once
 
+#ifdef SPBSS_BINDINGS
+#error "The bindings serve every instruction set, so no header that they include may use vectors."
+#endif
+
 #include <algorithm>
 #include <array>
 #include <cmath>

@@ -36,9 +36,7 @@ inline Output output(Array& array) {
 
 template <class T>
 void require_range(const ArrayOf<T>& values, Size low, Size end, const char* what) {
-    require(std::all_of(values.data(), values.data() + values.size(),
-                        [&](std::int64_t v) { return low <= v && v < end; }),
-            what);
+    require(all_in_range(values.data(), values.size(), low, end), what);
 }
 
 inline AffineMap affine_map(Size columns, const Array& centre, const std::optional<Array>& matrix) {

@@ -1,8 +1,7 @@
 // Covariance models: likelihoods, kriging and simulation.
 #include "bindings/common.hpp"
 
-#include "fields/cokriging.hpp"
-#include "fields/gapped_likelihood.hpp"
+#include "fields/gapped.hpp"
 #include "fields/kriging.hpp"
 #include "fields/vecchia.hpp"
 #include "search/nearest.hpp"
@@ -58,7 +57,7 @@ void bind_conditioning(py::module_& m) {
             const Input sites = input(points);
             const Id* const list = targets.data();
             require_range(targets, 0, sites.rows, "target out of range");
-            require(count > 0 && std::is_sorted(list, list + targets.size()), "bad targets");
+            require(count > 0 && is_ascending(list, targets.size()), "bad targets");
             ArrayOf<Id> result({targets.size(), count});
             const View<Id> out{result.mutable_data(), targets.size(), count, count};
             run(threads_for(4 * result.size(), threads), py::none(),

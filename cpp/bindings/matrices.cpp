@@ -107,7 +107,7 @@ void bind_sparse(py::module_& m) {
                  require(py::isinstance<Array>(values) || py::isinstance<ArrayOf<float>>(values),
                          "values must be contiguous floats");
                  require(columns.size() == values.size() && starts.size() > 1 && width > 0 &&
-                             std::is_sorted(starts.data(), starts.data() + starts.size()),
+                             is_ascending(starts.data(), starts.size()),
                          "bad sparse matrix");
                  require_range(starts, 0, values.size() + 1, "row out of range");
                  require_range(columns, 0, width, "column out of range");

@@ -128,10 +128,10 @@ Array sum_stencils(const Array& pixels, Size first_row, Size own_rows,
     std::vector<Stencil> stencils;
     for (const Array& list : terms) {
         Stencil& stencil = stencils.emplace_back();
-        for (Size i = 0; i < list.shape(0); ++i) {
-            const auto offset = [&](Size axis) { return static_cast<Size>(list.at(i, axis)); };
-            stencil.push_back({offset(0), offset(1), offset(2), list.at(i, 3)});
-        }
+        require(list.size() == 4 * list.shape(0), "four numbers for each term");
+        for (const double *term = list.data(), *end = term + list.size(); term != end; term += 4)
+            stencil.push_back({static_cast<Size>(term[0]), static_cast<Size>(term[1]),
+                               static_cast<Size>(term[2]), term[3]});
     }
     Array matrices({static_cast<Size>(stencils.size()), map.outputs(), map.outputs()});
     const Output out = output(matrices);

@@ -1,23 +1,57 @@
 #include "fields/covariance.hpp"
 
+#include <Eigen/Core>
+
+#include "fields/model_set.hpp"
+
 namespace spbss {
+namespace {
+
+constexpr int terms = Covariance::terms, pieces = 1 << Covariance::octave_bits;
+
+struct Interpolation {
+    Eigen::Matrix<double, terms, 1> nodes; // Chebyshev's, in (-1, 1)
+    Eigen::Matrix<double, terms, terms> to_coefficients;
+
+    Interpolation() {
+        Eigen::Matrix<double, terms, terms> powers;
+        for (int i = 0; i < terms; ++i) {
+            nodes[i] = std::cos(std::acos(-1.0) * (i + 0.5) / terms);
+            for (int k = 0; k < terms; ++k)
+                powers(i, k) = std::pow(nodes[i], k);
+        }
+        invert(powers.data(), terms, to_coefficients.data());
+    }
+};
+const Interpolation interpolation;
+
+// The number of a positive value's piece, counted from that of 0.
+inline std::uint64_t piece_of(double x) { return bits_of(x) >> (52 - Covariance::octave_bits); }
+
+// The place of a positive value within its piece, in [-1, 1).
+inline Vec place_of(Vec x) {
+    const Vec start = keep_bits(x, ~std::uint64_t{0} << (52 - Covariance::octave_bits));
+    const Vec octave = keep_bits(x, std::uint64_t{0x7ff} << 52);
+    return (x - start) * Vec::all(2 * pieces) / octave - Vec::all(1);
+}
+
+} // namespace
 
 void Covariance::evaluate(const double* squared, Size count, double* out) const {
-    constexpr int pieces = 1 << octave_bits;
     const Vec scale = Vec::all(1 / range), one = Vec::all(1), sill = Vec::all(partial_sill);
     const Vec least = Vec::all(first);
     const Vec most =
         Vec::all(std::ldexp(first, static_cast<int>(table.rows / pieces)) * (1 - 1e-15));
-    const std::uint64_t first_piece = piece(first);
+    const std::uint64_t first_piece = piece_of(first);
     const double* const coefficients = table.data;
     for (Size i = 0; i < count; i += lanes) {
         const Vec h2 = Vec::load(squared + i), x = min(max(h2 * scale * scale, least), most);
-        const Vec t = place(x);
+        const Vec t = place_of(x);
         double each[lanes];
         x.store(each);
         Vec c[terms];
         for (int lane = 0; lane < lanes; ++lane) {
-            const double* row = coefficients + (piece(each[lane]) - first_piece) * terms;
+            const double* row = coefficients + (piece_of(each[lane]) - first_piece) * terms;
             c[lane] = Vec::load(row);
             c[lanes + lane] = Vec::load(row + lanes);
         }
@@ -43,6 +77,63 @@ void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Jo
             std::copy_n(values.data, b.rows, out.row(i));
         }
     });
+}
+
+ModelSet::ModelSet(const std::vector<Covariance>& models, Job& job)
+    : size_(static_cast<Size>(models.size())), scales_(2, size_) {
+    int first = 1000, end = -1000; // octaves
+    for (const Covariance& model : models) {
+        const int own = std::ilogb(model.first) + 2 * std::ilogb(model.range);
+        first = std::min(first, std::max(own, -1000));
+        end = std::max(end, std::min(own + static_cast<int>(model.table.rows / pieces) + 2, 1000));
+    }
+    end = std::max(end, first);
+    low_ = std::ldexp(1.0, first);
+    high_ = std::ldexp(1.0, end);
+    n_pieces_ = (end - first) * pieces;
+    tables_ = Buffer<double>(n_bundles() * (n_pieces_ + 2) * piece_size);
+    job.for_each(n_bundles(), [&](Size bundle, int) {
+        for (Size number = bundle * lanes; number < (bundle + 1) * lanes; ++number)
+            tabulate(models[std::min(number, size_ - 1)], number);
+    });
+}
+
+void ModelSet::tabulate(const Covariance& model, Size number) {
+    scales_.row(0)[number] = model.partial_sill;
+    scales_.row(1)[number] = model.nugget;
+    double* to = table(number / lanes) + number % lanes;
+    const auto append = [&](const Eigen::Matrix<double, terms, 1>& coefficients) {
+        for (int k = 0; k < terms; ++k, to += lanes)
+            *to = coefficients[k];
+    };
+    const auto unit = Eigen::Matrix<double, terms, 1>::Unit(0);
+    for (double octave = low_; octave < high_; octave *= 2) {
+        Eigen::Matrix<double, terms, pieces> values;
+        for (int piece = 0; piece < pieces; ++piece)
+            values.col(piece) =
+                octave + octave / pieces * (piece + 0.5 + interpolation.nodes.array() / 2);
+        model.evaluate(values.data(), values.size(), values.data());
+        for (int piece = 0; piece < pieces; ++piece) {
+            const double level = values(0, piece);
+            append(level * unit + interpolation.to_coefficients.lazyProduct(
+                                      (values.col(piece).array() - level).matrix()));
+        }
+    }
+    append(0 * unit);
+    append(model.partial_sill * unit);
+}
+
+void ModelSet::locate(const double* squared, Size count, Id* found, double* places) const {
+    const Vec low = Vec::all(low_), high = Vec::all(high_);
+    for (Size i = 0; i < count; i += lanes)
+        place_of(min(max(Vec::load(squared + i), low), high)).store(places + i);
+    const auto first = static_cast<std::int32_t>(piece_of(low_));
+    const auto last = static_cast<std::int32_t>(n_pieces_);
+    for (Size i = 0; i < count; ++i) {
+        const auto piece = static_cast<std::int32_t>(piece_of(squared[i]));
+        found[i] =
+            static_cast<Id>(piece == 0 ? last + 1 : std::min(std::max(piece - first, 0), last));
+    }
 }
 
 } // namespace spbss

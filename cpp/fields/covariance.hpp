@@ -4,7 +4,6 @@
 #include <vector>
 
 #include "base/dense.hpp"
-#include "base/simd.hpp"
 
 namespace spbss {
 
@@ -25,14 +24,6 @@ struct Covariance {
 
     // The covariance of distinct samples, from whole vectors of squared distances.
     void evaluate(const double* squared, Size count, double* out) const;
-
-    // The number of a positive value's piece, counted from that of 0, and its place in [-1, 1).
-    static std::uint64_t piece(double x) { return bits_of(x) >> (52 - octave_bits); }
-    static Vec place(Vec x) {
-        const Vec start = keep_bits(x, ~std::uint64_t{0} << (52 - octave_bits));
-        const Vec octave = keep_bits(x, std::uint64_t{0x7ff} << 52);
-        return (x - start) * Vec::all(2 << octave_bits) / octave - Vec::all(1);
-    }
 };
 
 // Sampled sites. `values` has `width` rows for each, and a column for each set of values.

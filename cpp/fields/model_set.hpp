@@ -1,6 +1,7 @@
 // Many covariance models, tabulated so that one look-up serves four of them.
 #pragma once
 
+#include "base/simd.hpp"
 #include "fields/covariance.hpp"
 
 namespace spbss {

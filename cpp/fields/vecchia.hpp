@@ -5,10 +5,6 @@
 
 namespace spbss {
 
-// Lists for each target the nearest earlier rows of `points`, closer than `limit`. A short list
-// ends with the target's own number. `targets` ascend.
-void earlier_neighbors(Input points, const Id* targets, double limit, View<Id> neighbors, Job& job);
-
 struct Conditioning {
     Input points;
     const Id* targets;

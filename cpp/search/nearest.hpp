@@ -24,4 +24,8 @@ class NearestSites {
     std::unique_ptr<KdTree> tree_;
 };
 
+// Lists for each target the nearest earlier rows of `points`, closer than `limit`. A short list
+// ends with the target's own number. `targets` ascend.
+void earlier_neighbors(Input points, const Id* targets, double limit, View<Id> neighbors, Job& job);
+
 } // namespace spbss

@@ -4,7 +4,7 @@
 #include <memory>
 #include <vector>
 
-#include "search/quads.hpp"
+#include "search/spatial_sort.hpp"
 
 namespace spbss {
 

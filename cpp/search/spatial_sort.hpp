@@ -24,4 +24,10 @@ struct SortedPoints {
 // null if there is one. The order does not depend on the number of threads.
 SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segments, Job& job);
 
+constexpr Size quad = 4;
+
+// Sorts one leaf, given its box. slots[i] becomes the new place, within the leaf, of point i.
+void sort_into_quads(SortedPoints& points, Size leaf, const double* low, const double* high,
+                     std::uint8_t* slots);
+
 } // namespace spbss
