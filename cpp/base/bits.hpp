@@ -1,4 +1,9 @@
-// The set bits of masks.
+// Turns bit masks into the positions of their set bits.
+//
+// Vector comparisons yield masks, and the loops that follow need lists. The idiom is branch-free
+// stream compaction: each byte of a mask selects eight positions from a table, all eight are
+// stored, and the output advances by the byte's population count. A branch for each bit would be
+// mispredicted about as often as not.
 #pragma once
 
 #include <cstring>
@@ -13,8 +18,9 @@
 
 namespace spbss {
 
-// The position of the lowest set bit of a mask that is not 0.
+// Returns the position of the lowest set bit of a mask that is not 0.
 inline Size lowest_bit(std::uint64_t mask) {
+    SPBSS_ASSERT(mask != 0);
 #ifdef _MSC_VER
     unsigned long position;
     _BitScanForward64(&position, mask);
@@ -24,7 +30,7 @@ inline Size lowest_bit(std::uint64_t mask) {
 #endif
 }
 
-// For each 8-bit mask, the positions of its set bits.
+// For each 8-bit mask, the table holds the positions of its set bits.
 template <class T> struct BitTable {
     alignas(32) T positions[256][8] = {};
     constexpr BitTable() {
@@ -36,6 +42,7 @@ template <class T> struct BitTable {
 };
 template <class T> inline constexpr BitTable<T> bit_table;
 
+// Writes base + i for each set bit i of an 8-bit mask, and then filler up to eight entries.
 inline void write_eight(std::uint8_t* to, unsigned mask, Size base) {
     std::uint64_t eight;
     std::memcpy(&eight, bit_table<std::uint8_t>.positions[mask], sizeof eight);

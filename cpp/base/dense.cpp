@@ -10,7 +10,7 @@ namespace spbss {
 namespace {
 
 constexpr Size block_rows = 128;
-constexpr Size ahead = 32; // rows that are fetched early, where they come in any order
+constexpr Size prefetch_distance = 32; // rows that are fetched early, where they come in any order
 
 using RowMajor = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
 
@@ -33,6 +33,7 @@ struct Strided {
     Size row_step, column_step;
 };
 
+// Computes one tile of c = a b, or of c += a b, with the whole tile held in registers.
 template <int Rows, int Vectors, bool Add>
 void multiply_tile(Strided a, const double* b, Size b_stride, Size depth, double* c,
                    Size c_stride) {
@@ -51,6 +52,7 @@ void multiply_tile(Strided a, const double* b, Size b_stride, Size depth, double
 }
 
 template <bool Add> void multiply_narrow(Strided a, Input b, Output c) {
+    SPBSS_ASSERT(b.columns >= c.columns);
     for_panels<3>(padded(c.columns), [&](auto vectors, Size column) {
         for (Size i = 0; i < c.rows; i += tile_rows)
             with_constant<tile_rows>(std::min<Size>(tile_rows, c.rows - i), [&](auto rows) {
@@ -94,6 +96,7 @@ void set_product(Input a, Input b, Output c) {
 }
 
 void add_product(Input a, Input b, Output c) {
+    SPBSS_ASSERT(a.rows == c.rows && a.columns == b.rows);
     if (c.columns <= narrow_limit)
         return multiply_narrow<true>({a.data, a.stride, 1}, b, c);
     as_eigen(c).noalias() += as_eigen(a) * as_eigen(b);
@@ -104,6 +107,7 @@ void set_transposed_product(Input a, Input b, Output c) {
 }
 
 void add_transposed_product(Input a, Input b, Output c) {
+    SPBSS_ASSERT(a.columns == c.rows && a.rows == b.rows);
     if (c.columns <= narrow_limit)
         return multiply_narrow<true>({a.data, 1, a.stride}, b, c);
     as_eigen(c).noalias() += as_eigen(a).transpose() * as_eigen(b);
@@ -121,8 +125,8 @@ void mirror_upper(Output c) {
             c.row(i)[j] = c.row(j)[i];
 }
 
-// Gaussian elimination with partial pivoting. It is written out because Eigen's own instantiates a
-// blocked algorithm for large matrices, which is slow to compile.
+// This is Gaussian elimination with partial pivoting. It is written out because Eigen's own
+// instantiates a blocked algorithm for large matrices, which is slow to compile.
 void invert(double* matrix, Size size, double* inverse) {
     Eigen::Map<Eigen::MatrixXd> lu(matrix, size, size), result(inverse, size, size);
     for (Size j = 0; j < size; ++j)
@@ -149,11 +153,12 @@ void invert(double* matrix, Size size, double* inverse) {
 
 std::array<double, 2> extremes(const double* x, Size count) {
     constexpr double infinity = std::numeric_limits<double>::infinity();
-    Vec lows = Vec::all(infinity), highs = Vec::all(-infinity), poison = Vec::all(0);
+    Vec lows = Vec::all(infinity), highs = Vec::all(-infinity), nan_if_not_finite = Vec::all(0);
     const auto take = [&](Vec a, Vec b) {
         lows = min(min(a, b), lows);
         highs = max(max(a, b), highs);
-        poison = poison + ((a - a) + (b - b)); // NaN once a value is not finite
+        nan_if_not_finite =
+            nan_if_not_finite + ((a - a) + (b - b)); // NaN once a value is not finite
     };
     Size i = 0;
     for (; i + 2 * lanes <= count; i += 2 * lanes)
@@ -163,8 +168,8 @@ std::array<double, 2> extremes(const double* x, Size count) {
     double low[lanes], high[lanes];
     lows.store(low);
     highs.store(high);
-    return {*std::min_element(low, low + lanes) + sum(poison),
-            *std::max_element(high, high + lanes) + sum(poison)};
+    return {*std::min_element(low, low + lanes) + sum(nan_if_not_finite),
+            *std::max_element(high, high + lanes) + sum(nan_if_not_finite)};
 }
 
 template <class T> bool all_in_range(const T* values, Size count, Size low, Size end) {
@@ -192,20 +197,21 @@ AffineMap::AffineMap(const double* centre, Size columns, const Input* matrix)
 Matrix AffineMap::make_scratch() const { return Matrix(has_matrix_ ? block_rows : 0, inputs()); }
 
 void AffineMap::apply(const Input x, const Id* order, const Output out, Matrix& scratch) const {
-    const Size p = inputs(), whole = p / lanes * lanes;
+    SPBSS_ASSERT(x.columns == inputs() && out.stride >= padded(outputs()));
+    const Size p = inputs(), full_vectors_end = p / lanes * lanes;
     const double* centre = centre_.data;
     for (Size begin = 0; begin < out.rows; begin += block_rows) {
         const Size count = std::min(block_rows, out.rows - begin);
         const Output target = out.block(begin, 0, count, outputs());
         const Output centred = has_matrix_ ? scratch.block(0, 0, count, p) : target;
         for (Size i = 0; i < count; ++i) {
-            if (order && begin + i + ahead < out.rows)
-                prefetch(x.row(order[begin + i + ahead]), p);
+            if (order && begin + i + prefetch_distance < out.rows)
+                prefetch(x.row(order[begin + i + prefetch_distance]), p);
             const double* from = x.row(order ? Size{order[begin + i]} : begin + i);
             double* to = centred.row(i);
-            if (whole < p)
-                Vec::all(0).store(to + whole);
-            for (Size j = 0; j < whole; j += lanes)
+            if (full_vectors_end < p)
+                Vec::all(0).store(to + full_vectors_end);
+            for (Size j = 0; j < full_vectors_end; j += lanes)
                 (Vec::load(from + j) - Vec::load(centre + j)).store(to + j);
             if (const Size last = p - lanes; last >= 0) // it may overlap the vector before
                 (Vec::load(from + last) - Vec::load(centre + last)).store(to + last);
@@ -224,6 +230,7 @@ Size partial_sum_count(Size items, Size doubles, Size input_doubles) {
 }
 
 void add_up(Input parts, Output total) {
+    SPBSS_ASSERT(parts.rows % total.rows == 0 && parts.columns == total.columns);
     as_eigen(total).setZero();
     for (Size first = 0; first < parts.rows; first += total.rows)
         as_eigen(total) += as_eigen(parts.block(first, 0, total.rows, total.columns));
@@ -231,7 +238,8 @@ void add_up(Input parts, Output total) {
 
 namespace {
 
-// `adjust(block, extra)` may change each block of mapped rows, and add to two further sums.
+// Computes moments(). Before they are summed, `adjust(block, extra)` may change each block of
+// mapped rows, and add to two further sums.
 template <class Adjust>
 void adjusted_moments(Input x, const AffineMap& map, double* sum, Output products, double* extra,
                       Job& job, Adjust adjust) {
@@ -298,11 +306,11 @@ void project(Input x, const AffineMap& map, Output out, Job& job) {
             map.apply(x.block(begin, 0, count, x.columns), nullptr, block.block(0, 0, count, r),
                       scratch);
             // Whole vectors spill into the next row, which is written later, but not beyond a task.
-            const Size spilling = out.stride == r && r >= lanes ? count - 1 : 0;
-            for (Size i = 0; i < spilling; ++i)
+            const Size overrunning_rows = out.stride == r && r >= lanes ? count - 1 : 0;
+            for (Size i = 0; i < overrunning_rows; ++i)
                 for (Size j = 0; j < r; j += lanes)
                     Vec::load(block.row(i) + j).store(out.row(begin + i) + j);
-            for (Size i = spilling; i < count; ++i)
+            for (Size i = overrunning_rows; i < count; ++i)
                 std::copy_n(block.row(i), r, out.row(begin + i));
         }
     });

@@ -1,4 +1,11 @@
-// Dense products on blocks of rows, and the passes over a data matrix that are built from them.
+// Declares dense matrices, their products, and the passes over a data matrix that use them.
+//
+// The idiom is the non-owning view: functions take an Input or an Output, which is a pointer with a
+// shape and a row stride. NumPy's arrays, blocks of them and scratch space are thus passed alike,
+// without a copy, and no header needs Eigen. The rows of a Matrix are padded to whole vectors, so
+// that loops over them need no scalar remainder.
+//
+// In formulas, a' is the transpose of a.
 #pragma once
 
 #include <array>
@@ -8,12 +15,13 @@
 
 namespace spbss {
 
-// A row-major matrix in someone else's memory.
+// A View refers to a row-major matrix that it does not own. `stride` is the step from row to row.
 template <class T> struct View {
     T* data;
     Size rows, columns, stride;
     T* row(Size i) const { return data + i * stride; }
     View block(Size first_row, Size first_column, Size n_rows, Size n_columns) const {
+        SPBSS_ASSERT(first_row >= 0 && n_rows >= 0 && first_row + n_rows <= rows);
         return {row(first_row) + first_column, n_rows, n_columns, stride};
     }
     operator View<const T>() const { return {data, rows, columns, stride}; }
@@ -21,7 +29,7 @@ template <class T> struct View {
 using Input = View<const double>;
 using Output = View<double>;
 
-// A zeroed matrix that owns its memory. Rows are padded with zeros to whole vectors.
+// A Matrix owns its memory, and starts as zeros. Rows are padded with zeros to whole vectors.
 class Matrix : public Output {
   public:
     Matrix(Size n_rows, Size n_columns);
@@ -32,32 +40,36 @@ class Matrix : public Output {
     Buffer<double> memory_;
 };
 
-// Products. Rows of b are read, and rows of c written, up to the end of their last vector.
+// These products read the rows of b, and write those of c, up to the end of their last vector, so
+// both need padding.
 void set_product(Input a, Input b, Output c);            // c = a b
 void add_product(Input a, Input b, Output c);            // c += a b
 void set_transposed_product(Input a, Input b, Output c); // c = a' b, for a narrow a
 void add_transposed_product(Input a, Input b, Output c); // c += a' b
 
-// c += a' b for a square c, but below the diagonal only where that costs nothing.
+// Adds a' b to the upper triangle of a square c, and leaves the lower one unspecified.
 void add_upper_product(Input a, Input b, Output c);
+
+// Copies the upper triangle of a square matrix to the lower one.
 void mirror_upper(Output c);
 
 // Inverts a small, regular, column-major matrix, and overwrites it with its LU factors.
 void invert(double* matrix, Size size, double* inverse);
 
-// The least and the greatest value, or NaN for both if one is not finite.
+// Returns the least and the greatest value, or NaN for both if one is not finite.
 std::array<double, 2> extremes(const double* x, Size count);
 
-// Whether low <= values[i] < end for all i. T is a 32-bit or 64-bit index.
+// Returns whether low <= values[i] < end for all i. T is a 32-bit or 64-bit index.
 template <class T> bool all_in_range(const T* values, Size count, Size low, Size end);
 
-// Whether no value is less than the one before it.
+// Returns whether no value is less than the one before it.
 template <class T> bool is_ascending(const T* values, Size count);
 
-// x[i] = exp(x[i])
+// Replaces each value by its exponential.
 void exponentiate(double* x, Size count);
 
-// The map x -> (x - centre) matrix. Without a matrix it only centres.
+// An AffineMap takes a row x to (x - centre) matrix, or without a matrix only centres it. Passes
+// apply it to one block of rows at a time, so that they need no whitened copy of the data.
 class AffineMap {
   public:
     AffineMap(const double* centre, Size columns, const Input* matrix);
@@ -74,22 +86,22 @@ class AffineMap {
     bool has_matrix_;
 };
 
-// The sum of the mapped rows y, and the sum of y y'.
+// Computes the sum of the mapped rows y, and the sum of y y'.
 void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job);
 
-// The same for the directions y / |y| of the rows longer than `least_norm`. `norms` gets the sum of
-// 1 / |y| over those rows, and the number of the others.
+// Does the same for the spatial signs y / |y| of the rows longer than `least_norm`. `norms` gets
+// the sum of 1 / |y| over those rows, and the number of the others.
 void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
                   double* norms, Job& job);
 
 // Maps each row of x to a row of `out`, which need not be padded.
 void project(Input x, const AffineMap& map, Output out, Job& job);
 
-// How many partial sums of `doubles` numbers a parallel pass over `items` keeps. The count does
-// not depend on the threads, and the sums are added in order, so neither does the result.
+// Returns how many partial sums of `doubles` numbers a parallel pass over `items` keeps. The count
+// does not depend on the threads, and the sums are added in order, so neither does the result.
 Size partial_sum_count(Size items, Size doubles, Size input_doubles);
 
-// total = the sum of the consecutive blocks of `parts`, each of the shape of `total`.
+// Sets `total` to the sum of the consecutive blocks of `parts`, each of the shape of `total`.
 void add_up(Input parts, Output total);
 
 } // namespace spbss

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <chrono>
+#include <cstdio>
+#include <cstdlib>
 #include <exception>
 #include <mutex>
 #include <new>
@@ -18,6 +20,7 @@ namespace {
 constexpr int poll_interval = 50; // milliseconds
 constexpr std::align_val_t cache_line{64};
 
+// This unwinds the other tasks after one has failed. The caller gets the first exception instead.
 struct Stopped {};
 
 std::int64_t now() {
@@ -27,6 +30,11 @@ std::int64_t now() {
 
 } // namespace
 
+void assertion_failed(const char* condition, const char* file, int line) {
+    std::fprintf(stderr, "%s:%d: assertion failed: %s\n", file, line, condition);
+    std::abort();
+}
+
 Job::Job(int threads, std::function<void(double)> poll)
     : threads_(std::max(threads, 1)), poll_(std::move(poll)), next_poll_(now() + poll_interval) {
 #ifndef _OPENMP
@@ -35,8 +43,8 @@ Job::Job(int threads, std::function<void(double)> poll)
 }
 
 Job::~Job() {
-    if (crew_)
-        Crew::keep(std::move(crew_));
+    if (pool_)
+        ThreadPool::cache(std::move(pool_));
 }
 
 void Job::checkpoint() {
@@ -48,7 +56,9 @@ void Job::checkpoint() {
     }
 }
 
+// Scheduling is dynamic: each thread takes the next index from an atomic counter.
 void Job::for_each(Size count, const std::function<void(Size, int)>& task) {
+    SPBSS_ASSERT(std::this_thread::get_id() == owner_);
     std::atomic<Size> next{0};
     std::exception_ptr failure;
     std::mutex mutex;
@@ -70,19 +80,20 @@ void Job::for_each(Size count, const std::function<void(Size, int)>& task) {
             }
         });
     };
-    const bool shared = threads_ > 1 && count > 1;
-    if (shared && !crew_)
-        crew_ = Crew::hire(threads_);
-    if (shared)
-        crew_->offer(work);
+    const bool parallel = threads_ > 1 && count > 1;
+    if (parallel && !pool_)
+        pool_ = ThreadPool::acquire(threads_);
+    if (parallel)
+        pool_->submit(work);
     work(0);
-    while (shared && !crew_->finish(poll_interval))
+    while (parallel && !pool_->wait_for(poll_interval))
         guarded([&] { checkpoint(); });
     if (failure)
         std::rethrow_exception(failure);
 }
 
 void Job::for_ranges(Size count, Size step, const std::function<void(Size, Size, int)>& task) {
+    SPBSS_ASSERT(step > 0);
     for_each(ceil_div(count, step),
              [&](Size i, int worker) { task(i * step, std::min(count, (i + 1) * step), worker); });
 }
@@ -100,6 +111,6 @@ void* allocate(std::size_t bytes) {
     return memory;
 }
 
-void release(void* memory) noexcept { ::operator delete(memory, cache_line); }
+void deallocate(void* memory) noexcept { ::operator delete(memory, cache_line); }
 
 } // namespace spbss

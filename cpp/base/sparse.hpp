@@ -1,11 +1,15 @@
-// Products with a sparse matrix whose columns are centred only in thought.
+// Multiplies by a sparse matrix X in compressed sparse row (CSR) form.
+//
+// The idiom is implicit centring. Subtracting the column means would fill the matrix, so each
+// function works on the stored values, and takes the effect of the means as a separate `shift` or
+// `centre`.
 #pragma once
 
 #include "base/dense.hpp"
 
 namespace spbss {
 
-// Compressed rows in someone else's memory.
+// SparseRows refers to CSR arrays that it does not own. No row may list a column twice.
 template <class T> struct SparseRows {
     const T* values;
     const std::int32_t* columns;
@@ -13,15 +17,16 @@ template <class T> struct SparseRows {
     Size rows, width;
 };
 
-// out = X' (X v - shift), in one pass over X.
+// Computes out = X' (X v - shift), in one pass over X.
 template <class T>
 void gram_product(const SparseRows<T>& x, const double* v, double shift, double* out, Job& job);
 
-// out = X matrix, less `shift` from each row.
+// Computes out = X matrix, and subtracts `shift` from each row.
 template <class T>
 void project(const SparseRows<T>& x, Input matrix, const double* shift, Output out, Job& job);
 
-// For each column, the sums of x - centre and of its square.
+// Writes the column sums of x - centre to the first row of `out`, and those of its square to the
+// second. The zeros that are not stored count too.
 template <class T>
 void column_sums(const SparseRows<T>& x, const double* centre, Output out, Job& job);
 

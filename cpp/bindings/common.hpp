@@ -1,5 +1,14 @@
-// This folder alone knows Python. The package checks the user's input; the checks here keep a
-// mistake in the package from reaching memory.
+// Holds what the bindings share. This folder alone knows Python.
+//
+// Each binding is a thin adaptor with the same four steps: check the shapes, allocate the results,
+// take views of the arrays, and call the core through run(), which releases the global interpreter
+// lock (GIL). The package checks the user's input; the checks here keep a mistake in the package
+// from reaching memory.
+//
+// The folder is compiled once, as one translation unit, with little optimisation and for the
+// baseline instruction set, and is linked into both modules. So a loop over the data belongs in the
+// core, no header that is included here may use simd.hpp or pass an Eigen type, and names in the
+// anonymous namespaces of these files must differ.
 #pragma once
 
 #include <pybind11/numpy.h>
@@ -17,12 +26,13 @@ template <class T> using ArrayOf = py::array_t<T, py::array::c_style | py::array
 using Array = ArrayOf<double>;
 using Integers = ArrayOf<std::int64_t>;
 
+// Raises ValueError in Python unless the condition holds.
 inline void require(bool condition, const char* what) {
     if (!condition)
         throw std::invalid_argument(std::string("spbss_ext core: ") + what);
 }
 
-// An array as a matrix, with all its leading axes merged into the rows.
+// Views an array as a matrix, with all its leading axes merged into the rows.
 template <class T> View<const T> input(const ArrayOf<T>& array) {
     require(array.ndim() >= 2 && array.size() > 0, "expected a matrix");
     const Size columns = array.shape(array.ndim() - 1);
@@ -34,6 +44,7 @@ inline Output output(Array& array) {
     return {array.mutable_data(), view.rows, view.columns, view.stride};
 }
 
+// Requires low <= value < end of every value.
 template <class T>
 void require_range(const ArrayOf<T>& values, Size low, Size end, const char* what) {
     require(all_in_range(values.data(), values.size(), low, end), what);

@@ -1,4 +1,4 @@
-// Covariance models: likelihoods, kriging and simulation.
+// Binds the functions of covariance models: likelihoods, kriging and simulation.
 #include "bindings/common.hpp"
 
 #include "fields/gapped.hpp"
@@ -9,6 +9,7 @@
 namespace spbss {
 namespace {
 
+// Python gives a model as the fields of Covariance, in their order.
 using ModelSpec = std::tuple<Array, double, double, double, double, double>;
 
 // The model refers to the table in `spec`, which must outlive it.
@@ -26,9 +27,9 @@ std::vector<Covariance> covariances(const std::vector<ModelSpec>& specs) {
     return models;
 }
 
-Conditioning conditioning(const Array& points, const ArrayOf<Id>& targets,
-                          const ArrayOf<Id>& neighbors, Size n_rows) {
-    const Conditioning sites{input(points), targets.data(), input(neighbors)};
+ConditioningSets conditioning_sets(const Array& points, const ArrayOf<Id>& targets,
+                                   const ArrayOf<Id>& neighbors, Size n_rows) {
+    const ConditioningSets sites{input(points), targets.data(), input(neighbors)};
     require(sites.neighbors.rows == targets.size(), "one list for each target");
     require(n_rows == sites.points.rows, "one row for each site");
     require_range(targets, 0, sites.points.rows, "target out of range");
@@ -36,7 +37,7 @@ Conditioning conditioning(const Array& points, const ArrayOf<Id>& targets,
     return sites;
 }
 
-void bind_conditioning(py::module_& m) {
+void bind_vecchia(py::module_& m) {
     m.def(
         "covariance_matrix",
         [](const Array& a, const Array& b, const ModelSpec& spec, int threads) {
@@ -70,7 +71,8 @@ void bind_conditioning(py::module_& m) {
         "innovation_weights",
         [](const Array& points, const ArrayOf<Id>& targets, const ArrayOf<Id>& neighbors,
            const std::vector<ModelSpec>& specs, const Array& sum_to_one, int threads) {
-            const Conditioning sites = conditioning(points, targets, neighbors, input(points).rows);
+            const ConditioningSets sites =
+                conditioning_sets(points, targets, neighbors, input(points).rows);
             const auto models = covariances(specs);
             const Size count = sum_to_one.size();
             require(count == static_cast<Size>(models.size()), "one flag for each model");
@@ -90,16 +92,18 @@ void bind_conditioning(py::module_& m) {
            const std::vector<ModelSpec>& specs, const Array& values, const Integers& columns,
            int threads) {
             const Input data = input(values);
-            const Conditioning sites = conditioning(points, targets, neighbors, data.rows);
+            const ConditioningSets sites = conditioning_sets(points, targets, neighbors, data.rows);
             const auto models = covariances(specs);
             const auto wanted = input(columns);
             require(wanted.rows == static_cast<Size>(models.size()), "one list for each model");
             require_range(columns, 0, data.columns, "column out of range");
             Array errors({wanted.rows, wanted.columns + 1, targets.size()});
             Array deviations({wanted.rows, targets.size()});
-            const Output out = output(errors), spread = output(deviations);
+            const Output out = output(errors), out_deviations = output(deviations);
             run(threads_for(8 * wanted.rows * neighbors.size(), threads), py::none(),
-                [&](Job& job) { innovations(sites, models, data, wanted, out, spread, job); });
+                [&](Job& job) {
+                    innovations(sites, models, data, wanted, out, out_deviations, job);
+                });
             return py::make_tuple(errors, deviations);
         },
         "points"_a, py::kw_only(), "targets"_a, "neighbors"_a, "models"_a, "values"_a, "columns"_a,
@@ -110,7 +114,7 @@ void bind_conditioning(py::module_& m) {
         [](const Array& points, const ArrayOf<Id>& targets, const ArrayOf<Id>& neighbors,
            const std::vector<ModelSpec>& specs, const Array& values, int threads) {
             const Input data = input(values);
-            const Conditioning sites = conditioning(points, targets, neighbors, data.rows);
+            const ConditioningSets sites = conditioning_sets(points, targets, neighbors, data.rows);
             const auto models = covariances(specs);
             Array forms({static_cast<Size>(models.size()), data.columns + 1, data.columns + 1});
             const Output out = output(forms);
@@ -124,7 +128,8 @@ void bind_conditioning(py::module_& m) {
         "color_noise",
         [](const Array& points, const ArrayOf<Id>& targets, const ArrayOf<Id>& neighbors,
            const ModelSpec& spec, const Array& noise, int threads) {
-            const Conditioning sites = conditioning(points, targets, neighbors, input(noise).rows);
+            const ConditioningSets sites =
+                conditioning_sets(points, targets, neighbors, input(noise).rows);
             const Covariance model = covariance(spec);
             require(targets.size() == sites.points.rows, "every site must be a target");
             Array fields({sites.points.rows, input(noise).columns}, noise.data());
@@ -161,15 +166,16 @@ void bind_nearest(py::module_& m) {
 }
 
 Samples samples(const Array& points, const Array& errors, const Array& values) {
-    const Input sites = input(points), own = input(errors), data = input(values);
-    require(own.rows == sites.rows && own.columns == 2, "two errors for each site");
+    const Input sites = input(points), nugget_factors = input(errors), data = input(values);
+    require(nugget_factors.rows == sites.rows && nugget_factors.columns == 2,
+            "two errors for each site");
     require(values.ndim() == 3 && values.shape(0) == sites.rows, "values for each site");
-    return {sites, own, data, values.shape(1)};
+    return {sites, nugget_factors, data, values.shape(1)};
 }
 
-py::tuple krige_each(const Array& points, const Array& errors, const Array& values,
-                     const std::vector<ModelSpec>& specs, const Array& at,
-                     const ArrayOf<Id>& neighbors, int threads) {
+py::tuple krige_fields(const Array& points, const Array& errors, const Array& values,
+                       const std::vector<ModelSpec>& specs, const Array& at,
+                       const ArrayOf<Id>& neighbors, int threads) {
     const Samples data = samples(points, errors, values);
     const std::vector<Covariance> models = covariances(specs);
     const Input targets = input(at);
@@ -178,32 +184,32 @@ py::tuple krige_each(const Array& points, const Array& errors, const Array& valu
     require(targets.columns == data.points.columns && lists.rows == targets.rows, "bad targets");
     require_range(neighbors, 0, data.points.rows, "neighbour out of range");
     Array means({targets.rows, data.width, data.n_sets()}), variances({targets.rows, data.width});
-    const Output out = output(means), spread = output(variances);
+    const Output out = output(means), out_variances = output(variances);
     run(threads_for(variances.size() * lists.columns * lists.columns, threads), py::none(),
-        [&](Job& job) { krige(data, models, targets, lists, out, spread, job); });
+        [&](Job& job) { krige(data, models, targets, lists, out, out_variances, job); });
     return py::make_tuple(means, variances);
 }
 
-std::vector<Stretched> stretched(const std::vector<ModelSpec>& specs, const Array& stretches,
-                                 Size d) {
+std::vector<AnisotropicModel> anisotropic_models(const std::vector<ModelSpec>& specs,
+                                                 const Array& stretches, Size d) {
     const Input maps = input(stretches);
     require(maps.columns == d && maps.rows == d * static_cast<Size>(specs.size()), "bad stretches");
-    std::vector<Stretched> models;
+    std::vector<AnisotropicModel> models;
     for (const Covariance& model : covariances(specs))
         models.push_back({model, maps.block(d * static_cast<Size>(models.size()), 0, d, d)});
     return models;
 }
 
-Mixture mixture(const Samples& data, const Array& unmixing, const std::vector<ModelSpec>& specs,
-                const Array& stretches) {
-    Mixture found{input(unmixing), stretched(specs, stretches, data.points.columns)};
-    require(found.unmixing.rows == data.width && found.unmixing.columns == data.width &&
+MixingModel mixing_model(const Samples& data, const Array& unmixing,
+                         const std::vector<ModelSpec>& specs, const Array& stretches) {
+    MixingModel model{input(unmixing), anisotropic_models(specs, stretches, data.points.columns)};
+    require(model.unmixing.rows == data.width && model.unmixing.columns == data.width &&
                 static_cast<Size>(specs.size()) == data.width,
             "one source for each variable");
-    return found;
+    return model;
 }
 
-Lists lists_of(const ArrayOf<Id>& sites, const Integers& starts, Size n_sites) {
+SiteLists lists_of(const ArrayOf<Id>& sites, const Integers& starts, Size n_sites) {
     const std::int64_t *first = starts.data(), *end = first + starts.size();
     require(starts.size() > 1 && std::adjacent_find(first, end, std::greater_equal<>()) == end,
             "empty list");
@@ -212,24 +218,26 @@ Lists lists_of(const ArrayOf<Id>& sites, const Integers& starts, Size n_sites) {
     return {sites.data(), first, starts.size() - 1};
 }
 
-py::tuple krige_together(const Array& points, const Array& errors, const Array& values,
-                         const Array& unmixing, const std::vector<ModelSpec>& specs,
-                         const Array& stretches, const Array& at, const ArrayOf<Id>& neighbors,
-                         const Integers& starts, const Integers& hits, bool ordinary, int threads) {
+py::tuple cokrige_sources(const Array& points, const Array& errors, const Array& values,
+                          const Array& unmixing, const std::vector<ModelSpec>& specs,
+                          const Array& stretches, const Array& at, const ArrayOf<Id>& neighbors,
+                          const Integers& starts, const Integers& hits, bool ordinary,
+                          int threads) {
     const Samples data = samples(points, errors, values);
-    const Mixture model = mixture(data, unmixing, specs, stretches);
+    const MixingModel model = mixing_model(data, unmixing, specs, stretches);
     const Input targets = input(at);
-    const Lists lists = lists_of(neighbors, starts, data.points.rows);
+    const SiteLists lists = lists_of(neighbors, starts, data.points.rows);
     require(targets.columns == data.points.columns && hits.size() == targets.rows &&
                 (lists.count == targets.rows || lists.count == 1),
             "bad targets");
     const std::int64_t* const sites = hits.data();
     Array means({targets.rows, data.width, data.n_sets()});
-    Array spreads({targets.rows, data.width, data.width});
-    const Output out = output(means), spread = output(spreads);
-    run(threads, py::none(),
-        [&](Job& job) { cokrige(data, model, targets, lists, sites, ordinary, out, spread, job); });
-    return py::make_tuple(means, spreads);
+    Array error_covariances({targets.rows, data.width, data.width});
+    const Output out = output(means), out_covariances = output(error_covariances);
+    run(threads, py::none(), [&](Job& job) {
+        cokrige(data, model, targets, lists, sites, ordinary, out, out_covariances, job);
+    });
+    return py::make_tuple(means, error_covariances);
 }
 
 py::tuple likelihood_with_gaps(const Array& points, const Array& errors, const Array& values,
@@ -238,29 +246,30 @@ py::tuple likelihood_with_gaps(const Array& points, const Array& errors, const A
                                const Array& trial_stretches, const Integers& owners,
                                const ArrayOf<Id>& sites, const Integers& starts, int threads) {
     const Samples data = samples(points, errors, values);
-    const Mixture model = mixture(data, unmixing, specs, stretches);
-    const Lists blocks = lists_of(sites, starts, data.points.rows);
-    const Trials trials{stretched(trial_specs, trial_stretches, data.points.columns),
+    const MixingModel model = mixing_model(data, unmixing, specs, stretches);
+    const SiteLists blocks = lists_of(sites, starts, data.points.rows);
+    const Trials trials{anisotropic_models(trial_specs, trial_stretches, data.points.columns),
                         owners.data()};
     require(data.n_sets() == 1 && owners.size() == static_cast<Size>(trial_specs.size()),
             "bad trials");
     require_range(owners, 0, data.width, "source out of range");
-    Array costs(blocks.count), by_unmixing({blocks.count, data.width, data.width});
-    Array by_level({blocks.count, data.width}), by_trial({blocks.count, owners.size()});
-    const Slopes out{costs.mutable_data(), output(by_unmixing), output(by_level), output(by_trial)};
+    Array costs(blocks.count), unmixing_gradient({blocks.count, data.width, data.width});
+    Array mean_gradient({blocks.count, data.width}), trial_changes({blocks.count, owners.size()});
+    const LikelihoodTerms out{costs.mutable_data(), output(unmixing_gradient),
+                              output(mean_gradient), output(trial_changes)};
     run(threads, py::none(),
         [&](Job& job) { gapped_likelihood(data, model, trials, blocks, out, job); });
-    return py::make_tuple(costs, by_unmixing, by_level, by_trial);
+    return py::make_tuple(costs, unmixing_gradient, mean_gradient, trial_changes);
 }
 
 } // namespace
 
 void bind_fields(py::module_& m) {
-    bind_conditioning(m);
+    bind_vecchia(m);
     bind_nearest(m);
-    m.def("krige", &krige_each, "points"_a, py::kw_only(), "errors"_a, "values"_a, "models"_a,
+    m.def("krige", &krige_fields, "points"_a, py::kw_only(), "errors"_a, "values"_a, "models"_a,
           "at"_a, "neighbors"_a, "threads"_a);
-    m.def("cokrige", &krige_together, "points"_a, py::kw_only(), "errors"_a, "values"_a,
+    m.def("cokrige", &cokrige_sources, "points"_a, py::kw_only(), "errors"_a, "values"_a,
           "unmixing"_a, "models"_a, "stretches"_a, "at"_a, "neighbors"_a, "starts"_a, "hits"_a,
           "ordinary"_a, "threads"_a);
     m.def("gapped_likelihood", &likelihood_with_gaps, "points"_a, py::kw_only(), "errors"_a,

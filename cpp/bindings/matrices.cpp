@@ -1,4 +1,4 @@
-// Dense and sparse products, and the diagonaliser.
+// Binds the dense and sparse products, and the diagonaliser.
 #include "bindings/common.hpp"
 
 #include "base/sparse.hpp"
@@ -77,7 +77,7 @@ void bind_dense(py::module_& m) {
         "matrices"_a, py::kw_only(), "tolerance"_a, "max_sweeps"_a, "threads"_a, "progress"_a);
 }
 
-// Compressed rows, checked once. It keeps their arrays alive.
+// A SparseMatrix holds CSR arrays, which are checked once, and keeps them alive.
 struct SparseMatrix {
     py::array values;
     ArrayOf<std::int32_t> columns;

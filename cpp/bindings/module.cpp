@@ -1,4 +1,4 @@
-// The modules, and what they say about their build and threads.
+// Defines the modules, and what they report about their build, the processor and their threads.
 #include "bindings/common.hpp"
 
 #include <Eigen/Core>
@@ -66,7 +66,7 @@ void bind_module(py::module_& m) {
     m.def("cpu_has_avx2", &cpu_has_avx2);
     m.def("max_threads", &max_threads);
     m.def("bound_processors", &bound_processors);
-    m.def("dismiss_threads", &Crew::dismiss, py::call_guard<py::gil_scoped_release>());
+    m.def("dismiss_threads", &ThreadPool::shut_down, py::call_guard<py::gil_scoped_release>());
     bind_matrices(m);
     bind_scatter(m);
     bind_fields(m);

@@ -1,4 +1,4 @@
-// Sums over the pairs of sites and of pixels.
+// Binds the site index, and the sums over pairs of sites and of pixels.
 #include "bindings/common.hpp"
 
 #include "scatter/pair_sums.hpp"
@@ -8,6 +8,7 @@
 namespace spbss {
 namespace {
 
+// Python gives a weighted kernel as (low, high, decay, wedge or None, function or None).
 using WeightedSpec =
     std::tuple<double, double, double, std::optional<std::array<double, 5>>, py::object>;
 

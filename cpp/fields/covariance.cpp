@@ -9,6 +9,7 @@ namespace {
 
 constexpr int terms = Covariance::terms, pieces = 1 << Covariance::octave_bits;
 
+// The inverse of the Vandermonde matrix turns values at the nodes into polynomial coefficients.
 struct Interpolation {
     Eigen::Matrix<double, terms, 1> nodes; // Chebyshev's, in (-1, 1)
     Eigen::Matrix<double, terms, terms> to_coefficients;
@@ -25,11 +26,11 @@ struct Interpolation {
 };
 const Interpolation interpolation;
 
-// The number of a positive value's piece, counted from that of 0.
+// Returns the number of a positive value's piece, counted from that of 0.
 inline std::uint64_t piece_of(double x) { return bits_of(x) >> (52 - Covariance::octave_bits); }
 
-// The place of a positive value within its piece, in [-1, 1).
-inline Vec place_of(Vec x) {
+// Returns the offset of a positive value within its piece, in [-1, 1).
+inline Vec offset_in_piece(Vec x) {
     const Vec start = keep_bits(x, ~std::uint64_t{0} << (52 - Covariance::octave_bits));
     const Vec octave = keep_bits(x, std::uint64_t{0x7ff} << 52);
     return (x - start) * Vec::all(2 * pieces) / octave - Vec::all(1);
@@ -38,19 +39,22 @@ inline Vec place_of(Vec x) {
 } // namespace
 
 void Covariance::evaluate(const double* squared, Size count, double* out) const {
+    SPBSS_ASSERT(count % lanes == 0);
     const Vec scale = Vec::all(1 / range), one = Vec::all(1), sill = Vec::all(partial_sill);
-    const Vec least = Vec::all(first);
-    const Vec most =
+    const Vec lower = Vec::all(first);
+    const Vec upper =
         Vec::all(std::ldexp(first, static_cast<int>(table.rows / pieces)) * (1 - 1e-15));
     const std::uint64_t first_piece = piece_of(first);
     const double* const coefficients = table.data;
     for (Size i = 0; i < count; i += lanes) {
-        const Vec h2 = Vec::load(squared + i), x = min(max(h2 * scale * scale, least), most);
-        const Vec t = place_of(x);
+        const Vec h2 = Vec::load(squared + i), x = min(max(h2 * scale * scale, lower), upper);
+        const Vec t = offset_in_piece(x);
         double each[lanes];
         x.store(each);
         Vec c[terms];
         for (int lane = 0; lane < lanes; ++lane) {
+            SPBSS_ASSERT(piece_of(each[lane]) - first_piece <
+                         static_cast<std::uint64_t>(table.rows));
             const double* row = coefficients + (piece_of(each[lane]) - first_piece) * terms;
             c[lane] = Vec::load(row);
             c[lanes + lane] = Vec::load(row + lanes);
@@ -83,9 +87,10 @@ ModelSet::ModelSet(const std::vector<Covariance>& models, Job& job)
     : size_(static_cast<Size>(models.size())), scales_(2, size_) {
     int first = 1000, end = -1000; // octaves
     for (const Covariance& model : models) {
-        const int own = std::ilogb(model.first) + 2 * std::ilogb(model.range);
-        first = std::min(first, std::max(own, -1000));
-        end = std::max(end, std::min(own + static_cast<int>(model.table.rows / pieces) + 2, 1000));
+        const int model_first = std::ilogb(model.first) + 2 * std::ilogb(model.range);
+        first = std::min(first, std::max(model_first, -1000));
+        end = std::max(
+            end, std::min(model_first + static_cast<int>(model.table.rows / pieces) + 2, 1000));
     }
     end = std::max(end, first);
     low_ = std::ldexp(1.0, first);
@@ -98,6 +103,8 @@ ModelSet::ModelSet(const std::vector<Covariance>& models, Job& job)
     });
 }
 
+// Fills one lane of a bundle's table by interpolating the model on each piece. The first value is
+// subtracted beforehand, so that rounding error is relative to the variation within the piece.
 void ModelSet::tabulate(const Covariance& model, Size number) {
     scales_.row(0)[number] = model.partial_sill;
     scales_.row(1)[number] = model.nugget;
@@ -114,24 +121,24 @@ void ModelSet::tabulate(const Covariance& model, Size number) {
                 octave + octave / pieces * (piece + 0.5 + interpolation.nodes.array() / 2);
         model.evaluate(values.data(), values.size(), values.data());
         for (int piece = 0; piece < pieces; ++piece) {
-            const double level = values(0, piece);
-            append(level * unit + interpolation.to_coefficients.lazyProduct(
-                                      (values.col(piece).array() - level).matrix()));
+            const double baseline = values(0, piece);
+            append(baseline * unit + interpolation.to_coefficients.lazyProduct(
+                                         (values.col(piece).array() - baseline).matrix()));
         }
     }
     append(0 * unit);
     append(model.partial_sill * unit);
 }
 
-void ModelSet::locate(const double* squared, Size count, Id* found, double* places) const {
+void ModelSet::locate(const double* squared, Size count, Id* piece_numbers, double* offsets) const {
     const Vec low = Vec::all(low_), high = Vec::all(high_);
     for (Size i = 0; i < count; i += lanes)
-        place_of(min(max(Vec::load(squared + i), low), high)).store(places + i);
+        offset_in_piece(min(max(Vec::load(squared + i), low), high)).store(offsets + i);
     const auto first = static_cast<std::int32_t>(piece_of(low_));
     const auto last = static_cast<std::int32_t>(n_pieces_);
     for (Size i = 0; i < count; ++i) {
         const auto piece = static_cast<std::int32_t>(piece_of(squared[i]));
-        found[i] =
+        piece_numbers[i] =
             static_cast<Id>(piece == 0 ? last + 1 : std::min(std::max(piece - first, 0), last));
     }
 }

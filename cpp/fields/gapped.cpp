@@ -14,43 +14,45 @@ using Dense = Eigen::MatrixXd;
 using Vector = Eigen::VectorXd;
 using Factor = Eigen::LLT<Dense>;
 
+// A GappedSystem is the conditional distribution of the gaps at some sites, given the cells that
+// were observed there. The symbols are those of gapped.hpp.
 struct GappedSystem {
     struct Gap {
         Size site, variable; // the site is a position in `sites`
     };
     struct Source {
-        Dense points;    // stretched, a column for each site
-        Factor factor;   // of the covariance K
-        Dense precision; // inv(K), made blind to the level if that is unknown
-        Vector ones;     // inv(K) times ones
-        Dense values;    // a column for each set, with the gaps at their conditional means
+        Dense points;              // stretched, a column for each site
+        Factor factor;             // of the covariance K
+        Dense precision;           // P, adjusted for an unknown mean if there is one
+        Vector inverse_times_ones; // inv(K) times ones
+        Dense values;              // Z, with a column for each set of values
     };
 
-    // With `ordinary`, each variable has an unknown level, and must be measured at some site.
-    GappedSystem(const Samples& samples, const Mixture& mixture, const Id* begin, const Id* end,
-                 bool ordinary, Job& job);
+    // With `ordinary`, each variable has an unknown mean, and must be observed at some site.
+    GappedSystem(const Samples& samples, const MixingModel& mixing_model, const Id* begin,
+                 const Id* end, bool ordinary, Job& job);
 
     Size size() const { return static_cast<Size>(sites.size()); }
     Size n_gaps() const { return static_cast<Size>(gaps.size()); }
 
-    // The covariances of the sites under any model, in the lower triangle.
-    Dense covariance(const Stretched& source) const;
+    // Returns the covariances of the sites under any model, in the lower triangle.
+    Dense covariance(const AnisotropicModel& source) const;
 
-    // The covariances of source s between the sites and a target, without the nugget.
+    // Returns the covariances of source s between the sites and a target, without the nugget.
     Vector covariance_with(Size s, const double* target) const;
 
     const Samples& data;
-    const Mixture& model;
-    bool unknown_levels;
+    const MixingModel& model;
+    bool unknown_means;
     std::vector<Id> sites;
     std::vector<Gap> gaps;
     std::vector<Source> sources;
-    Factor gap_factor; // of the precision of the gaps
-    Dense fills;       // their conditional means, a column for each set
+    Factor gap_factor; // of Q_gg
+    Dense gap_means;   // conditional on the rest, with a column for each set
 
   private:
-    Vector stretched(const Stretched& source, const double* point) const;
-    Dense stretched(const Stretched& source) const;
+    Vector stretched(const AnisotropicModel& source, const double* point) const;
+    Dense stretched(const AnisotropicModel& source) const;
     void fill_gaps();
 };
 
@@ -63,6 +65,7 @@ void factorize(const Dense& matrix, Factor& factor) {
 void covariances(const Covariance& model, const Dense& points, Size first, const double* target,
                  Vector& out) {
     const Size count = points.cols() - first, d = points.rows();
+    SPBSS_ASSERT(padded(count) <= out.size());
     out.head(padded(count)).setZero();
     for (Size i = 0; i < count; ++i)
         for (Size a = 0; a < d; ++a)
@@ -70,16 +73,18 @@ void covariances(const Covariance& model, const Dense& points, Size first, const
     model.evaluate(out.data(), padded(count), out.data());
 }
 
+// Returns the inverse of the matrix that was factorised.
 Dense inverse_of(const Factor& factor) {
-    Dense root = Dense::Identity(factor.rows(), factor.rows());
-    factor.matrixL().solveInPlace(root);
-    return root.transpose() * root;
+    Dense inverse_factor = Dense::Identity(factor.rows(), factor.rows());
+    factor.matrixL().solveInPlace(inverse_factor);
+    return inverse_factor.transpose() * inverse_factor;
 }
 
-GappedSystem::GappedSystem(const Samples& samples, const Mixture& mixture, const Id* begin,
+GappedSystem::GappedSystem(const Samples& samples, const MixingModel& mixing_model, const Id* begin,
                            const Id* end, bool ordinary, Job& job)
-    : data(samples), model(mixture), unknown_levels(ordinary), sites(begin, end),
+    : data(samples), model(mixing_model), unknown_means(ordinary), sites(begin, end),
       sources(samples.width) {
+    SPBSS_ASSERT(size() > 0 && static_cast<Size>(model.sources.size()) == data.width);
     for (Size i = 0; i < size(); ++i)
         for (Size j = 0; j < data.width; ++j)
             if (std::isnan(*data.sets(sites[i], j)))
@@ -90,9 +95,11 @@ GappedSystem::GappedSystem(const Samples& samples, const Mixture& mixture, const
         source.points = stretched(model.sources[s]);
         factorize(covariance(model.sources[s]), source.factor);
         source.precision = inverse_of(source.factor);
-        source.ones = source.factor.solve(Vector::Ones(size()));
+        source.inverse_times_ones = source.factor.solve(Vector::Ones(size()));
         if (ordinary)
-            source.precision -= source.ones * (source.ones / source.ones.sum()).transpose();
+            source.precision -=
+                source.inverse_times_ones *
+                (source.inverse_times_ones / source.inverse_times_ones.sum()).transpose();
         source.values.setZero(size(), data.n_sets());
         for (Size i = 0; i < size(); ++i)
             for (Size j = 0; j < data.width; ++j)
@@ -103,181 +110,189 @@ GappedSystem::GappedSystem(const Samples& samples, const Mixture& mixture, const
     fill_gaps();
 }
 
+// Forms Q_gg, solves for the conditional means, and adds them to the sources. On entry the sources
+// count each gap as 0, so that P_s times their values gives Q_go x_o.
 void GappedSystem::fill_gaps() {
     Dense precision = Dense::Zero(n_gaps(), n_gaps());
-    fills.setZero(n_gaps(), data.n_sets());
+    gap_means.setZero(n_gaps(), data.n_sets());
     for (Size s = 0; s < data.width; ++s) {
         const double* const w = model.unmixing.row(s);
         const Dense& P = sources[s].precision;
-        const Dense pulls = P * sources[s].values;
+        const Dense weighted_values = P * sources[s].values;
         for (Size b = 0; b < n_gaps(); ++b) {
             const double weight = w[gaps[b].variable];
-            fills.row(b) -= weight * pulls.row(gaps[b].site);
+            gap_means.row(b) -= weight * weighted_values.row(gaps[b].site);
             for (Size a = b; a < n_gaps(); ++a)
                 precision(a, b) += weight * w[gaps[a].variable] * P(gaps[a].site, gaps[b].site);
         }
     }
     factorize(precision, gap_factor);
-    gap_factor.solveInPlace(fills);
+    gap_factor.solveInPlace(gap_means);
     for (Size s = 0; s < data.width; ++s)
         for (Size a = 0; a < n_gaps(); ++a)
             sources[s].values.row(gaps[a].site) +=
-                model.unmixing.row(s)[gaps[a].variable] * fills.row(a);
+                model.unmixing.row(s)[gaps[a].variable] * gap_means.row(a);
 }
 
 // Coordinates count from the first site, so that large ones lose no digits.
-Vector GappedSystem::stretched(const Stretched& source, const double* point) const {
+Vector GappedSystem::stretched(const AnisotropicModel& source, const double* point) const {
     const Size d = data.points.columns;
     const double* const origin = data.points.row(sites[0]);
-    Vector moved = Vector::Zero(d);
+    Vector result = Vector::Zero(d);
     for (Size a = 0; a < d; ++a)
         for (Size b = 0; b < d; ++b)
-            moved[a] += source.stretch.row(a)[b] * (point[b] - origin[b]);
-    return moved;
+            result[a] += source.stretch.row(a)[b] * (point[b] - origin[b]);
+    return result;
 }
 
-Dense GappedSystem::stretched(const Stretched& source) const {
+Dense GappedSystem::stretched(const AnisotropicModel& source) const {
     Dense points(data.points.columns, size());
     for (Size i = 0; i < size(); ++i)
         points.col(i) = stretched(source, data.points.row(sites[i]));
     return points;
 }
 
-Dense GappedSystem::covariance(const Stretched& source) const {
-    const Covariance& own = source.model;
+Dense GappedSystem::covariance(const AnisotropicModel& source) const {
+    const Covariance& isotropic = source.model;
     const Dense points = stretched(source);
     Dense matrix = Dense::Zero(size(), size());
     Vector column(padded(size()));
     for (Size j = 0; j < size(); ++j) {
-        covariances(own, points, j, &points(0, j), column);
+        covariances(isotropic, points, j, &points(0, j), column);
         matrix.col(j).tail(size() - j) = column.head(size() - j);
         const double* const error = data.errors.row(sites[j]);
-        matrix(j, j) = own.partial_sill * (1 + jitter) +
-                       std::max(own.nugget * error[0], own.twin_nugget * error[1]);
+        matrix(j, j) = isotropic.partial_sill * (1 + jitter) +
+                       std::max(isotropic.nugget * error[0], isotropic.twin_nugget * error[1]);
     }
     return matrix;
 }
 
 Vector GappedSystem::covariance_with(Size s, const double* target) const {
-    const Stretched& source = model.sources[s];
-    Vector found(padded(size()));
-    covariances(source.model, sources[s].points, 0, stretched(source, target).data(), found);
-    return found.head(size());
+    const AnisotropicModel& source = model.sources[s];
+    Vector result(padded(size()));
+    covariances(source.model, sources[s].points, 0, stretched(source, target).data(), result);
+    return result.head(size());
 }
 
 // Each source is kriged as if there were no gaps, and their uncertainty then adds to the error.
 void predict(const GappedSystem& system, const double* target, std::int64_t hit, Output means,
              Output covariance) {
     const Size p = means.rows;
-    const Size own =
+    const Size own_site =
         std::find(system.sites.begin(), system.sites.end(), hit) - system.sites.begin();
-    Dense leverage(system.n_gaps(), p);
+    Dense B(system.n_gaps(), p);
     Vector variances = Vector::Zero(p);
     for (Size s = 0; s < p; ++s) {
         const GappedSystem::Source& source = system.sources[s];
         Vector weights = Vector::Zero(system.size());
-        if (own < system.size()) {
-            weights[own] = 1;
+        if (own_site < system.size()) {
+            weights[own_site] = 1;
         } else {
             const Covariance& model = system.model.sources[s].model;
             const Vector c = system.covariance_with(s, target);
             weights = source.factor.solve(c);
-            const double shortfall = system.unknown_levels ? 1 - weights.sum() : 0;
-            const double multiplier = shortfall / source.ones.sum();
-            const double whole = model.partial_sill * (1 + jitter) + model.nugget;
-            variances[s] = std::max(0.0, whole - weights.dot(c) + shortfall * multiplier);
-            weights += multiplier * source.ones;
+            const double weight_deficit = system.unknown_means ? 1 - weights.sum() : 0;
+            const double multiplier = weight_deficit / source.inverse_times_ones.sum();
+            const double total_variance = model.partial_sill * (1 + jitter) + model.nugget;
+            variances[s] =
+                std::max(0.0, total_variance - weights.dot(c) + weight_deficit * multiplier);
+            weights += multiplier * source.inverse_times_ones;
         }
         for (Size set = 0; set < means.columns; ++set)
             means.row(s)[set] = weights.dot(source.values.col(set));
         for (Size a = 0; a < system.n_gaps(); ++a)
-            leverage(a, s) = weights[system.gaps[a].site] *
-                             system.model.unmixing.row(s)[system.gaps[a].variable];
+            B(a, s) = weights[system.gaps[a].site] *
+                      system.model.unmixing.row(s)[system.gaps[a].variable];
     }
-    system.gap_factor.matrixL().solveInPlace(leverage);
-    const Dense added = leverage.transpose() * leverage;
+    system.gap_factor.matrixL().solveInPlace(B);
+    const Dense from_gaps = B.transpose() * B;
     for (Size s = 0; s < p; ++s)
         for (Size t = 0; t < p; ++t)
-            covariance.row(s)[t] = added(s, t) + (s == t ? variances[s] : 0);
+            covariance.row(s)[t] = from_gaps(s, t) + (s == t ? variances[s] : 0);
 }
 
 double half_log_determinant(const Factor& factor) {
     return factor.matrixLLT().diagonal().array().log().sum();
 }
 
-// The cells, a row for each site, with the gaps at their conditional means.
+// Returns X, with a row for each site, and with the gaps at their conditional means.
 Dense filled_cells(const GappedSystem& system) {
     Dense cells(system.size(), system.data.width);
     for (Size i = 0; i < cells.rows(); ++i)
         for (Size j = 0; j < cells.cols(); ++j)
             cells(i, j) = *system.data.sets(system.sites[i], j);
     for (Size a = 0; a < system.n_gaps(); ++a)
-        cells(system.gaps[a].site, system.gaps[a].variable) = system.fills(a, 0);
+        cells(system.gaps[a].site, system.gaps[a].variable) = system.gap_means(a, 0);
     return cells;
 }
 
-// By Fisher's identity, a slope is the mean of that for complete data, over the law of the gaps.
-void add_block(const GappedSystem& system, const Trials& trials, Size block, const Slopes& out) {
+// Writes the cost and the gradients of one block, by the formulas at gapped_likelihood().
+void add_block(const GappedSystem& system, const Trials& trials, Size block,
+               const LikelihoodTerms& out) {
     const Size p = system.data.width, m = system.size();
-    const Dense cells = filled_cells(system), doubt = inverse_of(system.gap_factor);
+    const Dense cells = filled_cells(system), gap_covariance = inverse_of(system.gap_factor);
     out.costs[block] = half_log_determinant(system.gap_factor);
     for (Size s = 0; s < p; ++s) {
         const GappedSystem::Source& source = system.sources[s];
         const Dense& P = source.precision;
-        const Vector pull = source.factor.solve(source.values.col(0));
-        out.costs[block] +=
-            half_log_determinant(source.factor) + pull.dot(source.values.col(0)) / 2;
-        out.by_level.row(block)[s] = -pull.sum();
+        const Vector u = source.factor.solve(source.values.col(0));
+        out.costs[block] += half_log_determinant(source.factor) + u.dot(source.values.col(0)) / 2;
+        out.mean_gradient.row(block)[s] = -u.sum();
 
         const double* const w = system.model.unmixing.row(s);
-        Eigen::Map<Vector> slopes(out.by_unmixing.row(block * p + s), p);
-        slopes = cells.transpose() * pull;
-        Dense spread = Dense::Zero(m, m); // the conditional covariance of the source
+        Eigen::Map<Vector> gradient(out.unmixing_gradient.row(block * p + s), p);
+        gradient = cells.transpose() * u;
+        Dense V = Dense::Zero(m, m); // the conditional covariance of the source
         for (Size b = 0; b < system.n_gaps(); ++b) {
             const auto [site, variable] = system.gaps[b];
             for (Size a = 0; a < system.n_gaps(); ++a) {
-                const double shared = w[system.gaps[a].variable] * doubt(a, b);
-                slopes[variable] += shared * P(system.gaps[a].site, site);
-                spread(system.gaps[a].site, site) += shared * w[variable];
+                const double shared = w[system.gaps[a].variable] * gap_covariance(a, b);
+                gradient[variable] += shared * P(system.gaps[a].site, site);
+                V(system.gaps[a].site, site) += shared * w[variable];
             }
         }
 
-        // The slope in the lower triangle of K, where an entry off the diagonal counts twice.
-        Dense by_entry = P - pull * pull.transpose() - P * spread * P;
-        by_entry.diagonal() /= 2;
+        // This is the gradient in the lower triangle of K, where an entry off the diagonal counts
+        // twice.
+        Dense covariance_gradient = P - u * u.transpose() - P * V * P;
+        covariance_gradient.diagonal() /= 2;
         const Dense K = system.covariance(system.model.sources[s]);
-        for (Size t = 0; t < out.by_trial.columns; ++t)
+        for (Size t = 0; t < out.trial_changes.columns; ++t)
             if (trials.owners[t] == s)
-                out.by_trial.row(block)[t] =
-                    by_entry.cwiseProduct(system.covariance(trials.models[t]) - K).sum();
+                out.trial_changes.row(block)[t] =
+                    covariance_gradient.cwiseProduct(system.covariance(trials.models[t]) - K).sum();
     }
 }
 
 } // namespace
 
-void cokrige(const Samples& samples, const Mixture& mixture, Input at, const Lists& neighbors,
-             const std::int64_t* hits, bool ordinary, Output means, Output covariances, Job& job) {
+void cokrige(const Samples& samples, const MixingModel& mixing_model, Input at,
+             const SiteLists& neighbors, const std::int64_t* hits, bool ordinary, Output means,
+             Output covariances, Job& job) {
     const Size p = samples.width;
     std::optional<GappedSystem> shared;
     if (neighbors.count == 1)
-        shared.emplace(samples, mixture, neighbors.begin(0), neighbors.end(0), ordinary, job);
+        shared.emplace(samples, mixing_model, neighbors.begin(0), neighbors.end(0), ordinary, job);
     job.for_ranges(at.rows, 64, [&](Size begin, Size end, int) {
-        std::optional<GappedSystem> own; // nodes of a fine grid often have the same neighbours
+        std::optional<GappedSystem> local; // nodes of a fine grid often have the same neighbours
         for (Size i = begin; i < end; ++i) {
             job.checkpoint();
-            if (!shared && !(own && std::equal(neighbors.begin(i), neighbors.end(i),
-                                               own->sites.begin(), own->sites.end())))
-                own.emplace(samples, mixture, neighbors.begin(i), neighbors.end(i), ordinary, job);
-            predict(shared ? *shared : *own, at.row(i), hits[i],
+            if (!shared && !(local && std::equal(neighbors.begin(i), neighbors.end(i),
+                                                 local->sites.begin(), local->sites.end())))
+                local.emplace(samples, mixing_model, neighbors.begin(i), neighbors.end(i), ordinary,
+                              job);
+            predict(shared ? *shared : *local, at.row(i), hits[i],
                     means.block(i * p, 0, p, means.columns), covariances.block(i * p, 0, p, p));
         }
     });
 }
 
-void gapped_likelihood(const Samples& samples, const Mixture& mixture, const Trials& trials,
-                       const Lists& blocks, const Slopes& out, Job& job) {
+void gapped_likelihood(const Samples& samples, const MixingModel& mixing_model,
+                       const Trials& trials, const SiteLists& blocks, const LikelihoodTerms& out,
+                       Job& job) {
     job.for_each(blocks.count, [&](Size b, int) {
-        const GappedSystem system(samples, mixture, blocks.begin(b), blocks.end(b), false, job);
+        const GappedSystem system(samples, mixing_model, blocks.begin(b), blocks.end(b), false,
+                                  job);
         add_block(system, trials, b, out);
     });
 }

@@ -1,4 +1,8 @@
-// Ordinary kriging of independent fields in moving neighbourhoods.
+// Predicts independent fields by ordinary kriging in moving neighbourhoods.
+//
+// Each target has a small system of its own, which local_systems.hpp states and solves. Fields
+// share the distances, and sets of values share the weights, so simulating many realisations adds
+// little.
 #pragma once
 
 #include "fields/covariance.hpp"

@@ -1,4 +1,10 @@
-// Many covariance models, tabulated so that one look-up serves four of them.
+// Tabulates many covariance models so that one look-up serves four of them.
+//
+// Fitting evaluates many trial models at the same distances. So the vector lanes run over models
+// here, and a "bundle" is four models. Its table is laid out as a Covariance's, but over the
+// squared distance itself, without the range. All models then share the piece and the offset within
+// it, which are computed once, and their coefficients are contiguous. It is implemented in
+// covariance.cpp.
 #pragma once
 
 #include "base/simd.hpp"
@@ -6,8 +12,6 @@
 
 namespace spbss {
 
-// A bundle has one model in each vector lane. Its table is laid out as a Covariance's, but over
-// the squared distance itself, so that all models share the piece and the place within it.
 class ModelSet {
   public:
     ModelSet(const std::vector<Covariance>& models, Job& job);
@@ -17,16 +21,18 @@ class ModelSet {
     Vec partial_sills(Size bundle) const { return Vec::load(scales_.row(0) + bundle * lanes); }
     Vec nuggets(Size bundle) const { return Vec::load(scales_.row(1) + bundle * lanes); }
 
-    // Finds the pieces and places of whole vectors of squared distances.
-    void locate(const double* squared, Size count, Id* pieces, double* places) const;
+    // Finds the pieces and offsets of whole vectors of squared distances.
+    void locate(const double* squared, Size count, Id* pieces, double* offsets) const;
 
     struct Bundle {
         const double* table;
 
-        Vec evaluate(Id piece, double place) const {
+        // Evaluates the four polynomials by Estrin's scheme, whose steps overlap better than
+        // Horner's.
+        Vec evaluate(Id piece, double offset) const {
             const double* const c = table + piece * piece_size;
             const auto term = [c](int k) { return Vec::load(c + k * lanes); };
-            const Vec t = Vec::all(place), s = t * t;
+            const Vec t = Vec::all(offset), s = t * t;
             const Vec low = mul_add(mul_add(term(3), t, term(2)), s, mul_add(term(1), t, term(0)));
             const Vec high = mul_add(mul_add(term(7), t, term(6)), s, mul_add(term(5), t, term(4)));
             return mul_add(high, s * s, low);

@@ -1,4 +1,8 @@
-// Kernels as the core sees them. Bounds are squared distances, with the edge rule already applied.
+// Describes spatial kernels to the core.
+//
+// They are plain data, not a class hierarchy, so that the loops over pairs make no virtual call.
+// All bounds are squared distances, which saves a square root for each pair. Python has already
+// applied its rule for pairs that lie on an edge, so the core only compares.
 #pragma once
 
 #include <functional>
@@ -9,21 +13,23 @@
 
 namespace spbss {
 
-// Weight 1 where low < squared distance <= high. A negative `low` admits coincident sites.
+// A Shell has the weight 1 where low < squared distance <= high. A negative `low` admits coincident
+// sites.
 struct Shell {
     double low, high;
 };
 
-// Adjacent shells, which one pass over the distances serves.
+// A ShellRun is a few adjacent shells, which one pass over the distances serves.
 struct ShellRun {
     static constexpr int longest = 4;
-    Size first; // of all the shells
+    Size first; // the index of its first shell in KernelSet::shells
     int count;
     double edges[longest + 1];
     double width; // the mean, as a distance
 };
 
-// The lags within an angle of a line through the origin, or within `slack` of that double wedge.
+// A Wedge holds the lags within an angle of a line through the origin, or within `slack` of that
+// double wedge.
 struct Wedge {
     double x, y; // the line's unit vector
     double sine, cosine, slack;
@@ -33,7 +39,8 @@ struct Wedge {
 using WeightFunction =
     std::function<void(const double* lags, Size count, Size dimensions, double* weights)>;
 
-// A shell, cut to a wedge, with the weight exp(-decay h^2) or that of a function.
+// A WeightedKernel is a shell, cut to a wedge, with the weight exp(-decay h^2) or that of a
+// function.
 struct WeightedKernel {
     Shell shell;
     double decay = 0;

@@ -5,13 +5,15 @@
 namespace spbss {
 namespace {
 
-constexpr Size block = Neighborhood::block, max_blocks = Neighborhood::max_batch / block;
+constexpr Size block = CandidateBatch::block, max_blocks = CandidateBatch::max_batch / block;
 constexpr Size group = 4; // lists are filled up to a multiple of this with the target's origin
 
-// to (+)= the listed rows, less the origin for differences, over a panel of `Vectors` vectors.
+// Sets `to` to `from` plus the listed rows, over a panel of `Vectors` vectors. For differences, the
+// row `origin` is subtracted from each.
 template <int Vectors, bool Differences>
 inline void add_listed(const double* rows, Size stride, const std::uint8_t* list,
                        const std::uint8_t* end, Size origin, const double* from, double* to) {
+    SPBSS_ASSERT((end - list) % group == 0);
     Vec total[Vectors], base[Vectors];
     for (int v = 0; v < Vectors; ++v) {
         total[v] = Vec::load(from + v * lanes);
@@ -33,12 +35,12 @@ inline void add_listed(const double* rows, Size stride, const std::uint8_t* list
         total[v].store(to + v * lanes);
 }
 
-// For each target, a bit for each candidate in one shell.
+// Members has, for each target, a bit for each candidate in one shell.
 using Members = std::uint32_t[leaf_capacity][max_blocks + 1];
 
 // Returns the number of pairs. Target i gets the list from starts[i] to starts[i + 1].
 template <int Blocks>
-Size list_members(const Members& members, const Neighborhood& batch, std::uint8_t** starts) {
+Size list_members(const Members& members, const CandidateBatch& batch, std::uint8_t** starts) {
     const Size origin = batch.origin(0), step = batch.targets.differences;
     std::uint8_t* begin = starts[0];
     Size pairs = 0;
@@ -55,19 +57,20 @@ Size list_members(const Members& members, const Neighborhood& batch, std::uint8_
     return pairs;
 }
 
-// Adds to the channels or, if `first`, sets them.
-void add_shell(const Members& members, Size n_blocks, const Neighborhood& batch, bool first,
-               const Channel& channel) {
-    std::uint8_t lists[leaf_capacity * Neighborhood::max_batch + 8];
+// Adds the members of one shell to its accumulator or, for the `first` batch, sets it.
+void add_shell(const Members& members, Size n_blocks, const CandidateBatch& batch, bool first,
+               const Accumulator& accumulator) {
+    std::uint8_t lists[leaf_capacity * CandidateBatch::max_batch + 8];
     std::uint8_t* starts[leaf_capacity + 1];
     starts[0] = lists;
     with_constant<max_blocks>(n_blocks, [&](auto blocks) {
         if constexpr (constexpr int Blocks = constant<decltype(blocks)>; Blocks > 0)
-            channel.totals[0] += static_cast<double>(list_members<Blocks>(members, batch, starts));
+            accumulator.totals[0] +=
+                static_cast<double>(list_members<Blocks>(members, batch, starts));
     });
-    channel.totals[1] = channel.totals[0];
+    accumulator.totals[1] = accumulator.totals[0];
     const Input rows = batch.rows();
-    const Output sums = channel.sums;
+    const Output sums = accumulator.sums;
     const auto add_all = [&](auto differences) {
         for_panels<4>(rows.stride, [&](auto vectors, Size column) {
             static constexpr double zeros[4 * lanes] = {};
@@ -83,34 +86,36 @@ void add_shell(const Members& members, Size n_blocks, const Neighborhood& batch,
         add_all(std::false_type{});
 }
 
+// Tests one batch against the edges of `Count` adjacent shells, and adds it to each of them.
 template <int Dim, int Count>
-void add_batch(const double* edges, const Neighborhood& batch, bool first,
-               const Channel* channels) {
+void add_batch(const double* edges, const CandidateBatch& batch, bool first,
+               const Accumulator* accumulators) {
+    SPBSS_ASSERT(0 < batch.count() && batch.count() <= CandidateBatch::max_batch);
     const EdgeTest<Dim, Count + 1> test(batch, edges);
     const Size n_blocks = ceil_div(batch.count(), block),
                n_nearer = ceil_div(batch.n_nearer(), block);
-    std::uint32_t wanted[max_blocks];
-    std::fill_n(wanted, n_blocks, ~0u);
-    wanted[n_blocks - 1] >>= n_blocks * block - batch.count();
-    const std::uint32_t first_block = wanted[0];
+    std::uint32_t relevant[max_blocks];
+    std::fill_n(relevant, n_blocks, ~0u);
+    relevant[n_blocks - 1] >>= n_blocks * block - batch.count();
+    const std::uint32_t first_block = relevant[0];
     Members members[Count];
     for (Size i = 0, count = batch.targets.count(); i < count; ++i) {
-        wanted[0] = first_block & batch.partners(i);
-        test.for_blocks(i, wanted, n_nearer, [&](Size b, const auto& within) {
+        relevant[0] = first_block & batch.partners(i);
+        test.for_blocks(i, relevant, n_nearer, [&](Size b, const auto& within) {
             for (int s = 0; s < Count; ++s)
-                members[s][i][b] = (within[s + 1] ^ within[s]) & wanted[b];
+                members[s][i][b] = (within[s + 1] ^ within[s]) & relevant[b];
         });
     }
     for (int s = 0; s < Count; ++s) {
         // The nearer candidates come first, so an inner shell has no use for the last blocks.
         const Size used = 2 * s + 2 <= Count ? n_nearer : n_blocks;
-        add_shell(members[s], std::max<Size>(used, 1), batch, first, channels[s]);
+        add_shell(members[s], std::max<Size>(used, 1), batch, first, accumulators[s]);
     }
 }
 
 } // namespace
 
-void sum_narrow_shells(const ShellRun& run, Neighborhood& batch, const Channel* channels,
+void sum_narrow_shells(const ShellRun& run, CandidateBatch& batch, const Accumulator* accumulators,
                        Job& job) {
     Size n_batches = 0;
     with_constant<3>(batch.targets.dimensions(), [&](auto dim) {
@@ -120,14 +125,14 @@ void sum_narrow_shells(const ShellRun& run, Neighborhood& batch, const Channel* 
                 with_constant<ShellRun::longest>(run.count, [&](auto count) {
                     if constexpr (constant<decltype(count)> > 0)
                         add_batch<constant<decltype(dim)>, constant<decltype(count)>>(
-                            edges, batch, n_batches == 0, channels);
+                            edges, batch, n_batches == 0, accumulators);
                 });
                 if (++n_batches % 64 == 0)
                     job.checkpoint();
             });
     });
     for (int s = 0; n_batches == 0 && s < run.count; ++s)
-        channels[s].clear();
+        accumulators[s].clear();
 }
 
 } // namespace spbss

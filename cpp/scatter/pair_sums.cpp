@@ -10,9 +10,11 @@ namespace {
 // From this width on, in sides of the targets' box, whole quads save more than lists do.
 constexpr double wide_shell = 0.5;
 
+// Groups the shells into runs in which each begins where the one before it ends.
 std::vector<ShellRun> runs_of(const std::vector<Shell>& shells) {
     std::vector<ShellRun> runs;
     for (Size s = 0; s < static_cast<Size>(shells.size()); ++s) {
+        SPBSS_ASSERT(s == 0 || shells[s - 1].high <= shells[s].low);
         if (s == 0 || runs.back().count == ShellRun::longest || shells[s].low != shells[s - 1].high)
             runs.push_back({s, 0, {shells[s].low}, 0});
         ShellRun& run = runs.back();
@@ -27,7 +29,8 @@ bool is_wide(const ShellRun& run, const SiteIndex& index, Size leaf) {
     return run.width >= wide_shell * index.longest_side(leaf);
 }
 
-// Wide shells come out right without quads too, only more slowly.
+// Judges from every seventh leaf whether sorting into quads will pay. Wide shells come out right
+// without quads too, only more slowly.
 bool needs_quads(const SiteIndex& index, const std::vector<Shell>& shells) {
     Size wide = 0, seen = 0;
     const std::vector<ShellRun> runs = runs_of(shells);
@@ -37,20 +40,22 @@ bool needs_quads(const SiteIndex& index, const std::vector<Shell>& shells) {
     return 20 * wide > seen;
 }
 
-// Sums each point's neighbours, leaf by leaf, and multiplies a block of points by its sums.
+// Each thread has one Worker, which owns its scratch space. It sums each point's neighbours,
+// leaf by leaf, and multiplies a block of points by its sums.
+//
 // For products each pair is met once, from its earlier point. For differences it is met from both
 // ends, because the sum of (y_i - y_j)(y_i - y_j)' is that of y_i (y_i - y_j)' over both orders.
 class Worker {
   public:
     Worker(const SiteIndex& index, const SortedRows& data, const PairRequest& request)
-        : index_(index), data_(data), request_(request), n_channels_(request.kernels.size()),
+        : index_(index), data_(data), request_(request), n_kernels_(request.kernels.size()),
           stride_(padded(data.rows.columns)), targets_{index, data, request.differences},
           batch_(targets_), runs_(runs_of(request.kernels.shells)),
           weighted_(request.kernels.sphere_radius, batch_),
-          block_rows_(std::clamp<Size>(4096 / (n_channels_ * stride_), 2 * leaf_capacity,
+          block_rows_(std::clamp<Size>(4096 / (n_kernels_ * stride_), 2 * leaf_capacity,
                                        8 * leaf_capacity)),
-          sums_(n_channels_ * block_rows_, stride_), totals_(n_channels_, 2),
-          channels_(n_channels_) {
+          sums_(n_kernels_ * block_rows_, stride_), totals_(n_kernels_, 2),
+          accumulators_(n_kernels_) {
         for (const Shell& shell : request.kernels.shells)
             reach_ = std::max(reach_, std::sqrt(shell.high));
         for (const WeightedKernel& kernel : request.kernels.weighted)
@@ -81,37 +86,40 @@ class Worker {
     void search(Size begin, Size end) {
         const Size segment = index_.segment(begin);
         targets_.own_pairs = false;
-        found_.clear();
+        candidates_.clear();
         for (Size k = 0; k < request_.links.columns; ++k)
             if (const Size other = request_.links.row(segment)[k]; other >= 0) {
                 targets_.own_pairs |= other == segment;
-                index_.search(begin, end, other, first_partner(begin), reach_, found_);
+                index_.search(begin, end, other, first_partner(begin), reach_, candidates_);
             }
     }
 
     void add_leaf(Size leaf, Size offset, Job& job) {
-        index_.pick(found_, leaf, first_partner(leaf), reach_, targets_.near);
+        SPBSS_ASSERT(offset + padded(index_.size(leaf)) <= block_rows_); // whole quads are written
+        index_.filter_by_box(candidates_, leaf, first_partner(leaf), reach_, targets_.near);
         targets_.leaf = leaf;
-        for (Size c = 0; c < n_channels_; ++c)
-            channels_[c] = {sums_.block(c * block_rows_ + offset, 0, index_.size(leaf), stride_),
-                            totals_.row(c)};
+        for (Size c = 0; c < n_kernels_; ++c)
+            accumulators_[c] = {
+                sums_.block(c * block_rows_ + offset, 0, index_.size(leaf), stride_),
+                totals_.row(c)};
         for (const ShellRun& run : runs_) {
             if (!is_wide(run, index_, leaf)) {
-                sum_narrow_shells(run, batch_, &channels_[run.first], job);
+                sum_narrow_shells(run, batch_, &accumulators_[run.first], job);
                 continue;
             }
             if (!wide_)
                 wide_.emplace(targets_);
-            wide_->sum(run, &channels_[run.first], job);
+            wide_->sum(run, &accumulators_[run.first], job);
         }
-        const Channel* channel = channels_.data() + request_.kernels.shells.size();
+        const Accumulator* accumulator = accumulators_.data() + request_.kernels.shells.size();
         for (const WeightedKernel& kernel : request_.kernels.weighted)
-            weighted_.sum(kernel, *channel++, job);
+            weighted_.sum(kernel, *accumulator++, job);
     }
 
+    // Adds the products y_i t_i' of a block of points to the matrices.
     void multiply(Size begin, Size count, Output matrices) {
         const Size width = matrices.columns;
-        for (Size c = 0; c < n_channels_; ++c) {
+        for (Size c = 0; c < n_kernels_; ++c) {
             for (Size set = 0; set < request_.n_sets; ++set)
                 add_transposed_product(
                     data_.rows.block(begin, set * width, count, width),
@@ -123,20 +131,21 @@ class Worker {
     const SiteIndex& index_;
     const SortedRows data_;
     const PairRequest& request_;
-    const Size n_channels_;
+    const Size n_kernels_;
     const Size stride_;
     Targets targets_;
-    Neighborhood batch_;
+    CandidateBatch batch_;
     const std::vector<ShellRun> runs_;
     std::optional<WideShells> wide_;
     WeightedSums weighted_;
     const Size block_rows_;
     Matrix sums_, totals_;
-    std::vector<Channel> channels_;
+    std::vector<Accumulator> accumulators_;
     double reach_ = 0;
-    std::vector<Id> found_; // for the present run of leaves
+    std::vector<Id> candidates_; // for the present run of leaves
 };
 
+// Maps the rows of x into the order of the index, and fills the leaf sums of SortedRows.
 void sort_rows(const SiteIndex& index, Input x, const AffineMap& map, Output rows, Output leaf_sums,
                Job& job) {
     constexpr Size leaves_in_cache = 32;

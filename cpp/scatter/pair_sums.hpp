@@ -1,4 +1,16 @@
-// Local scatter matrices, without an n x n matrix or a list of pairs.
+// Computes local scatter matrices, without an n x n matrix or a list of pairs.
+//
+// The double sum over pairs is factored as
+//
+//     sum_i sum_j f(s_i - s_j) y_i y_j'  =  sum_i y_i t_i',    t_i = sum_j f(s_i - s_j) y_j,
+//
+// for sites s, rows y and a kernel f. A pair then costs p additions instead of p^2 products, and
+// the outer sum is one matrix product for a block of points. The sums t are made for one leaf of
+// "targets" at a time, from the "candidates" in the leaves near it, by one of three methods:
+//
+//   narrow_shells.hpp   0/1 kernels that are thin beside a leaf: list the neighbours and add them
+//   wide_shells.hpp     wider 0/1 kernels: add whole groups of points, and test only along the
+//   edges weighted_sums.hpp   all other kernels: multiply by a tile of weights
 #pragma once
 
 #include "scatter/kernels.hpp"

@@ -9,26 +9,27 @@ namespace {
 
 constexpr Size chunk_vectors = 12, chunk = chunk_vectors * lanes;
 
-struct Source {
+// This is a StencilTerm for one line of pixels, with its offset resolved to an address.
+struct LocatedTerm {
     const double* sums;
     double weight;
 };
 
 // Lines are stored without padding, so a term is one shifted array whatever the number of bands.
-void combine(const std::vector<Source>& sources, Size at, double* out) {
+void combine(const std::vector<LocatedTerm>& terms, Size at, double* out) {
     Vec total[chunk_vectors];
     for (Vec& v : total)
         v = Vec::all(0);
-    for (const Source& source : sources)
+    for (const LocatedTerm& term : terms)
         for (Size v = 0; v < chunk_vectors; ++v)
             total[v] =
-                mul_add(Vec::all(source.weight), Vec::load(source.sums + at + v * lanes), total[v]);
+                mul_add(Vec::all(term.weight), Vec::load(term.sums + at + v * lanes), total[v]);
     for (Size v = 0; v < chunk_vectors; ++v)
         total[v].store(out + at + v * lanes);
 }
 
-// How far the stencils reach: rows back, rows in all, and pixels to either side.
-struct Reach {
+// A Halo says how far the stencils reach: rows back, rows in all, and pixels to either side.
+struct Halo {
     Size back, depth, margin;
 };
 
@@ -37,20 +38,20 @@ struct Reach {
 // differences a further channel of ones counts each pixel's neighbours.
 class Strip {
   public:
-    Strip(Input pixels, const Grid& grid, const AffineMap& map, Pairing pairing, Reach reach,
+    Strip(Input pixels, const Grid& grid, const AffineMap& map, Pairing pairing, Halo halo,
           Size width)
         : pixels_(pixels), grid_(grid), map_(map), pairing_(pairing), r_(map.outputs()),
-          channels_(r_ + (pairing == Pairing::differences)), back_(reach.back), depth_(reach.depth),
-          margin_(reach.margin), span_(width + 2 * margin_),
+          channels_(r_ + (pairing == Pairing::differences)), back_(halo.back), depth_(halo.depth),
+          margin_(halo.margin), span_(width + 2 * margin_),
           rows_(depth_ * grid.lines * span_, channels_),
           sums_(depth_ * grid.lines, (span_ + 1) * channels_ + chunk), running_(1, channels_),
-          steps_(width, r_), scratch_(map.make_scratch()) {}
+          differences_(width, r_), scratch_(map.make_scratch()) {}
 
     void run(Size row, Size end_row, Size x, Size width, const std::vector<Stencil>& stencils,
              Output matrices, Job& job) {
         const Size k = static_cast<Size>(stencils.size());
         Matrix totals(k, width * channels_ + chunk);
-        std::vector<std::vector<Source>> sources(k);
+        std::vector<std::vector<LocatedTerm>> terms(k);
         for (Size loaded = std::max<Size>(0, row - back_); row < end_row; ++row) {
             job.checkpoint();
             for (; loaded < std::min(grid_.rows, row - back_ + depth_); ++loaded)
@@ -58,10 +59,10 @@ class Strip {
                     load(loaded, line, x);
             for (Size line = 0; line < grid_.lines; ++line) {
                 for (Size s = 0; s < k; ++s)
-                    locate(stencils[s], row, line, sources[s]);
+                    locate(stencils[s], row, line, terms[s]);
                 for (Size at = 0; at < width * channels_; at += chunk)
                     for (Size s = 0; s < k; ++s)
-                        combine(sources[s], at, totals.row(s));
+                        combine(terms[s], at, totals.row(s));
                 const Input own = rows_.block(slot(row, line) * span_ + margin_, 0, width, r_);
                 for (Size s = 0; s < k; ++s)
                     multiply(own, {totals.row(s), width, r_, channels_},
@@ -78,25 +79,27 @@ class Strip {
             return add_transposed_product(own, sums, matrix);
         if (pairing_ == Pairing::both_ways)
             return add_upper_product(own, sums, matrix);
-        const Output steps = steps_.block(0, 0, own.rows, r_);
+        const Output differences = differences_.block(0, 0, own.rows, r_);
         for (Size i = 0; i < own.rows; ++i) {
             const Vec weight = Vec::all(-sums.row(i)[own.columns]);
-            for (Size j = 0; j < steps.stride; j += lanes)
+            for (Size j = 0; j < differences.stride; j += lanes)
                 mul_add(weight, Vec::load(own.row(i) + j), Vec::load(sums.row(i) + j))
-                    .store(steps.row(i) + j);
+                    .store(differences.row(i) + j);
         }
-        add_upper_product(own, steps, matrix);
+        add_upper_product(own, differences, matrix);
     }
 
-    void locate(const Stencil& stencil, Size row, Size line, std::vector<Source>& sources) const {
-        sources.clear();
+    void locate(const Stencil& stencil, Size row, Size line,
+                std::vector<LocatedTerm>& terms) const {
+        terms.clear();
         for (const StencilTerm& term : stencil)
             if (const Size to = row + term.row, other = line + term.line;
                 0 <= to && to < grid_.rows && 0 <= other && other < grid_.lines)
-                sources.push_back(
+                terms.push_back(
                     {sums_.row(slot(to, other)) + (margin_ + term.x) * channels_, term.weight});
     }
 
+    // Maps one line of the strip into the ring buffer of rows, and forms its running sums.
     void load(Size row, Size line, Size x) {
         const Size left = x - margin_, first = std::max<Size>(-left, 0);
         const Size end = std::min(span_, grid_.width - left),
@@ -123,7 +126,7 @@ class Strip {
     const AffineMap& map_;
     const Pairing pairing_;
     const Size r_, channels_, back_, depth_, margin_, span_;
-    Matrix rows_, sums_, running_, steps_, scratch_;
+    Matrix rows_, sums_, running_, differences_, scratch_;
 };
 
 } // namespace
@@ -138,15 +141,15 @@ void stencil_sums(Input pixels, const Grid& grid, const AffineMap& map,
             ahead = std::max(ahead, term.row);
             margin = std::max(margin, std::abs(term.x));
         }
-    const Reach reach{back, back + ahead + 1, margin};
+    const Halo halo{back, back + ahead + 1, margin};
     const Size strips = ceil_div(grid.width, std::max<Size>(100, 4 * margin));
     const Size width = ceil_div(grid.width, strips);
-    const Size bands = ceil_div(grid.own_rows, std::max<Size>(128, 16 * reach.depth));
+    const Size bands = ceil_div(grid.own_rows, std::max<Size>(128, 16 * halo.depth));
     const Size pieces = strips * bands, r = matrices.columns;
     const Size tasks = partial_sum_count(pieces, matrices.rows * r, pixels.rows * pixels.columns);
     Matrix parts(tasks * matrices.rows, r);
     job.for_each(tasks, [&](Size task, int) {
-        Strip strip(pixels, grid, map, pairing, reach, width);
+        Strip strip(pixels, grid, map, pairing, halo, width);
         const auto top = [&](Size band) { return grid.first_row + grid.own_rows * band / bands; };
         for (Size piece = pieces * task / tasks; piece < pieces * (task + 1) / tasks; ++piece) {
             const Size band = piece / strips, x = piece % strips * width;

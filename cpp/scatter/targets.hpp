@@ -1,4 +1,8 @@
-// The leaf whose points are being given their neighbours, and the leaves near it.
+// Holds what the three methods of pair_sums.hpp share: the current leaf of targets, the leaves near
+// it, and the place where their sums go.
+//
+// Subsets of a leaf are 32-bit masks. Candidates are culled against the bounding box of the
+// targets, so that one test of a candidate serves all 32 of them.
 #pragma once
 
 #include <vector>
@@ -9,14 +13,14 @@
 
 namespace spbss {
 
-// The data in the order of the index.
+// SortedRows holds the data in the order of the index.
 struct SortedRows {
     Input rows;
     Input leaf_sums; // for each leaf, the sum of its rows less its first row
 };
 
-// Where one channel (a shell or a weighted kernel) puts its sums for the current leaf.
-struct Channel {
+// An Accumulator is where one kernel puts its sums for the current leaf.
+struct Accumulator {
     Output sums;    // for each point of the leaf, the weighted sum over its neighbours
     double* totals; // the number of pairs with a weight, and the sum of the squared weights
 
@@ -38,39 +42,41 @@ struct Targets {
     const double* axis(Size a) const { return index.points().axis(a) + index.begin(leaf); }
     const double* row(Size i) const { return data.rows.row(index.begin(leaf) + i); }
 
-    std::uint32_t all_of(Size other) const { return ~0u >> (leaf_capacity - index.size(other)); }
+    std::uint32_t full_mask(Size other) const { return ~0u >> (leaf_capacity - index.size(other)); }
 
-    // Bits for the points of a near leaf whose squared distance to a target may lie in
+    // Returns masks of the points of a near leaf whose squared distance to a target may lie in
     // (low, middle], and in (low, high].
     template <int Dim>
-    std::array<std::uint32_t, 2> reach(const NearLeaf& other, double low, double middle,
-                                       double high) const {
+    std::array<std::uint32_t, 2> points_in_range(const NearLeaf& other, double low, double middle,
+                                                 double high) const {
         const Size begin = index.begin(other.leaf), size = index.size(other.leaf);
-        const std::uint32_t all = all_of(other.leaf);
-        if (other.least > low && other.most <= middle)
+        const std::uint32_t all = full_mask(other.leaf);
+        if (other.min_squared > low && other.max_squared <= middle)
             return {all, all};
         const double *from = index.low(leaf), *to = index.high(leaf);
         const Vec edges[3] = {Vec::all(low * (1 - box_margin)), Vec::all(middle * (1 + box_margin)),
                               Vec::all(high * (1 + box_margin))};
         std::uint32_t within[3] = {};
         for (Size j = padded(size) - lanes; j >= 0; j -= lanes) {
-            Vec least = Vec::all(0), most = least;
+            Vec min_squared = Vec::all(0), max_squared = min_squared;
             for (Size a = 0; a < (Dim ? Dim : dimensions()); ++a) {
                 const Vec x = Vec::load(index.points().axis(a) + begin + j);
-                add_gaps(Vec::all(from[a]) - x, x - Vec::all(to[a]), least, most);
+                add_box_distances(Vec::all(from[a]) - x, x - Vec::all(to[a]), min_squared,
+                                  max_squared);
             }
             for (int e = 0; e < 3; ++e)
-                within[e] = within[e] << lanes | at_most(e == 0 ? most : least, edges[e]);
+                within[e] =
+                    within[e] << lanes | at_most(e == 0 ? max_squared : min_squared, edges[e]);
         }
         return {within[1] & ~within[0] & all, within[2] & ~within[0] & all};
     }
 
     // Adds one axis to the least and greatest squared distance between boxes, given how far one
     // lies below and above the other.
-    static void add_gaps(Vec below, Vec above, Vec& least, Vec& most) {
+    static void add_box_distances(Vec below, Vec above, Vec& min_squared, Vec& max_squared) {
         const Vec gap = max(max(below, above), Vec::all(0)), span = min(below, above);
-        least = mul_add(gap, gap, least);
-        most = mul_add(span, span, most);
+        min_squared = mul_add(gap, gap, min_squared);
+        max_squared = mul_add(span, span, max_squared);
     }
 };
 

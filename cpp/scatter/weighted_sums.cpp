@@ -3,39 +3,41 @@
 namespace spbss {
 namespace {
 
-// How far a lag lies outside the wedge.
-template <class T> T excess(T x, T y, T line_x, T line_y, T sine, T cosine) {
+// Returns how far a lag lies outside the wedge.
+template <class T> T distance_outside(T x, T y, T line_x, T line_y, T sine, T cosine) {
     using std::abs;
     return abs(x * line_y - y * line_x) * cosine - abs(x * line_x + y * line_y) * sine;
 }
 
 } // namespace
 
-WeightedSums::WeightedSums(double sphere_radius, Neighborhood& batch)
+WeightedSums::WeightedSums(double sphere_radius, CandidateBatch& batch)
     : sphere_radius_(sphere_radius), targets_(batch.targets), batch_(batch),
-      weights_(leaf_capacity, Neighborhood::max_batch + 2 * lanes),
-      exponents_(1, Neighborhood::max_batch) {}
+      weights_(leaf_capacity, CandidateBatch::max_batch + 2 * lanes),
+      exponents_(1, CandidateBatch::max_batch) {}
 
-void WeightedSums::sum(const WeightedKernel& kernel, const Channel& channel, Job& job) {
-    channel.clear();
+void WeightedSums::sum(const WeightedKernel& kernel, const Accumulator& accumulator, Job& job) {
+    accumulator.clear();
     with_constant<3>(targets_.dimensions(), [&](auto dim) {
         constexpr int Dim = constant<decltype(dim)>;
         const auto consume = [&] {
             job.checkpoint();
             if (kernel.function || sphere_radius_ > 0)
-                weigh_lags(kernel, channel);
+                weigh_lags(kernel, accumulator);
             else
-                weigh_vectors<Dim>(kernel, channel);
+                weigh_vectors<Dim>(kernel, accumulator);
             const Input rows = batch_.rows();
             if (targets_.differences)
-                add_differences(channel.sums);
+                add_differences(accumulator.sums);
             else
-                add_product(weights_.block(0, 0, targets_.count(), rows.rows), rows, channel.sums);
+                add_product(weights_.block(0, 0, targets_.count(), rows.rows), rows,
+                            accumulator.sums);
         };
         batch_.gather<Dim>(kernel.shell.low, kernel.shell.high, kernel.shell.high, consume);
     });
 }
 
+// Adds weight * (candidate's row - target's row), subtracting first as Targets explains.
 void WeightedSums::add_differences(Output sums) const {
     const Input rows = batch_.rows();
     for_panels<4>(rows.stride, [&](auto vectors, Size column) {
@@ -57,8 +59,9 @@ void WeightedSums::add_differences(Output sums) const {
     });
 }
 
+// Fills the tile for a built-in kernel in flat space, four candidates at a time.
 template <int Dim>
-void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Channel& channel) {
+void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Accumulator& accumulator) {
     const Size size = padded(batch_.count());
     const Vec low = Vec::all(kernel.shell.low), high = Vec::all(kernel.shell.high);
     const Vec one = Vec::all(1), rate = Vec::all(-kernel.decay);
@@ -74,9 +77,10 @@ void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Channel& ch
             Vec inside = where_at_most(squared, high, one) - where_at_most(squared, low, one);
             if constexpr (Dim == 2)
                 if (directed)
-                    inside = where_at_most(excess(distances.lag(j, 0), distances.lag(j, 1),
-                                                  Vec::all(wedge.x), Vec::all(wedge.y),
-                                                  Vec::all(wedge.sine), Vec::all(wedge.cosine)),
+                    inside = where_at_most(distance_outside(distances.lag(j, 0),
+                                                            distances.lag(j, 1), Vec::all(wedge.x),
+                                                            Vec::all(wedge.y), Vec::all(wedge.sine),
+                                                            Vec::all(wedge.cosine)),
                                            Vec::all(wedge.slack), inside);
             inside.store(weights + j);
             pairs = pairs + inside;
@@ -91,10 +95,11 @@ void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Channel& ch
             squares = mul_add(weight, weight, squares);
         }
     });
-    channel.totals[0] += spbss::sum(pairs);
-    channel.totals[1] += spbss::sum(squares);
+    accumulator.totals[0] += spbss::sum(pairs);
+    accumulator.totals[1] += spbss::sum(squares);
 }
 
+// Appends the lag of a pair. On a sphere that is (east, north), with the length of the arc.
 void WeightedSums::append_lag(Size target, Size candidate) {
     const auto from = [&](Size a) { return targets_.axis(a)[target]; };
     const auto to = [&](Size a) { return batch_.axis(a)[candidate]; };
@@ -106,19 +111,21 @@ void WeightedSums::append_lag(Size target, Size candidate) {
     // The chord is parallel to the sphere at the middle of the arc.
     const double x = to(0) - from(0), y = to(1) - from(1), z = to(2) - from(2);
     const double mx = to(0) + from(0), my = to(1) + from(1);
-    const double chord = std::sqrt(x * x + y * y + z * z), level = std::sqrt(mx * mx + my * my);
+    const double chord = std::sqrt(x * x + y * y + z * z),
+                 axis_distance = std::sqrt(mx * mx + my * my);
     const double arc = 2 * sphere_radius_ * std::asin(std::min(1.0, chord / (2 * sphere_radius_)));
-    if (chord == 0 || level == 0) { // across a pole, every way is along a meridian
+    if (chord == 0 || axis_distance == 0) { // across a pole, every way is along a meridian
         lags_.insert(lags_.end(), {0.0, arc});
         return;
     }
     const double mz = to(2) + from(2);
-    const double east = (y * mx - x * my) / level;
-    const double north = z * std::sqrt(level * level + mz * mz) / level;
+    const double east = (y * mx - x * my) / axis_distance;
+    const double north = z * std::sqrt(axis_distance * axis_distance + mz * mz) / axis_distance;
     lags_.insert(lags_.end(), {east * arc / chord, north * arc / chord});
 }
 
-void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Channel& channel) {
+// Fills the tile from a list of lags, for a function or on a sphere.
+void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Accumulator& accumulator) {
     const Size size = padded(batch_.count()), d = sphere_radius_ > 0 ? 2 : targets_.dimensions();
     lags_.clear();
     pairs_.clear();
@@ -151,17 +158,18 @@ void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Channel& chann
         for (Size k = 0; k < count; ++k) {
             const double x = lags_[2 * k], y = lags_[2 * k + 1];
             const auto& w = kernel.wedge;
-            const bool inside = !w || excess(x, y, w->x, w->y, w->sine, w->cosine) <= w->slack;
+            const bool inside =
+                !w || distance_outside(x, y, w->x, w->y, w->sine, w->cosine) <= w->slack;
             values_[k] = values_[count + k] =
                 inside ? std::exp(-kernel.decay * (x * x + y * y)) : 0.0;
         }
     }
     for (Size k = 0; k < count; ++k) {
         const auto [i, j] = pairs_[k];
-        const double forth = values_[k], back = values_[count + k];
-        weights_.row(i)[j] = (forth + back) / 2;
-        channel.totals[0] += forth != 0 || back != 0;
-        channel.totals[1] += (forth * forth + back * back) / 2;
+        const double forward = values_[k], backward = values_[count + k];
+        weights_.row(i)[j] = (forward + backward) / 2;
+        accumulator.totals[0] += forward != 0 || backward != 0;
+        accumulator.totals[1] += (forward * forward + backward * backward) / 2;
     }
 }
 

@@ -1,29 +1,33 @@
-// Sums of neighbours' rows for Gaussian, directional and user-defined kernels.
+// Sums the rows of each target's neighbours, for Gaussian, directional and user-defined kernels.
+//
+// It fills a dense tile of weights, targets by candidates, and multiplies it by the candidates'
+// rows. Pairs outside the kernel get the weight 0, which costs less than a branch. A user's
+// function is called once for a tile, since each call takes Python's global lock.
 #pragma once
 
+#include "scatter/candidate_batch.hpp"
 #include "scatter/kernels.hpp"
-#include "scatter/neighborhood.hpp"
 
 namespace spbss {
 
-// Fills a tile of weights, targets by candidates, and multiplies it by the candidates' rows.
-// One for each thread.
+// Each thread needs one of its own.
 class WeightedSums {
   public:
-    WeightedSums(double sphere_radius, Neighborhood& batch);
+    WeightedSums(double sphere_radius, CandidateBatch& batch);
 
-    // Sets the kernel's channel for the current leaf.
-    void sum(const WeightedKernel& kernel, const Channel& channel, Job& job);
+    // Sets the kernel's accumulator for the current leaf.
+    void sum(const WeightedKernel& kernel, const Accumulator& accumulator, Job& job);
 
   private:
-    template <int Dim> void weigh_vectors(const WeightedKernel& kernel, const Channel& channel);
-    void weigh_lags(const WeightedKernel& kernel, const Channel& channel);
+    template <int Dim>
+    void weigh_vectors(const WeightedKernel& kernel, const Accumulator& accumulator);
+    void weigh_lags(const WeightedKernel& kernel, const Accumulator& accumulator);
     void add_differences(Output sums) const;
     void append_lag(Size target, Size candidate);
 
     double sphere_radius_;
     const Targets& targets_;
-    Neighborhood& batch_;
+    CandidateBatch& batch_;
     Matrix weights_, exponents_;
     std::vector<double> lags_, values_;
     std::vector<std::pair<Size, Size>> pairs_;

@@ -7,15 +7,16 @@ namespace spbss {
 namespace {
 
 static_assert(quad == lanes);
-constexpr double nowhere = std::numeric_limits<double>::quiet_NaN();
+constexpr double not_a_point = std::numeric_limits<double>::quiet_NaN();
 constexpr int tile_rows = registers >= 16 ? 4 : 2;
 
 // Added to a vector, row k keeps its first k lanes and makes the others NaN.
-constexpr double first_lanes[quad + 1][lanes] = {{nowhere, nowhere, nowhere, nowhere},
-                                                 {0, nowhere, nowhere, nowhere},
-                                                 {0, 0, nowhere, nowhere},
-                                                 {0, 0, 0, nowhere},
-                                                 {0, 0, 0, 0}};
+constexpr double first_lanes[quad + 1][lanes] = {
+    {not_a_point, not_a_point, not_a_point, not_a_point},
+    {0, not_a_point, not_a_point, not_a_point},
+    {0, 0, not_a_point, not_a_point},
+    {0, 0, 0, not_a_point},
+    {0, 0, 0, 0}};
 
 // Copies `count` quads of coordinates, and measures their boxes.
 template <int Dim, class Quad>
@@ -37,7 +38,7 @@ void copy_sites(const SortedPoints& points, const Quad* quads, Size count, Outpu
     }
 }
 
-// The squared distances from point t of one quad to the points of another.
+// Returns the squared distances from point t of one quad to the points of another.
 template <int Dim> Vec squared_distances(const double* from, Size t, const double* to, Size d) {
     const auto lag = [&](Size a) {
         return Vec::load(to + a * quad) - Vec::all(from[a * quad + t]);
@@ -69,10 +70,10 @@ void add_products(const double* weights, const double* rows, Size stride, std::u
             total[t][v].store(to + t * stride + v * lanes);
 }
 
-// to += times * (row - origin)
-void add_row(const double* row, const double* origin, double times, Size stride, double* to) {
+// Adds factor * (row - origin) to `to`.
+void add_row(const double* row, const double* origin, double factor, Size stride, double* to) {
     for (Size j = 0; j < stride; j += lanes)
-        mul_add(Vec::all(times), Vec::load(row + j) - Vec::load(origin + j), Vec::load(to + j))
+        mul_add(Vec::all(factor), Vec::load(row + j) - Vec::load(origin + j), Vec::load(to + j))
             .store(to + j);
 }
 
@@ -82,29 +83,30 @@ WideShells::WideShells(const Targets& targets)
     : targets_(targets), stride_(padded(targets.data.rows.columns)), origin_(1, stride_),
       sites_(max_quads, targets.dimensions() * quad), boxes_(2 * targets.dimensions(), max_quads),
       rows_(max_quads * quad, stride_), quad_sums_(max_quads, stride_),
-      own_sites_(leaf_quads, targets.dimensions() * quad),
-      own_boxes_(2 * targets.dimensions(), leaf_quads),
-      within_((max_run + 1) * leaf_capacity, stride_),
-      wholes_(max_run * (leaf_quads + 1), stride_) {}
+      target_sites_(leaf_quads, targets.dimensions() * quad),
+      target_boxes_(2 * targets.dimensions(), leaf_quads),
+      within_sums_((max_run + 1) * leaf_capacity, stride_),
+      whole_sums_(max_run * (leaf_quads + 1), stride_) {}
 
-void WideShells::sum(const ShellRun& run, const Channel* channels, Job& job) {
+void WideShells::sum(const ShellRun& run, const Accumulator* accumulators, Job& job) {
     if (targets_.differences)
         std::copy_n(targets_.row(0), stride_, origin_.data);
     with_constant<3>(targets_.dimensions(), [&](auto dim) {
         constexpr int Dim = constant<decltype(dim)>;
         n_listed_ = 0;
-        list(targets_.leaf, targets_.all_of(targets_.leaf));
-        copy_sites<Dim>(targets_.index.points(), listed_, n_listed_, own_sites_, own_boxes_);
+        list_quads(targets_.leaf, targets_.full_mask(targets_.leaf));
+        copy_sites<Dim>(targets_.index.points(), listed_, n_listed_, target_sites_, target_boxes_);
         gather<Dim>(run, job);
-        finish(run, channels);
+        finish(run, accumulators);
         if (targets_.own_pairs)
-            add_own_quads<Dim>(run, channels);
+            add_own_quads<Dim>(run, accumulators);
     });
 }
 
 // Lists the quads of a leaf that hold one of the given points.
-void WideShells::list(Size leaf, std::uint32_t points) {
+void WideShells::list_quads(Size leaf, std::uint32_t points) {
     const Size begin = targets_.index.begin(leaf), size = targets_.index.size(leaf);
+    SPBSS_ASSERT(n_listed_ <= max_quads);
     Quad* next = listed_ + n_listed_;
     for (Size first = 0; first < leaf_capacity; first += quad) {
         *next = {static_cast<Id>(begin + first), static_cast<Id>(std::min(quad, size - first))};
@@ -113,24 +115,25 @@ void WideShells::list(Size leaf, std::uint32_t points) {
     n_listed_ = next - listed_;
 }
 
+// Adds each near leaf that lies in one shell as a whole, and the others in batches of quads.
 template <int Dim> void WideShells::gather(const ShellRun& run, Job& job) {
     const double *const edges = run.edges, low = edges[0], high = edges[run.count];
     bool own = targets_.own_pairs;
     Size n_batches = 0;
     n_listed_ = 0;
     if (own)
-        list(targets_.leaf, targets_.all_of(targets_.leaf));
+        list_quads(targets_.leaf, targets_.full_mask(targets_.leaf));
     for (const NearLeaf& other : targets_.near) {
-        if (other.least > high || other.most <= low)
+        if (other.min_squared > high || other.max_squared <= low)
             continue;
         int shell = 0;
         for (int e = 1; e < run.count; ++e)
-            shell += other.least > edges[e];
-        if (other.most <= edges[shell + 1] && other.least > edges[shell]) {
-            add_leaf(other.leaf, shell);
+            shell += other.min_squared > edges[e];
+        if (other.max_squared <= edges[shell + 1] && other.min_squared > edges[shell]) {
+            add_whole_leaf(other.leaf, shell);
             continue;
         }
-        list(other.leaf, targets_.reach<Dim>(other, low, high, high)[1]);
+        list_quads(other.leaf, targets_.points_in_range<Dim>(other, low, high, high)[1]);
         if (n_listed_ >= max_quads) {
             add_batch<Dim>(run, std::exchange(own, false));
             if (++n_batches % 64 == 0)
@@ -141,17 +144,18 @@ template <int Dim> void WideShells::gather(const ShellRun& run, Job& job) {
         add_batch<Dim>(run, own);
 }
 
-void WideShells::add_leaf(Size leaf, int shell) {
+void WideShells::add_whole_leaf(Size leaf, int shell) {
     const double size = static_cast<double>(targets_.index.size(leaf));
     const double *const first = targets_.data.rows.row(targets_.index.begin(leaf)),
                         *const rest = targets_.data.leaf_sums.row(leaf);
-    double* const to = wholes_.row(shell * (leaf_quads + 1) + leaf_quads);
+    double* const to = whole_sums_.row(shell * (leaf_quads + 1) + leaf_quads);
     add_row(first, origin_.data, size, stride_, to);
     for (Size j = 0; j < stride_; j += lanes)
         (Vec::load(to + j) + Vec::load(rest + j)).store(to + j);
-    n_wholes_[shell][leaf_quads] += size;
+    whole_counts_[shell][leaf_quads] += size;
 }
 
+// Packs the coordinates, boxes, rows and row sums of the first `count` listed quads.
 template <int Dim> void WideShells::copy_batch(Size count) {
     copy_sites<Dim>(targets_.index.points(), listed_, count, sites_, boxes_);
     for_panels<3>(stride_, [&](auto vectors, Size column) {
@@ -191,14 +195,15 @@ template <int Dim> void WideShells::add_batch(const ShellRun& run, bool own) {
         for (Size q = 0; q * quad < targets_.count(); ++q) {
             // For products each pair is met once, from its earlier point.
             const std::uint64_t self = std::uint64_t{1} << q;
-            const std::uint64_t hidden = !own ? 0 : targets_.differences ? self : 2 * self - 1;
-            add_to_quad<Dim, constant<decltype(count)> + 1>(run.edges, q, all & ~hidden);
+            const std::uint64_t excluded = !own ? 0 : targets_.differences ? self : 2 * self - 1;
+            add_to_quad<Dim, constant<decltype(count)> + 1>(run.edges, q, all & ~excluded);
         }
     });
     n_listed_ -= n_batch_;
     std::copy_n(listed_ + n_batch_, n_listed_, listed_);
 }
 
+// Compares the box of target quad q with those of the quads in the mask `from`, at every edge.
 template <int Dim, int Edges>
 void WideShells::add_to_quad(const double* edges, Size q, std::uint64_t from) {
     std::uint64_t touching[Edges] = {}, inside[Edges] = {};
@@ -208,30 +213,33 @@ void WideShells::add_to_quad(const double* edges, Size q, std::uint64_t from) {
         narrower[e] = Vec::all(edges[e] * (1 - box_margin));
     }
     for (Size k = padded(n_batch_) - lanes; k >= 0; k -= lanes) {
-        Vec least = Vec::all(0), most = least;
+        Vec min_squared = Vec::all(0), max_squared = min_squared;
         for (Size a = 0; a < 2 * (Dim ? Dim : targets_.dimensions()); a += 2) {
             const double *box = boxes_.data + a * max_quads + k,
-                         *own = own_boxes_.data + a * leaf_quads + q;
-            Targets::add_gaps(Vec::all(own[0]) - Vec::load(box + max_quads),
-                              Vec::load(box) - Vec::all(own[leaf_quads]), least, most);
+                         *own = target_boxes_.data + a * leaf_quads + q;
+            Targets::add_box_distances(Vec::all(own[0]) - Vec::load(box + max_quads),
+                                       Vec::load(box) - Vec::all(own[leaf_quads]), min_squared,
+                                       max_squared);
         }
         for (int e = 0; e < Edges; ++e) {
-            touching[e] = touching[e] << lanes | at_most(least, wider[e]);
-            inside[e] = inside[e] << lanes | at_most(most, narrower[e]);
+            touching[e] = touching[e] << lanes | at_most(min_squared, wider[e]);
+            inside[e] = inside[e] << lanes | at_most(max_squared, narrower[e]);
         }
     }
     for (int e = 0; e < Edges; ++e) {
+        SPBSS_ASSERT(e == 0 || (inside[e - 1] & ~inside[e] & from) == 0);
         if (const std::uint64_t straddling = touching[e] & ~inside[e] & from)
             add_within<Dim>(q, e, edges[e], straddling);
         if (e > 0)
-            add_wholes(q, e - 1, inside[e] & ~inside[e - 1] & from);
+            add_whole_quads(q, e - 1, inside[e] & ~inside[e - 1] & from);
     }
 }
 
+// Adds to within[edge] the pairs between target quad q and `quads` that lie within that edge.
 template <int Dim>
 void WideShells::add_within(Size q, int edge, double squared, std::uint64_t quads) {
     const Size d = targets_.dimensions();
-    const double *const own = own_sites_.row(q), *const sites = sites_.data;
+    const double *const own = target_sites_.row(q), *const sites = sites_.data;
     alignas(32) double weights[max_quads * quad * quad];
     Vec counts[quad] = {Vec::all(0), Vec::all(0), Vec::all(0), Vec::all(0)};
     double* next = weights;
@@ -245,23 +253,23 @@ void WideShells::add_within(Size q, int edge, double squared, std::uint64_t quad
         }
     }
     transpose(counts);
-    double* const total = n_within_[edge] + q * quad;
+    double* const total = within_counts_[edge] + q * quad;
     (Vec::load(total) + (counts[0] + counts[1]) + (counts[2] + counts[3])).store(total);
     for_panels<3>(stride_, [&](auto vectors, Size column) {
         for (Size t = 0; t < quad; t += tile_rows)
             add_products<constant<decltype(vectors)>>(
                 weights + t * quad, rows_.data + column, stride_, quads,
-                within_.row(edge * leaf_capacity + q * quad + t) + column);
+                within_sums_.row(edge * leaf_capacity + q * quad + t) + column);
     });
 }
 
-void WideShells::add_wholes(Size q, int shell, std::uint64_t quads) {
+void WideShells::add_whole_quads(Size q, int shell, std::uint64_t quads) {
     if (!quads)
         return;
     Size count = 0;
     for_panels<3>(stride_, [&](auto vectors, Size column) {
         constexpr int Vectors = constant<decltype(vectors)>;
-        double* const to = wholes_.row(shell * (leaf_quads + 1) + q) + column;
+        double* const to = whole_sums_.row(shell * (leaf_quads + 1) + q) + column;
         Vec total[Vectors];
         for (int v = 0; v < Vectors; ++v)
             total[v] = Vec::load(to + v * lanes);
@@ -275,23 +283,23 @@ void WideShells::add_wholes(Size q, int shell, std::uint64_t quads) {
         for (int v = 0; v < Vectors; ++v)
             total[v].store(to + v * lanes);
     });
-    n_wholes_[shell][q] += static_cast<double>(count);
+    whole_counts_[shell][q] += static_cast<double>(count);
 }
 
 // Turns the sums by edge into sums by shell, and clears them.
-void WideShells::finish(const ShellRun& run, const Channel* channels) {
+void WideShells::finish(const ShellRun& run, const Accumulator* accumulators) {
     const Size count = targets_.count(), stride = stride_;
     for (int s = 0; s < run.count; ++s) {
-        const Output sums = channels[s].sums;
+        const Output sums = accumulators[s].sums;
         for_panels<3>(stride, [&](auto vectors, Size column) {
             constexpr int Vectors = constant<decltype(vectors)>;
-            double *inner = within_.row(s * leaf_capacity) + column, *to = sums.data + column;
+            double *inner = within_sums_.row(s * leaf_capacity) + column, *to = sums.data + column;
             const double* const outer = inner + leaf_capacity * stride;
-            const double* const wholes = wholes_.row(s * (leaf_quads + 1)) + column;
+            const double* const whole_sums = whole_sums_.row(s * (leaf_quads + 1)) + column;
             for (Size q = 0; q * quad < count; ++q)
                 for (Size v = 0; v < Vectors * lanes; v += lanes) {
-                    const Vec whole = Vec::load(wholes + q * stride + v) +
-                                      Vec::load(wholes + leaf_quads * stride + v);
+                    const Vec whole = Vec::load(whole_sums + q * stride + v) +
+                                      Vec::load(whole_sums + leaf_quads * stride + v);
                     for (Size t = 0; t < quad; ++t) {
                         const Size at = (q * quad + t) * stride + v;
                         (Vec::load(outer + at) - Vec::load(inner + at) + whole).store(to + at);
@@ -300,28 +308,31 @@ void WideShells::finish(const ShellRun& run, const Channel* channels) {
                 }
         });
         const auto pairs = [&](Size i) {
-            return n_within_[s + 1][i] - n_within_[s][i] + n_wholes_[s][i / quad] +
-                   n_wholes_[s][leaf_quads];
+            return within_counts_[s + 1][i] - within_counts_[s][i] + whole_counts_[s][i / quad] +
+                   whole_counts_[s][leaf_quads];
         };
         Size total = 0;
-        for (Size i = 0; i < count; ++i)
+        for (Size i = 0; i < count; ++i) {
+            SPBSS_ASSERT(pairs(i) >= 0);
             total += static_cast<Size>(pairs(i));
-        channels[s].totals[1] = channels[s].totals[0] += static_cast<double>(total);
+        }
+        accumulators[s].totals[1] = accumulators[s].totals[0] += static_cast<double>(total);
         for (Size i = 0; targets_.differences && i < count; ++i)
             add_row(targets_.row(i), origin_.data, -pairs(i), stride, sums.row(i));
     }
-    std::fill_n(within_.row(run.count * leaf_capacity), padded(count) * stride, 0.0);
-    std::fill_n(wholes_.data, run.count * (leaf_quads + 1) * stride, 0.0);
-    std::memset(n_within_, 0, sizeof n_within_);
-    std::memset(n_wholes_, 0, sizeof n_wholes_);
+    std::fill_n(within_sums_.row(run.count * leaf_capacity), padded(count) * stride, 0.0);
+    std::fill_n(whole_sums_.data, run.count * (leaf_quads + 1) * stride, 0.0);
+    std::memset(within_counts_, 0, sizeof within_counts_);
+    std::memset(whole_counts_, 0, sizeof whole_counts_);
 }
 
-// The pairs within each quad of targets.
-template <int Dim> void WideShells::add_own_quads(const ShellRun& run, const Channel* channels) {
+// Adds the pairs within each quad of targets.
+template <int Dim>
+void WideShells::add_own_quads(const ShellRun& run, const Accumulator* accumulators) {
     const Size count = targets_.count();
     for (Size i = 0; i < count; ++i) {
         const Size first = i / quad * quad;
-        const double* const sites = own_sites_.row(i / quad);
+        const double* const sites = target_sites_.row(i / quad);
         double squared[quad];
         squared_distances<Dim>(sites, i - first, sites, targets_.dimensions()).store(squared);
         const double* const origin = targets_.differences ? targets_.row(i) : origin_.data;
@@ -332,8 +343,8 @@ template <int Dim> void WideShells::add_own_quads(const ShellRun& run, const Cha
                 shell += squared[j - first] > run.edges[e];
             if (j == i || shell < 0 || shell == run.count)
                 continue;
-            add_row(targets_.row(j), origin, 1, stride_, channels[shell].sums.row(i));
-            channels[shell].totals[1] = ++channels[shell].totals[0];
+            add_row(targets_.row(j), origin, 1, stride_, accumulators[shell].sums.row(i));
+            accumulators[shell].totals[1] = ++accumulators[shell].totals[0];
         }
     }
 }

@@ -1,4 +1,9 @@
-// nanoflann, behind the part of its interface that all versions from 1.4 on share.
+// Provides a k-d tree for radius searches and nearest-neighbour searches.
+//
+// It is an adaptor around nanoflann, and uses only the part of that interface which all versions
+// from 1.4 on share. Each search passes a callback as nanoflann's result set, so that it can filter
+// and shrink its radius as it goes. Only .cpp files include this header, since it is slow to
+// compile.
 #pragma once
 
 #include <algorithm>
@@ -12,7 +17,7 @@
 
 namespace spbss {
 
-// A tree over the rows of `points`. Threads may search it at once.
+// A KdTree indexes the rows of `points`. Threads may search it at once.
 //
 // Equal rows enter the tree once. That keeps a search quick beside thousands of them, and some
 // versions of nanoflann read out of bounds when they split a node whose points all coincide.
@@ -20,9 +25,8 @@ class KdTree {
   public:
     using Neighbor = std::pair<double, Id>; // squared distance, row
 
-    explicit KdTree(Input points)
-        : cloud_(points), tree_(static_cast<int>(points.columns), cloud_,
-                                nanoflann::KDTreeSingleIndexAdaptorParams(16)) {}
+    // This is defined in nearest.cpp, so that the code that builds a tree is compiled only once.
+    explicit KdTree(Input points);
 
     // Calls visit(row) for each row within `radius` of `query`, and for some barely beyond it:
     // nanoflann compares squares strictly, so the search is a little wide.
@@ -34,7 +38,8 @@ class KdTree {
         });
     }
 
-    // The `count` nearest rows that come before row `end` and are closer than `limit`, in order.
+    // Finds the `count` nearest rows that come before row `end` and are closer than `limit`, in
+    // order.
     void nearest(const double* query, Size count, Size end, double limit,
                  std::vector<Neighbor>& best) const {
         best.clear();
@@ -44,10 +49,10 @@ class KdTree {
                 return false;
             if (static_cast<Size>(best.size()) < count)
                 best.emplace_back();
-            auto place = best.end() - 1;
-            for (; place != best.begin() && place[-1].first > squared; --place)
-                *place = place[-1];
-            *place = {squared, row};
+            auto slot = best.end() - 1;
+            for (; slot != best.begin() && slot[-1].first > squared; --slot)
+                *slot = slot[-1];
+            *slot = {squared, row};
             if (static_cast<Size>(best.size()) == count)
                 bound = best.back().first;
             return true;
@@ -57,12 +62,13 @@ class KdTree {
   private:
     static constexpr Id none = std::numeric_limits<Id>::max();
 
-    struct Cloud {
+    // This is nanoflann's data source. It finds equal rows with an open-addressing hash table.
+    struct PointCloud {
         std::size_t dimensions;
         std::vector<double> distinct;
         std::vector<Id> first, next; // each distinct point's first row; each row's next equal one
 
-        explicit Cloud(Input points) : dimensions(points.columns), next(points.rows, none) {
+        explicit PointCloud(Input points) : dimensions(points.columns), next(points.rows, none) {
             std::vector<Id> slots(2 * points.rows + 1, none); // the latest row of each point
             for (Id row = 0; Size{row} < points.rows; ++row) {
                 const double *x = points.row(row), *end = x + dimensions;
@@ -94,32 +100,33 @@ class KdTree {
         template <class Box> bool kdtree_get_bbox(Box&) const { return false; }
     };
 
-    template <class Found> struct Results {
+    template <class Accept> struct ResultSet {
         using DistanceType = double;
         using IndexType = Id;
-        const Cloud& cloud;
+        const PointCloud& cloud;
         const double& bound;
-        const Found& found;
+        const Accept& accept;
         double worstDist() const { return bound; }
         bool full() const { return true; }
         void sort() const {}
         bool addPoint(double squared, Id point) const {
-            for (Id row = cloud.first[point]; row != none && found(squared, row);)
+            for (Id row = cloud.first[point]; row != none && accept(squared, row);)
                 row = cloud.next[row];
             return true;
         }
     };
 
-    // `found` may lower `bound` meanwhile. It returns whether it wants later equal rows too.
-    template <class Found>
-    void search(const double* query, const double& bound, const Found& found) const {
-        Results<Found> results{cloud_, bound, found};
+    // Calls accept(squared distance, row) for the rows within `bound`, a squared distance.
+    // `accept` may lower `bound` meanwhile. It returns whether it wants later equal rows too.
+    template <class Accept>
+    void search(const double* query, const double& bound, const Accept& accept) const {
+        ResultSet<Accept> results{cloud_, bound, accept};
         tree_.findNeighbors(results, query, {});
     }
 
-    using Metric = nanoflann::L2_Simple_Adaptor<double, Cloud, double, Id>;
-    Cloud cloud_;
-    nanoflann::KDTreeSingleIndexAdaptor<Metric, Cloud, -1, Id> tree_;
+    using Metric = nanoflann::L2_Simple_Adaptor<double, PointCloud, double, Id>;
+    PointCloud cloud_;
+    nanoflann::KDTreeSingleIndexAdaptor<Metric, PointCloud, -1, Id> tree_;
 };
 
 } // namespace spbss

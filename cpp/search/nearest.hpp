@@ -1,4 +1,7 @@
-// Nearest-neighbour searches among fixed sites.
+// Finds the nearest neighbours that kriging and Vecchia's approximation condition on.
+//
+// The tree is held through a pointer to an incomplete type, which keeps nanoflann out of this
+// header.
 #pragma once
 
 #include <memory>
@@ -9,14 +12,15 @@ namespace spbss {
 
 class KdTree;
 
-// Threads may use it at once.
+// NearestSites answers queries about a fixed set of sites, of which it keeps a copy. Threads may
+// use it at once.
 class NearestSites {
   public:
     explicit NearestSites(Input points);
     ~NearestSites();
     Input points() const { return points_; }
 
-    // The nearest rows to each row of `at`, nearest first, and their distances.
+    // Writes the nearest rows to each row of `at`, nearest first, and their distances.
     void nearest(Input at, View<Id> rows, Output distances, Job& job) const;
 
   private:

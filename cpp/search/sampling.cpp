@@ -15,17 +15,17 @@ constexpr Size task_size = 64;
 
 using Site = std::pair<double, Size>; // squared distance, position
 
-// The leaves around one site after another. Sites of one leaf can share a search.
-class Surroundings {
+// Finds the leaves around one site after another. Sites of one leaf can share a search.
+class LeafSearch {
   public:
-    explicit Surroundings(const SiteIndex& index) : index_(index), points_(index.points()) {}
+    explicit LeafSearch(const SiteIndex& index) : index_(index), points_(index.points()) {}
 
     // Returns leaves that hold every site within `reach` of those in `leaf`, itself among them.
     const std::vector<NearLeaf>& leaves(Size leaf, double reach) {
         if (leaf != leaf_ || reach != reach_) {
-            found_.clear();
-            index_.search(leaf, leaf + 1, index_.segment(leaf), 0, reach, found_);
-            index_.pick(found_, leaf, 0, reach, near_);
+            candidates_.clear();
+            index_.search(leaf, leaf + 1, index_.segment(leaf), 0, reach, candidates_);
+            index_.filter_by_box(candidates_, leaf, 0, reach, near_);
             near_.push_back({static_cast<Id>(leaf), 0, infinity});
             leaf_ = leaf;
             reach_ = reach;
@@ -33,10 +33,11 @@ class Surroundings {
         return near_;
     }
 
+    // A leaf whose sites all coincide counts as one site.
     Size n_distinct(Size leaf) const { return index_.radius(leaf) > 0 ? index_.size(leaf) : 1; }
 
     // Writes the squared distances from a site to `count` sites in a row.
-    void measure(Size position, Size first, Size count, double* squared) const {
+    void squared_distances(Size position, Size first, Size count, double* squared) const {
         std::fill_n(squared, count, 0.0);
         for (Size a = 0; a < points_.dimensions; ++a) {
             const double *const x = points_.axis(a) + first, at = points_.axis(a)[position];
@@ -48,54 +49,57 @@ class Surroundings {
   private:
     const SiteIndex& index_;
     const SortedPoints& points_;
-    std::vector<Id> found_;
+    std::vector<Id> candidates_;
     std::vector<NearLeaf> near_;
     Size leaf_ = -1;
     double reach_ = 0;
 };
 
 // Finds the nearest locations of one site after another.
-class Nearest {
+class NearestLocations {
   public:
-    Nearest(const SiteIndex& index, double slack) : index_(index), around_(index), slack_(slack) {}
+    NearestLocations(const SiteIndex& index, double tolerance)
+        : index_(index), search_(index), tolerance_(tolerance) {}
 
     void find(Size position, Size count, double* out, Job& job) {
         const Size leaf = index_.leaf_at(position), segment = index_.segment(leaf);
         const auto& segments = index_.points().segments;
         // The last site's reach is a good guess, unless this one lies in a cluster.
         for (reach_ = std::min(reach_, 8 * index_.radius(leaf));; job.checkpoint()) {
-            const auto& near = around_.leaves(leaf, reach_);
+            const auto& near = search_.leaves(leaf, reach_);
             const bool seen_all = near.size() == segments[segment + 1] - segments[segment];
-            list(position, near, reach_ * reach_);
-            Size found = keep_distinct(count, out);
-            if (found < count && seen_all) {
-                list(position, near, infinity);
-                found = keep_distinct(count, out);
+            sort_by_distance(position, near, reach_ * reach_);
+            Size n_kept = keep_distinct(count, out);
+            if (n_kept < count && seen_all) {
+                sort_by_distance(position, near, infinity);
+                n_kept = keep_distinct(count, out);
             }
-            std::fill(out + found, out + count, infinity);
-            if (found == count || seen_all) {
+            std::fill(out + n_kept, out + count, infinity);
+            if (n_kept == count || seen_all) {
                 if (out[count - 1] > reach_ || out[count - 1] < reach_ / 1.25)
                     reach_ = 1.15 * out[count - 1];
                 return;
             }
-            reach_ = std::max({1.5 * reach_, index_.radius(leaf), slack_ * 1e3, 1e-150});
+            reach_ = std::max({1.5 * reach_, index_.radius(leaf), tolerance_ * 1e3, 1e-150});
         }
     }
 
   private:
-    // Sorts the other sites up to a squared distance. Even bins leave little to compare.
-    void list(Size position, const std::vector<NearLeaf>& near, double limit) {
+    // Sorts the other sites up to a squared distance. A bucket sort leaves little for the insertion
+    // sort that follows.
+    void sort_by_distance(Size position, const std::vector<NearLeaf>& near, double limit) {
         sites_.resize(std::max(sites_.size(), near.size() * leaf_capacity));
         Site* end = sites_.data();
         for (const NearLeaf& other : near) {
-            const Size first = index_.begin(other.leaf), size = around_.n_distinct(other.leaf);
+            const Size first = index_.begin(other.leaf), size = search_.n_distinct(other.leaf);
             double squared[leaf_capacity];
-            around_.measure(position, first, size, squared);
-            std::uint32_t wanted = 0;
+            search_.squared_distances(position, first, size, squared);
+            std::uint32_t in_range = 0;
             for (Size j = size - 1; j >= 0; --j)
-                wanted = 2 * wanted + ((squared[j] > slack_ * slack_) & (squared[j] <= limit));
-            for (; wanted; wanted &= wanted - 1)
-                *end++ = {squared[lowest_bit(wanted)], first + lowest_bit(wanted)};
+                in_range =
+                    2 * in_range + ((squared[j] > tolerance_ * tolerance_) & (squared[j] <= limit));
+            for (; in_range; in_range &= in_range - 1)
+                *end++ = {squared[lowest_bit(in_range)], first + lowest_bit(in_range)};
         }
         constexpr int bins = 256;
         const double scale = limit > 1e-290 ? (bins - 1) / limit : 0;
@@ -121,11 +125,12 @@ class Nearest {
             const auto [squared, position] = sorted_[i];
             const double distance = std::sqrt(squared);
             // Copies of one location are about equally far away.
-            const double floor = distance * (1 - 1e-14) - 2 * slack_;
+            const double nearest_copy = distance * (1 - 1e-14) - 2 * tolerance_;
             double apart = infinity;
-            for (Size k = kept - 1; k >= 0 && out[k] >= floor && apart > slack_ * slack_; --k)
-                around_.measure(position, sorted_[k].second, 1, &apart);
-            if (apart > slack_ * slack_) {
+            for (Size k = kept - 1;
+                 k >= 0 && out[k] >= nearest_copy && apart > tolerance_ * tolerance_; --k)
+                search_.squared_distances(position, sorted_[k].second, 1, &apart);
+            if (apart > tolerance_ * tolerance_) {
                 sorted_[kept] = sorted_[i];
                 out[kept++] = distance;
             }
@@ -134,8 +139,8 @@ class Nearest {
     }
 
     const SiteIndex& index_;
-    Surroundings around_;
-    const double slack_;
+    LeafSearch search_;
+    const double tolerance_;
     double reach_ = 0;
     std::vector<Site> sites_, sorted_;
 };
@@ -146,19 +151,19 @@ double mean_neighbors(const SiteIndex& index, double reach, Job& job) {
     const Size n_samples = std::min<Size>(index.points().count, 256);
     std::atomic<Size> total{0};
     job.for_ranges(n_samples, task_size, [&](Size begin, Size end, int) {
-        Surroundings around(index);
+        LeafSearch search(index);
         for (Size sample = begin; sample < end; ++sample) {
             job.checkpoint();
             const Size position = index.sample_position(sample, n_samples);
             Size inside = 0;
-            for (const NearLeaf& other : around.leaves(index.leaf_at(position), reach)) {
-                const Size count = around.n_distinct(other.leaf);
+            for (const NearLeaf& other : search.leaves(index.leaf_at(position), reach)) {
+                const Size count = search.n_distinct(other.leaf);
                 double squared[leaf_capacity];
-                if (other.most <= reach * reach) {
+                if (other.max_squared <= reach * reach) {
                     inside += count;
                     continue;
                 }
-                around.measure(position, index.begin(other.leaf), count, squared);
+                search.squared_distances(position, index.begin(other.leaf), count, squared);
                 inside += std::count_if(squared, squared + count,
                                         [&](double each) { return each <= reach * reach; });
             }
@@ -168,9 +173,9 @@ double mean_neighbors(const SiteIndex& index, double reach, Job& job) {
     return static_cast<double>(total) / static_cast<double>(n_samples);
 }
 
-void sample_distances(const SiteIndex& index, double slack, Output distances, Job& job) {
+void sample_distances(const SiteIndex& index, double tolerance, Output distances, Job& job) {
     job.for_ranges(distances.rows, task_size, [&](Size begin, Size end, int) {
-        Nearest nearest(index, slack);
+        NearestLocations nearest(index, tolerance);
         for (Size sample = begin; sample < end; ++sample)
             nearest.find(index.sample_position(sample, distances.rows), distances.columns,
                          distances.row(sample), job);

@@ -10,7 +10,7 @@
 namespace spbss {
 namespace {
 
-constexpr Size scan_limit = 24;
+constexpr Size scan_limit = 24;      // a tier of so few leaves gets no tree
 constexpr Size tier_limit = 1 << 13; // so that the trees of a large segment are built in parallel
 constexpr Size tiers_wanted = 4;
 constexpr Size longest_run = 16;
@@ -21,30 +21,31 @@ constexpr double infinity = std::numeric_limits<double>::infinity();
 
 SiteIndex::SiteIndex(Input coords, const std::int64_t* segment, Size n_segments, Job& job)
     : points_(spatial_sort(coords, segment, n_segments, job)) {
-    measure_leaves(job);
+    compute_boxes(job);
     build_tiers(job);
 }
 
 SiteIndex::~SiteIndex() = default;
 
-void SiteIndex::measure_leaves(Job& job) {
+void SiteIndex::compute_boxes(Job& job) {
     const Size d = points_.dimensions;
     boxes_.resize(2 * d * n_leaves());
     radii_.resize(n_leaves());
     job.for_ranges(n_leaves(), 1024, [&](Size first, Size last, int) {
         for (Size leaf = first; leaf < last; ++leaf) {
+            SPBSS_ASSERT(0 < size(leaf) && size(leaf) <= leaf_capacity);
             double squared = 0, largest = 0;
             for (Size a = 0; a < d; ++a) {
                 const double* x = points_.axis(a) + begin(leaf);
-                double least = x[0], most = x[0];
+                double lower = x[0], upper = x[0];
                 for (Size i = 1; i < size(leaf); ++i) {
-                    least = std::min(least, x[i]);
-                    most = std::max(most, x[i]);
+                    lower = std::min(lower, x[i]);
+                    upper = std::max(upper, x[i]);
                 }
-                boxes_[2 * d * leaf + a] = least;
-                boxes_[2 * d * leaf + d + a] = most;
-                squared += (most - least) * (most - least);
-                largest += std::abs(most);
+                boxes_[2 * d * leaf + a] = lower;
+                boxes_[2 * d * leaf + d + a] = upper;
+                squared += (upper - lower) * (upper - lower);
+                largest += std::abs(upper);
             }
             // The second term covers the rounding of the centre.
             radii_[leaf] = squared > 0 ? std::sqrt(squared) / 2 + largest * 1e-15 : 0;
@@ -98,29 +99,29 @@ double SiteIndex::longest_side(Size leaf) const {
     return side;
 }
 
-void SiteIndex::bounds(double* least, double* most) const {
+void SiteIndex::bounds(double* lower, double* upper) const {
     for (Size a = 0; a < points_.dimensions; ++a) {
-        least[a] = infinity;
-        most[a] = -infinity;
+        lower[a] = infinity;
+        upper[a] = -infinity;
         for (Size leaf = 0; leaf < n_leaves(); ++leaf) {
-            least[a] = std::min(least[a], low(leaf)[a]);
-            most[a] = std::max(most[a], high(leaf)[a]);
+            lower[a] = std::min(lower[a], low(leaf)[a]);
+            upper[a] = std::max(upper[a], high(leaf)[a]);
         }
     }
 }
 
 // Returns half the diagonal of the box around some leaves, and writes its centre.
-double SiteIndex::enclose(Size first, Size last, double* centre) const {
+double SiteIndex::bounding_sphere(Size first, Size last, double* centre) const {
     double squared = 0, largest = 0;
     for (Size a = 0; a < points_.dimensions; ++a) {
-        double least = infinity, most = -infinity;
+        double lower = infinity, upper = -infinity;
         for (Size leaf = first; leaf < last; ++leaf) {
-            least = std::min(least, low(leaf)[a]);
-            most = std::max(most, high(leaf)[a]);
+            lower = std::min(lower, low(leaf)[a]);
+            upper = std::max(upper, high(leaf)[a]);
         }
-        centre[a] = (least + most) / 2;
-        squared += (most - least) * (most - least);
-        largest += std::abs(most);
+        centre[a] = (lower + upper) / 2;
+        squared += (upper - lower) * (upper - lower);
+        largest += std::abs(upper);
     }
     return std::sqrt(squared) / 2 + largest * 1e-15;
 }
@@ -144,16 +145,16 @@ Size SiteIndex::run_end(Size leaf, Size end, double reach) const {
 }
 
 void SiteIndex::search(Size run_begin, Size run_end, Size in_segment, Size first, double reach,
-                       std::vector<Id>& found) const {
+                       std::vector<Id>& candidates) const {
     std::vector<double> centre(points_.dimensions);
-    const double radius = enclose(run_begin, run_end, centre.data());
+    const double radius = bounding_sphere(run_begin, run_end, centre.data());
     for (Size t = first_tier_[in_segment]; t < first_tier_[in_segment + 1]; ++t) {
         const Tier& tier = tiers_[t];
         if (Size{members_[tier.end - 1]} < first)
             continue;
         const auto visit = [&](Size member) {
             if (const Id other = members_[tier.begin + member]; Size{other} >= first)
-                found.push_back(other);
+                candidates.push_back(other);
         };
         if (tier.tree)
             tier.tree->within(centre.data(), reach + radius + tier.radius, visit);
@@ -163,24 +164,25 @@ void SiteIndex::search(Size run_begin, Size run_end, Size in_segment, Size first
     }
 }
 
-void SiteIndex::pick(const std::vector<Id>& found, Size leaf, Size first, double reach,
-                     std::vector<NearLeaf>& near) const {
-    near.resize(found.size());
+void SiteIndex::filter_by_box(const std::vector<Id>& candidates, Size leaf, Size first,
+                              double reach, std::vector<NearLeaf>& near) const {
+    near.resize(candidates.size());
     NearLeaf* next = near.data();
     with_constant<3>(points_.dimensions, [&](auto dim) {
         const Size d = constant<decltype(dim)> ? constant<decltype(dim)> : points_.dimensions;
         const double *const boxes = boxes_.data(), *const own = low(leaf);
-        for (const Id other : found) {
+        for (const Id other : candidates) {
             const double* const box = boxes + 2 * d * other;
-            double least = 0, most = 0;
+            double lower = 0, upper = 0;
             for (Size a = 0; a < d; ++a) {
                 const double below = box[a] - own[d + a], above = own[a] - box[d + a];
                 const double gap = std::max(below, above), span = std::min(below, above);
-                least += gap * (gap + std::abs(gap)) / 2; // no branch, and 0 if the boxes overlap
-                most += span * span;
+                lower += gap * (gap + std::abs(gap)) / 2; // no branch, and 0 if the boxes overlap
+                upper += span * span;
             }
-            *next = {other, least * (1 - box_margin), most * (1 + box_margin)};
-            next += (next->least <= reach * reach) & (Size{other} >= first) & (Size{other} != leaf);
+            *next = {other, lower * (1 - box_margin), upper * (1 + box_margin)};
+            next += (next->min_squared <= reach * reach) & (Size{other} >= first) &
+                    (Size{other} != leaf);
         }
     });
     near.resize(next - near.data());
@@ -196,19 +198,20 @@ void SiteIndex::make_quads(Job& job) {
     });
 }
 
-Size SiteIndex::moved(Size leaf, Size position) const {
+// Returns where make_quads() has put the point that the spatial sort put at `position`.
+Size SiteIndex::current_position(Size leaf, Size position) const {
     return slots_.data() ? begin(leaf) + slots_[position] : position;
 }
 
 Size SiteIndex::sample_position(Size sample, Size n_samples) const {
     const Size position = (2 * sample + 1) * points_.count / (2 * n_samples);
-    return moved(leaf_at(position), position);
+    return current_position(leaf_at(position), position);
 }
 
 void SiteIndex::sorted_rows(Id* rows) const {
     for (Size leaf = 0; leaf < n_leaves(); ++leaf)
         for (Size i = begin(leaf); i < begin(leaf + 1); ++i)
-            rows[i] = points_.order[moved(leaf, i)];
+            rows[i] = points_.order[current_position(leaf, i)];
 }
 
 Size SiteIndex::leaf_at(Size position) const {

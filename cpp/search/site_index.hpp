@@ -1,4 +1,9 @@
-// The neighbour search: which leaves of points lie near which.
+// Finds which leaves of points lie near which, for the sums over pairs.
+//
+// The idiom is a broad phase and a narrow phase, as in collision detection. The trees hold leaves,
+// not points, and one search() serves a whole run of consecutive leaves. filter_by_box() then
+// keeps, for each leaf, the candidates whose bounding boxes are in reach. Single pairs are left to
+// the vector loops in scatter/. A tree search for each point would cost more than all the sums.
 #pragma once
 
 #include <memory>
@@ -13,14 +18,16 @@ class KdTree;
 // Covers the rounding of squared distances, so that bounds from boxes hold for the points.
 constexpr double box_margin = 1e-13;
 
-// A leaf found by a search, with bounds on the squared distances from the leaf searched from.
+// A NearLeaf is a leaf that a search found, with bounds on the squared distances from the leaf
+// searched from.
 struct NearLeaf {
     Id leaf;
-    double least, most;
+    double min_squared, max_squared;
 };
 
-// Sites sorted into leaves, with k-d trees over the leaves' centres. A segment is a set of sites
-// that is searched on its own, such as one group at one time. Threads may search at once.
+// A SiteIndex holds sites sorted into leaves, with k-d trees over the leaves' centres. A segment is
+// a set of sites that is searched on its own, such as one group at one time. Threads may search at
+// once.
 class SiteIndex {
   public:
     SiteIndex(Input coords, const std::int64_t* segment, Size n_segments, Job& job);
@@ -38,45 +45,47 @@ class SiteIndex {
     // Sorts each leaf into quads, once. No other thread may use the index meanwhile.
     void make_quads(Job& job);
 
-    // The input rows in the order of the spatial sort, which is not that of the quads.
+    // Writes the input rows in the order of the spatial sort, which is not that of the quads.
     void sorted_rows(Id* rows) const;
 
     double longest_side(Size leaf) const;
 
-    // The box that holds all sites.
-    void bounds(double* least, double* most) const;
+    // Writes the box that holds all sites.
+    void bounds(double* lower, double* upper) const;
 
-    // The end of a compact run of leaves from `leaf` on, before `end`, that one search can serve.
+    // Returns the end of a compact run of leaves from `leaf` on, before `end`, that one search can
+    // serve.
     Size run_end(Size leaf, Size end, double reach) const;
 
     // Appends the leaves of `in_segment`, from number `first` on, that may come within `reach` of
     // a leaf of the run.
     void search(Size run_begin, Size run_end, Size in_segment, Size first, double reach,
-                std::vector<Id>& found) const;
+                std::vector<Id>& candidates) const;
 
-    // Picks those, from number `first` on, whose boxes come within `reach` of the box of `leaf`.
-    // The leaf itself is left out.
-    void pick(const std::vector<Id>& found, Size leaf, Size first, double reach,
-              std::vector<NearLeaf>& near) const;
+    // Keeps the candidates, from number `first` on, whose boxes come within `reach` of the box of
+    // `leaf`. The leaf itself is left out.
+    void filter_by_box(const std::vector<Id>& candidates, Size leaf, Size first, double reach,
+                       std::vector<NearLeaf>& near) const;
 
-    // The position of one of some evenly spread sites.
+    // Returns the position of one of `n_samples` sites that are evenly spaced in the sorted order.
     Size sample_position(Size sample, Size n_samples) const;
     Size leaf_at(Size position) const;
     double radius(Size leaf) const { return radii_[leaf]; } // 0 if its sites coincide
 
   private:
-    // Leaves of one segment and of similar size. A search must reach as far as the largest leaf
-    // might need, so the wide leaves of sparse areas are kept apart from the narrow ones.
+    // A Tier holds leaves of one segment and of similar size. A search must reach as far as the
+    // largest leaf might need, so the wide leaves of sparse areas are kept apart from the narrow
+    // ones.
     struct Tier {
         Size begin, end; // in members_
         double radius;
         std::unique_ptr<KdTree> tree; // null if a scan is as quick
     };
 
-    void measure_leaves(Job& job);
+    void compute_boxes(Job& job);
     void build_tiers(Job& job);
-    Size moved(Size leaf, Size position) const;
-    double enclose(Size first, Size last, double* centre) const;
+    Size current_position(Size leaf, Size position) const;
+    double bounding_sphere(Size first, Size last, double* centre) const;
 
     SortedPoints points_;
     std::vector<double> boxes_, radii_, centres_; // centres_ follows members_

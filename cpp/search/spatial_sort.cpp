@@ -20,7 +20,7 @@ struct Range {
 };
 
 // Widens [low, high] to hold x[begin..end).
-void widen(const double* x, Range range, double& low, double& high) {
+void extend_bounds(const double* x, Range range, double& low, double& high) {
     Vec lows = Vec::all(low), highs = Vec::all(high);
     Size i = range.begin;
     for (; i + lanes <= range.end; i += lanes) {
@@ -38,7 +38,8 @@ void widen(const double* x, Range range, double& low, double& high) {
     }
 }
 
-// The cells that `bits` halvings of a box make, numbered in the order of the tree.
+// Cells are the grid that results from halving the longest side of a box `bits` times. The number
+// of a cell interleaves the bits of its axes in the order of the halvings, as a Morton code does.
 class Cells {
   public:
     Cells(const double* low, const double* high, Size dimensions, int bits) {
@@ -57,11 +58,11 @@ class Cells {
             for (const Id code : codes)
                 finer.insert(finer.end(), {code, code | Id{1} << bit});
             codes = std::move(finer);
-            one_site_ = false;
+            single_location_ = false;
         }
     }
 
-    bool one_site() const { return one_site_; }
+    bool is_single_location() const { return single_location_; }
 
     void locate(const SortedPoints& points, Range range, Id* cell) const {
         std::fill(cell + range.begin, cell + range.end, Id{0});
@@ -83,13 +84,16 @@ class Cells {
         std::vector<Id> codes; // each slab's bits of the cell number
     };
     std::vector<Axis> axes_;
-    bool one_site_ = true;
+    bool single_location_ = true;
 };
 
+// Sorter is a most-significant-digit radix sort by cell number. Long ranges are split by all
+// threads together, and then each short range by one thread. The counting sort is stable, so the
+// result does not depend on the threads.
 class Sorter {
   public:
     explicit Sorter(SortedPoints& points)
-        : points_(points), place_(points.count), spare_(points.count),
+        : points_(points), destination_(points.count), scratch_(points.count),
           starts_leaf_(points.count, 0) {}
 
     void sort(std::vector<Range> pending, Job& job) {
@@ -138,22 +142,22 @@ class Sorter {
         std::vector<double> low(chunks * d, infinity), high(chunks * d, -infinity);
         each_chunk([&](Size chunk, Range part) {
             for (Size a = 0; a < d; ++a)
-                widen(points_.axis(a), part, low[chunk * d + a], high[chunk * d + a]);
+                extend_bounds(points_.axis(a), part, low[chunk * d + a], high[chunk * d + a]);
         });
         for (Size i = d; i < chunks * d; ++i) {
             low[i % d] = std::min(low[i % d], low[i]);
             high[i % d] = std::max(high[i % d], high[i]);
         }
         const Cells cells(low.data(), high.data(), d, bits);
-        if (cells.one_site())
+        if (cells.is_single_location())
             return mark_leaves(range);
 
-        Id* const place = place_.data();
+        Id* const destination = destination_.data();
         std::vector<Id> next(chunks * n_cells, 0);
         each_chunk([&](Size chunk, Range part) {
-            cells.locate(points_, part, place);
+            cells.locate(points_, part, destination);
             for (Size i = part.begin; i < part.end; ++i)
-                ++next[chunk * n_cells + place[i]];
+                ++next[chunk * n_cells + destination[i]];
         });
         std::vector<Size> starts(n_cells + 1, range.end);
         Id position = static_cast<Id>(range.begin);
@@ -164,19 +168,19 @@ class Sorter {
         }
         each_chunk([&](Size chunk, Range part) {
             for (Size i = part.begin; i < part.end; ++i)
-                place[i] = next[chunk * n_cells + place[i]]++;
+                destination[i] = next[chunk * n_cells + destination[i]]++;
         });
 
         const auto permute = [&](auto* values) {
             using Value = std::remove_pointer_t<decltype(values)>;
-            double* const spare = spare_.data();
+            double* const scratch = scratch_.data();
             each_chunk([&](Size, Range part) {
                 for (Size i = part.begin; i < part.end; ++i)
-                    spare[place[i]] = values[i];
+                    scratch[destination[i]] = values[i];
             });
             each_chunk([&](Size, Range part) {
                 for (Size i = part.begin; i < part.end; ++i)
-                    values[i] = static_cast<Value>(spare[i]);
+                    values[i] = static_cast<Value>(scratch[i]);
             });
         };
         for (Size a = 0; a < d; ++a)
@@ -185,6 +189,8 @@ class Sorter {
         descend(starts.data(), n_cells, pending);
     }
 
+    // Walks down the binary tree over the cells, and makes a leaf of each node that is small
+    // enough.
     void descend(const Size* starts, Size n_cells, std::vector<Range>& pending) {
         const Range range{starts[0], starts[n_cells]};
         if (range.size() <= leaf_capacity) {
@@ -203,16 +209,16 @@ class Sorter {
     }
 
     SortedPoints& points_;
-    Buffer<Id> place_; // a point's cell, and then its new position
-    Buffer<double> spare_;
+    Buffer<Id> destination_; // a point's cell, and then its new position
+    Buffer<double> scratch_;
     std::vector<char> starts_leaf_;
 };
 
-using Numbers = std::array<std::int16_t, leaf_capacity>;
+using LeafKeys = std::array<std::int16_t, leaf_capacity>;
 
 // Ranks distinct keys by counting, which takes a few vector operations for each and no branch.
-Numbers rank(const Numbers& keys, Size count) {
-    Numbers ranks{};
+LeafKeys rank(const LeafKeys& keys, Size count) {
+    LeafKeys ranks{};
     for (Size j = 0; j < count; ++j)
         for (Size i = 0; i < leaf_capacity; ++i)
             ranks[i] = static_cast<std::int16_t>(ranks[i] + (keys[j] < keys[i]));
@@ -265,29 +271,30 @@ SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segm
 void sort_into_quads(SortedPoints& points, Size leaf, const double* low, const double* high,
                      std::uint8_t* slots) {
     const Size begin = points.leaves[leaf], count = points.leaves[leaf + 1] - begin;
+    SPBSS_ASSERT(0 < count && count <= leaf_capacity);
     const auto side = [&](Size a) { return high[a] - low[a]; };
     Size first = 0, second = -1;
     for (Size a = 1; a < points.dimensions; ++a)
-        if (const Size loser = side(a) > side(first) ? std::exchange(first, a) : a;
-            second < 0 || side(loser) > side(second))
-            second = loser;
+        if (const Size shorter = side(a) > side(first) ? std::exchange(first, a) : a;
+            second < 0 || side(shorter) > side(second))
+            second = shorter;
 
     // A key holds 3 bits of the strip, 7 of the coordinate and 5 of the point's number.
-    const auto ranks_along = [&](Size a, const Numbers& strips) {
+    const auto ranks_along = [&](Size a, const LeafKeys& strips) {
         const double *const x = points.axis(a) + begin, origin = low[a];
         const double scale = side(a) > 1e-290 ? 127 / side(a) : 0;
-        Numbers keys{};
+        LeafKeys keys{};
         for (int i = 0; i < count; ++i)
             keys[i] = static_cast<std::int16_t>(strips[i] << 12 |
                                                 static_cast<int>((x[i] - origin) * scale) << 5 | i);
         return rank(keys, count);
     };
-    Numbers ranks = ranks_along(first, {});
+    LeafKeys ranks = ranks_along(first, {});
     // With this many quads in a strip they come out about square.
     const double ratio = second >= 0 && side(second) > 0 ? side(second) / side(first) : 0;
-    const double wanted = ratio * static_cast<double>(ceil_div(count, quad));
-    if (wanted > 2) {
-        const std::int16_t one = wanted > 6 ? 3 * quad : 2 * quad, two = one + one,
+    const double quads_per_strip = ratio * static_cast<double>(ceil_div(count, quad));
+    if (quads_per_strip > 2) {
+        const std::int16_t one = quads_per_strip > 6 ? 3 * quad : 2 * quad, two = one + one,
                            three = two + one;
         for (std::int16_t& r : ranks)
             r = static_cast<std::int16_t>((r >= one) + (r >= two) + (r >= three));

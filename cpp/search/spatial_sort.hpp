@@ -1,4 +1,9 @@
 // Puts points in an order that keeps neighbours together, and cuts it into compact leaves.
+//
+// All later work is on leaves of up to 32 points, so that a 32-bit mask can stand for any subset of
+// one, and a leaf's data are contiguous. The coordinates are stored as a structure of arrays, so
+// that one vector load gives an axis of four points. A "position" is an index into the sorted
+// order, and a "row" is an index into the input.
 #pragma once
 
 #include <vector>
@@ -24,9 +29,11 @@ struct SortedPoints {
 // null if there is one. The order does not depend on the number of threads.
 SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segments, Job& job);
 
+// A quad is four consecutive points of a leaf, which fill one vector. See wide_shells.hpp.
 constexpr Size quad = 4;
 
-// Sorts one leaf, given its box. slots[i] becomes the new place, within the leaf, of point i.
+// Reorders one leaf, given its box, so that the points of each quad lie close together.
+// slots[i] becomes the new place, within the leaf, of point i.
 void sort_into_quads(SortedPoints& points, Size leaf, const double* low, const double* high,
                      std::uint8_t* slots);
 

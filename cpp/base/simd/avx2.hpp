@@ -1,4 +1,4 @@
-// The vectors of simd.hpp, in AVX2.
+// Implements the vectors of simd.hpp in AVX2 with fused multiply-add. A Vec is one register.
 #pragma once
 
 #include <cstdint>

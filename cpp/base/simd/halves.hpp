@@ -1,4 +1,5 @@
-// The Vec of simd.hpp, from two halves. The header that defines them comes first.
+// Builds the Vec of simd.hpp from two 128-bit halves, so that SSE2, NEON and plain C++ need supply
+// only the operations on a half. The header that defines namespace `half` must be included first.
 #pragma once
 
 namespace spbss {

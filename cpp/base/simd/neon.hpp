@@ -1,4 +1,4 @@
-// Half a Vec, and the integer vectors of simd.hpp, in 64-bit ARM's NEON.
+// Implements half a Vec (see halves.hpp) and the integer vectors of simd.hpp in 64-bit ARM's NEON.
 #pragma once
 
 #include <arm_neon.h>

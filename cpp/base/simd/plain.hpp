@@ -1,4 +1,5 @@
-// Half a Vec, for any processor.
+// Implements half a Vec (see halves.hpp) in plain C++, for any processor. It has no integer
+// vectors, so the edge test works in doubles alone.
 #pragma once
 
 #include <cmath>

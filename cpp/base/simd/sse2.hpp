@@ -1,4 +1,5 @@
-// Half a Vec, and the integer vectors of simd.hpp, in SSE2.
+// Implements half a Vec (see halves.hpp) and the integer vectors of simd.hpp in SSE2, which every
+// x86-64 processor has.
 #pragma once
 
 #include <cstdint>

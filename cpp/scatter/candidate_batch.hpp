@@ -1,4 +1,8 @@
-// The points that may pair with the targets, copied side by side in batches.
+// Gathers the points that may pair with the targets into contiguous batches.
+//
+// The idiom is packing, as in a matrix product. The candidates lie scattered over many leaves, and
+// every target reads them, so one copy into a small buffer pays: the loops that follow use whole
+// vectors from the first-level cache, and a byte can number any row.
 #pragma once
 
 #include <limits>
@@ -7,12 +11,12 @@
 
 namespace spbss {
 
-class Neighborhood {
+class CandidateBatch {
   public:
     static constexpr Size block = leaf_capacity;           // the axes can be read in whole blocks
     static constexpr Size max_batch = 256 - leaf_capacity; // so that a byte can number any row
 
-    explicit Neighborhood(const Targets& of)
+    explicit CandidateBatch(const Targets& of)
         : targets(of), axes_(of.dimensions(), max_batch),
           rows_(max_batch + leaf_capacity, padded(of.data.rows.columns)) {}
 
@@ -23,17 +27,19 @@ class Neighborhood {
     const double* axis(Size a) const { return axes_.row(a); }
     Input rows() const { return rows_.block(0, 0, count_, rows_.stride); }
 
-    // The row of rows() that is taken from a target's neighbours: its own, or one of zeros.
+    // Returns the row of rows() that is subtracted from a target's neighbours: its own, or one of
+    // zeros.
     Size origin(Size i) const { return max_batch + (targets.differences ? i : 0); }
 
-    // The candidates of the first block that a target pairs with: not itself, and for products not
-    // the earlier targets, so that each pair is met once.
+    // Returns the candidates of the first block that a target pairs with: not itself, and for
+    // products not the earlier targets, so that each pair is met once.
     std::uint32_t partners(Size i) const {
         const std::uint32_t self = std::uint32_t{1} << i;
         return n_own_ == 0 ? ~0u : targets.differences ? ~self : ~(self | (self - 1));
     }
 
-    // Calls `consume` for each batch of candidates at squared distances in (low, high].
+    // Calls `consume` for each batch of candidates at squared distances in (low, high]. The
+    // targets themselves come first, and then the candidates that may lie within `middle`.
     template <int Dim, class Consume>
     void gather(double low, double middle, double high, Consume consume) {
         for (Size i = 0; targets.differences && i < targets.count(); ++i)
@@ -41,11 +47,11 @@ class Neighborhood {
         n_own_ = targets.own_pairs ? targets.count() : 0;
         nearer_.count = farther_.count = 0;
         if (targets.own_pairs)
-            nearer_.add(targets.index.begin(targets.leaf), targets.all_of(targets.leaf));
+            nearer_.add(targets.index.begin(targets.leaf), targets.full_mask(targets.leaf));
         for (const NearLeaf& other : targets.near) {
-            if (other.least > high || other.most <= low)
+            if (other.min_squared > high || other.max_squared <= low)
                 continue;
-            const auto [nearer, all] = targets.reach<Dim>(other, low, middle, high);
+            const auto [nearer, all] = targets.points_in_range<Dim>(other, low, middle, high);
             nearer_.add(targets.index.begin(other.leaf), nearer);
             farther_.add(targets.index.begin(other.leaf), all & ~nearer);
             if (nearer_.count + farther_.count >= max_batch)
@@ -71,12 +77,13 @@ class Neighborhood {
     }
 
   private:
-    // Positions in the index.
+    // A List holds positions in the index. It can overshoot a batch by one leaf.
     struct List {
         Id items[max_batch + leaf_capacity];
         Size count;
 
         void add(Size begin, std::uint32_t points) {
+            SPBSS_ASSERT(count <= max_batch);
             Id* const to = items + count;
             count += append_positions(to, points, static_cast<Id>(begin)) - to;
         }
@@ -117,10 +124,11 @@ class Neighborhood {
     Size count_ = 0, n_nearer_ = 0, n_own_ = 0;
 };
 
-// Squared distances from one target to the candidates of a batch.
+// Gives the lags and squared distances from one target to four candidates at a time. `Dim` is the
+// number of axes, or 0 if that is known only at run time.
 template <int Dim> class Distances {
   public:
-    Distances(const Neighborhood& batch, Size target) : batch_(batch), target_(target) {
+    Distances(const CandidateBatch& batch, Size target) : batch_(batch), target_(target) {
         for (int a = 0; a < Dim; ++a) {
             at_[a] = Vec::all(batch.targets.axis(a)[target]);
             axes_[a] = batch.axis(a);
@@ -142,7 +150,7 @@ template <int Dim> class Distances {
     }
 
   private:
-    const Neighborhood& batch_;
+    const CandidateBatch& batch_;
     Size target_;
     Vec at_[Dim ? Dim : 1];
     const double* axes_[Dim ? Dim : 1];
