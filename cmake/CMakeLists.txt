@@ -58,6 +58,8 @@ function(add_core name)
   pybind11_add_module(${name} NO_EXTRAS ${numerical_sources})
   target_link_libraries(${name} PRIVATE $<TARGET_OBJECTS:bindings>)
   target_compile_options(${name} PRIVATE ${ARGN})
+  # Nearly every file needs these, and the standard headers and intrinsics behind them.
+  target_precompile_headers(${name} PRIVATE "${cpp}/base/dense.hpp" "${cpp}/base/simd.hpp")
   if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
     # Export nothing else, or the dynamic loader could do what the linker cannot.
     set(exports "${CMAKE_CURRENT_BINARY_DIR}/${name}.map")
