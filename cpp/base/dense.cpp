@@ -125,32 +125,6 @@ void mirror_upper(Output c) {
             c.row(i)[j] = c.row(j)[i];
 }
 
-// This is Gaussian elimination with partial pivoting. It is written out because Eigen's own
-// instantiates a blocked algorithm for large matrices, which is slow to compile.
-void invert(double* matrix, Size size, double* inverse) {
-    Eigen::Map<Eigen::MatrixXd> lu(matrix, size, size), result(inverse, size, size);
-    for (Size j = 0; j < size; ++j)
-        for (Size i = 0; i < size; ++i)
-            result(i, j) = i == j;
-    for (Size k = 0; k < size; ++k) {
-        Size pivot = k;
-        for (Size i = k + 1; i < size; ++i)
-            if (std::abs(lu(i, k)) > std::abs(lu(pivot, k)))
-                pivot = i;
-        for (Size j = 0; j < size; ++j) {
-            std::swap(lu(k, j), lu(pivot, j));
-            std::swap(result(k, j), result(pivot, j));
-        }
-        for (Size i = k + 1; i < size; ++i) {
-            lu(i, k) /= lu(k, k);
-            for (Size j = k + 1; j < size; ++j)
-                lu(i, j) -= lu(i, k) * lu(k, j);
-        }
-    }
-    lu.triangularView<Eigen::UnitLower>().solveInPlace(result);
-    lu.triangularView<Eigen::Upper>().solveInPlace(result);
-}
-
 std::array<double, 2> extremes(const double* x, Size count) {
     constexpr double infinity = std::numeric_limits<double>::infinity();
     Vec lows = Vec::all(infinity), highs = Vec::all(-infinity), nan_if_not_finite = Vec::all(0);

@@ -53,9 +53,6 @@ void add_upper_product(Input a, Input b, Output c);
 // Copies the upper triangle of a square matrix to the lower one.
 void mirror_upper(Output c);
 
-// Inverts a small, regular, column-major matrix, and overwrites it with its LU factors.
-void invert(double* matrix, Size size, double* inverse);
-
 // Returns the least and the greatest value, or NaN for both if one is not finite.
 std::array<double, 2> extremes(const double* x, Size count);
 
