@@ -4,7 +4,7 @@ on:
   push:
     tags: ["v*"]
   pull_request:
-    paths: [CMakeLists.txt, pyproject.toml, "cpp/**", .github/workflows/wheels.yml]
+    paths: [CMakeLists.txt, pyproject.toml, "cpp/**", "cmake/**", .github/workflows/wheels.yml]
   workflow_dispatch:
 
 permissions:
