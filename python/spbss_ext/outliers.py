@@ -3,14 +3,16 @@
 import numpy as np
 
 from ._base.checks import number, probability
-from ._base.types import Array, Data, Mask, RandomState
+from ._base.types import Array, Data, Mask
 from ._input.arrays import as_matrix
 
 __all__ = ["plant_global", "plant_local"]
 
+_Seed = int | np.random.Generator | None
+
 
 def plant_global(
-    X: Data, share: float = 0.05, *, distance: float = 10, random_state: RandomState = None
+    X: Data, share: float = 0.05, *, distance: float = 10, random_state: _Seed = None
 ) -> tuple[Array, Mask]:
     """Move some rows far away, each in a random direction.
 
@@ -31,9 +33,7 @@ def plant_global(
     return data, planted
 
 
-def plant_local(
-    X: Data, share: float = 0.05, *, random_state: RandomState = None
-) -> tuple[Array, Mask]:
+def plant_local(X: Data, share: float = 0.05, *, random_state: _Seed = None) -> tuple[Array, Mask]:
     """Swap rows between the two ends of the first principal component.
 
     The rows stay the same as a set, so a planted one stands out only among its neighbours.

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,7 +31,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
         return
     target = Path(path).resolve()
     check_folder(path)
-    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    draft = target.with_name(f".{os.urandom(4).hex()}.{target.name}")
     try:
         yield draft
         with draft.open("r+b") as file:

@@ -14,16 +14,12 @@ Scatter = Literal["covariance", "normalized", "difference"]
 Metric = Literal["euclidean", "haversine"]
 NanPolicy = Literal["raise", "omit"]
 TransformName = Literal["ilr", "log", "normal_scores"] | None
-Search = Literal["nearest", "spread"]
 Refine = bool | Literal["gaussian"]
-Placement = tuple[float, ...]  # a to f: x = a col + b row + c, y = d col + e row + f
-RandomState = int | np.random.Generator | None
 
 SCATTERS: tuple[str, ...] = get_args(Scatter)
 METRICS: tuple[str, ...] = get_args(Metric)
 NAN_POLICIES: tuple[str, ...] = get_args(NanPolicy)
 TRANSFORMS = ("ilr", "log", "normal_scores")
-SEARCHES: tuple[str, ...] = get_args(Search)
 
 Data = Any
 """What a user passes: an array, a nested list, a data frame, an xarray object and so on."""
@@ -35,6 +31,3 @@ EPS = float(np.finfo(np.float64).eps)
 
 TOL = 1e-10
 MAX_SWEEPS = 10_000
-N_NEIGHBORS = 32
-N_BOOT = 200
-ALPHA = 0.05

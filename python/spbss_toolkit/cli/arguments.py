@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from spbss_ext._base import __version__
-from spbss_ext._base.types import METRICS, N_NEIGHBORS, NAN_POLICIES, SCATTERS, SEARCHES, TRANSFORMS
+from spbss_ext._base.types import METRICS, NAN_POLICIES, SCATTERS, TRANSFORMS
 from spbss_ext.compositions import ZERO_FRACTION
 
 from ..estimators.noise import METHODS
@@ -15,6 +15,7 @@ from ..estimators.nonstationary import VARIANTS
 from ..estimators.robust import RADIALS
 from ..io.columns import CENSORED
 from ..prediction.folds import FOLD_METHODS
+from ..types import N_NEIGHBORS, SEARCHES
 
 FORMATS = "CSV, TSV, GSLIB, Excel, Parquet, GeoPackage or GeoJSON"
 RASTERS = "a raster: GeoTIFF, ENVI, NetCDF or whatever else GDAL reads"

@@ -15,7 +15,6 @@ import numpy as np
 
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import N_BOOT
 from spbss_ext._base.warnings import DataWarning, SBSSWarning, warn
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernels, is_auto, parse_kernels
@@ -35,6 +34,7 @@ from ..grid.cubes import Cube
 from ..grid.raster import Raster
 from ..grid.streaming import projected
 from ..theory.fitted import survey_of_sources
+from ..types import N_BOOT
 from .arguments import METHOD_OPTIONS
 from .messages import flag, say
 from .samples import SampleTable

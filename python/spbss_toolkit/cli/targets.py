@@ -13,7 +13,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing, number, require
-from spbss_ext._base.types import Array, Mask, Placement
+from spbss_ext._base.types import Array, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import (
     POINT_AXES,
@@ -30,6 +30,7 @@ from ..fields.lines import lie_along_lines
 from ..fields.neighbors import spatial_order
 from ..fields.repeats import originals
 from ..io.binary import read_shapes
+from ..types import Placement
 from .reading import coordinate_frame, fields, read_file
 from .samples import SampleTable
 

@@ -18,17 +18,7 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, probability, whole_number
 from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import (
-    ALPHA,
-    N_BOOT,
-    Array,
-    Data,
-    Integers,
-    Metric,
-    NanPolicy,
-    RandomState,
-    TransformName,
-)
+from spbss_ext._base.types import Array, Data, Integers, Metric, NanPolicy, TransformName
 from spbss_ext._diagonalize import (
     Stopping,
     diagonalize,
@@ -47,6 +37,7 @@ from spbss_ext._survey import Survey
 from spbss_ext._whitening import square_roots
 
 from ..fields.repeats import point_out_copies
+from ..types import ALPHA, N_BOOT, RandomState
 from .noise_kernels import why_overlapping, why_unsuitable
 
 METHODS = ("asymptotic", "permute", "parametric")

@@ -6,7 +6,9 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, whole_number
-from spbss_ext._base.types import SEARCHES, Array, Ids, Integers, Mask
+from spbss_ext._base.types import Array, Ids, Integers, Mask
+
+from ..types import SEARCHES
 
 MAX_LOCAL, MAX_GLOBAL = 1024, 20_000
 THINNINGS = (1, 3, 9, 27)  # a spread search takes an equal share from each

@@ -4,11 +4,12 @@ import numpy as np
 
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import N_NEIGHBORS, Array, Data, Metric, NanPolicy, Search
+from spbss_ext._base.types import Array, Data, Metric, NanPolicy
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import is_vector
 from spbss_ext._survey import Survey
 
+from ..types import N_NEIGHBORS, Search
 from .kriging import KrigingSamples
 from .matern import Matern, as_models, check_dimensions
 from .neighbors import Neighborhood

@@ -8,11 +8,12 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import Array, Data, Metric, RandomState
+from spbss_ext._base.types import Array, Data, Metric
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._input.coords import Space
 from spbss_ext._sites import Sites
 
+from ..types import RandomState
 from .covariances import cholesky, for_core
 from .kriging import KrigingSamples
 from .matern import Matern, as_models, by_anisotropy, check_dimensions, stretched

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.types import Array, Data, Placement
+from spbss_ext._base.types import Array, Data
 from spbss_ext._input.arrays import precision
 from spbss_ext._input.coords import EAST, NORTH, names_degrees
 from spbss_ext._input.variables import (
@@ -14,6 +14,8 @@ from spbss_ext._input.variables import (
     crs_of,
     dimension_direction,
 )
+
+from ..types import Placement
 
 
 def in_degrees(array: Data) -> bool:

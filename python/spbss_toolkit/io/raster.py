@@ -17,13 +17,14 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.checks import check_size, listing, require
-from spbss_ext._base.types import Array, Mask, Placement
+from spbss_ext._base.types import Array, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import Encoding, precision
 from spbss_ext._input.nodata import matches
 
 from ..grid.cubes import Cube, FileRows
 from ..grid.georeferencing import affine_steps
+from ..types import Placement
 from .cells import find_column
 from .formats import envi_data
 

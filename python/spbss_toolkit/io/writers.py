@@ -18,8 +18,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.types import Array, Placement
+from spbss_ext._base.types import Array
 
+from ..types import Placement
 from .text import COMPRESSED
 
 if TYPE_CHECKING:

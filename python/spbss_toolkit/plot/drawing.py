@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.types import Array, Placement
+from spbss_ext._base.types import Array
 
+from ..types import Placement
 from .axes import literal
 
 if TYPE_CHECKING:

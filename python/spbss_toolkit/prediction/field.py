@@ -12,16 +12,7 @@ from spbss_ext._base.atomic import FilePath
 from spbss_ext._base.checks import number, one_of, probability, whole_number
 from spbss_ext._base.pickling import PlainParts
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import (
-    N_NEIGHBORS,
-    Array,
-    Data,
-    Integers,
-    Mask,
-    RandomState,
-    RowLabels,
-    Search,
-)
+from spbss_ext._base.types import Array, Data, Integers, Mask, RowLabels
 from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.coords import Space
 from spbss_ext._input.labels import as_labels
@@ -34,6 +25,7 @@ from spbss_ext._survey import Survey
 from ..fields.kriging import TWIN_DISTANCE
 from ..fields.matern import Matern, anisotropy_text, mean_over_directions
 from ..fields.neighbors import Neighborhood
+from ..types import N_NEIGHBORS, RandomState, Search
 from .back_transform import LeftOut, NegativeCount
 from .composition import Size, back_transform_for
 from .folds import assign_folds

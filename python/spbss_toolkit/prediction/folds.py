@@ -3,10 +3,11 @@
 import numpy as np
 
 from spbss_ext._base.checks import one_of, whole_number
-from spbss_ext._base.types import Array, Integers, RandomState
+from spbss_ext._base.types import Array, Integers
 
 from ..fields.neighbors import compact_parts
 from ..fields.repeats import originals
+from ..types import RandomState
 
 FOLD_METHODS = ("random", "spatial")
 

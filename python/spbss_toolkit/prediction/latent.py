@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from spbss_ext._base.types import Array, Integers, Mask, RandomState
+from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._survey import Survey
 
 from ..fields.kriging import Coregionalization, KrigingSamples
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.simulation import ConditionalSimulation
+from ..types import RandomState
 from .back_transform import BackTransform
 from .partial import Gaps
 from .prediction import Prediction

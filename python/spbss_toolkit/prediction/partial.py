@@ -16,7 +16,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing
-from spbss_ext._base.types import N_NEIGHBORS, Array, Mask
+from spbss_ext._base.types import Array, Mask
 from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, SBSSWarning, warn
 from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._input.tables import Table
@@ -35,6 +35,7 @@ from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import DistinctSites
+from ..types import N_NEIGHBORS
 
 METHOD = "fit_field"  # its sources are partly predicted, so the theory of jd_sbss is not for them
 MAX_VARIABLES = 64

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.archive import Reader, Writer, attributes
-from spbss_ext._base.types import SEARCHES
 from spbss_ext._result import SBSSResult
 from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
 
 from ..fields.matern import SCALARS, Matern, check_dimensions
+from ..types import SEARCHES
 from .composition import Size
 from .partial import Gaps
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spbss_ext._base.checks import listing
-from spbss_ext._base.types import ALPHA, Array, Placement
+from spbss_ext._base.types import Array
 from spbss_ext._result import SBSSResult, describe_inseparable, loadings, strongest_loadings
 from spbss_ext._transforms import Composition
 
@@ -18,6 +18,7 @@ from ...io.raster import Scene
 from ...plot.axes import literal
 from ...plot.drawing import draw_raster, pixel_centres
 from ...plot.maps import locations
+from ...types import ALPHA, Placement
 from ..samples import SampleTable
 from .page import page, paragraph, picture, row, section, settings
 
