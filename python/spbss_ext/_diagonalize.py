@@ -45,7 +45,7 @@ class JointDiagonalization(metaclass=PublicClass):
         return f"JointDiagonalization({k} matrices of {p} x {p}, {state})"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Stopping:
     """The checked options `tol` and `max_sweeps`, which end the sweeps."""
 

@@ -29,7 +29,7 @@ from ._transforms import transform_fields
 from ._whitening import Whitening
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Problem:
     """A whitening, and the matrices of the whitened rows that are to be diagonalised.
 
@@ -47,7 +47,7 @@ class Problem:
     full_whitening: Whitening | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Refinement:
     """An unmixing of a problem's whitened rows that need not be a rotation."""
 

@@ -20,7 +20,7 @@ from ._transforms import IDENTITY, Transform
 PREVIEW_ROWS = 256
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class SumRequest:
     """Which rows y = (x - centre) @ matrix are to be summed over pairs, and how."""
 
@@ -31,7 +31,7 @@ class SumRequest:
     precision: float = 1e-10  # the relative error that is allowed in any direction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class PairSums:
     """The sums over the ordered pairs i != j, for each kernel f."""
 
@@ -56,7 +56,7 @@ class PairSums:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class PrincipalAxes:
     """The axes along which the principal components are ``(x - mean) @ vectors.T``."""
 
@@ -65,7 +65,7 @@ class PrincipalAxes:
     std: Array  # the standard deviation of each variable that the result reports
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Metadata:
     """What the input said about itself and what was done to it, for the result to record."""
 

@@ -45,7 +45,7 @@ from ._whitening import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Settings:
     """The arguments of `jd_sbss` that say how to separate, as opposed to how to read the input."""
 

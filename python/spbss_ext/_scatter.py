@@ -35,7 +35,7 @@ from ._sample import Layout, PairSums, Sample, SumRequest
 from ._whitening import APPROXIMATE_PRECISION, Whitening
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class LocalScatter:
     """The scatter matrix of each kernel, and the number of pairs behind it."""
 

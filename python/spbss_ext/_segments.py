@@ -17,7 +17,7 @@ DAYS_A_MONTH = 30.436875
 MONTH_SLACK = 4  # days by which monthly dates may stray from an even spacing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Segments:
     """A division of the rows into segments, numbered by group and then by time."""
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 T = TypeVar("T", bound=np.generic)
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class Survey:
     """The usable rows of the input at their sites. It is the `Sample` for points in memory.
 

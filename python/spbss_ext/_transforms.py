@@ -120,7 +120,7 @@ class Logarithm(Marginal):
         return replace(self, zeros=zeros)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class NormalScores(Marginal):
     """The normal-score transform, or Gaussian anamorphosis, of each variable.
 

@@ -26,7 +26,7 @@ MANY_VARIABLES = 10
 MIN_ROWS_PER_VARIABLE = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Whitening:
     """The map y = forward @ (x - mean), and its inverse x - mean = backward @ y."""
 

@@ -6,18 +6,18 @@ Nothing in it is pickled, so loading a file runs no code. This module knows only
 
 import dataclasses
 import itertools
-import json
 import math
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .atomic import FilePath, replacing
+
+if TYPE_CHECKING:  # like json, it is imported on first use, to keep the package's import quick
+    import zipfile
 
 FORMAT = "spbss_ext"
 VERSION = 3
@@ -28,7 +28,7 @@ MAX_INFLATION = 100
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError),
-    *(EOFError, OSError, zipfile.BadZipFile, zlib.error),
+    *(EOFError, OSError),
 )
 
 
@@ -59,6 +59,8 @@ class Writer:
             self.put(f"{key}_{part}", getattr(matrix, part))
 
     def save(self, path: FilePath) -> None:
+        import json
+
         header = json.dumps(self.header)
         with replacing(path) as draft, draft.open("wb") as file:
             np.savez(file, format_version=VERSION, header=header, **self.arrays)
@@ -67,7 +69,9 @@ class Writer:
 class Reader:
     """An open model file. An entry is read only when it is asked for."""
 
-    def __init__(self, archive: zipfile.ZipFile) -> None:
+    def __init__(self, archive: "zipfile.ZipFile") -> None:
+        import json
+
         self._archive = archive
         self.version = int(self.get("format_version"))
         self.header: dict[str, Any] = {}
@@ -119,6 +123,9 @@ class Reader:
 @contextmanager
 def reading(path: FilePath) -> Iterator[Reader]:
     """Open a model file. Whatever goes wrong while it is unpacked is reported as damage."""
+    import zipfile
+    import zlib
+
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
@@ -128,7 +135,7 @@ def reading(path: FilePath) -> Iterator[Reader]:
                 if reader.version <= VERSION:
                     yield reader
                     return
-        except _DAMAGE as error:
+        except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(
                 f"{path} is not a spbss_ext model file, or is damaged or truncated ({error})"
             ) from error

@@ -1,7 +1,7 @@
 """A file is written beside its target and then renamed, so a failed write loses nothing."""
 
 import os
-import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,7 +37,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)

@@ -65,7 +65,7 @@ def default_threads() -> int:
     return max(1, math.ceil(threads))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Runtime:
     """The checked options `n_threads` and `progress`, which travel with the data of one call."""
 

@@ -150,7 +150,7 @@ def stored_shape(data: Data) -> tuple[int, ...]:
     return tuple(getattr(data, "shape", ()))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Encoding:
     """What the attributes of xarray variables say about their stored numbers.
 

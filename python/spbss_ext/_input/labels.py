@@ -40,7 +40,7 @@ def as_labels(name: str, data: Data, n: int) -> tuple[Integers, list[Any]]:
     return np.where(hidden, -1, codes), labels
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Times:
     """The time of each row, in a type that keeps differences exact where the input's did."""
 

@@ -42,7 +42,7 @@ def _shuffles(data: Data) -> frozenset[str]:
     return frozenset(filter(_REORDERING.search, names))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Partitions:
     """The delayed parts of several inputs, cut so that they hold the same rows."""
 

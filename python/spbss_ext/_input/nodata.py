@@ -32,7 +32,7 @@ def matches(values: NDArray[Any], codes: Iterable[float]) -> Mask:
     return equal
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class SuspectedCodes:
     """Values that look like a code for no data or, if `limits`, like -x written for "<x"."""
 

@@ -19,7 +19,7 @@ PARTIAL = "With nan_policy='partial', every measured cell is used"
 TO_NAN = "set those cells to NaN, or to the value that they stand for"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class GapPolicy:
     """The option `nan_policy`, which says what becomes of a row that has a missing cell.
 
@@ -51,7 +51,7 @@ class GapPolicy:
         return self.name == "partial"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Observations:
     """The rows of the input, and which of them can be used."""
 

@@ -30,7 +30,7 @@ def is_sparse(data: Data) -> bool:
     return isinstance(data, SparseTable) or hasattr(type(data), "tocsr")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class SparseTable:
     """A sparse X, which answers the same questions about its rows as a `Table` does.
 

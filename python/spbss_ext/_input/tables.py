@@ -18,7 +18,7 @@ from .._base.warnings import DataWarning, warn
 from .arrays import as_numbers, check_array_like, is_lazy_frame, is_xarray, precision_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Table:
     """A C-ordered float64 matrix. Passing one to an entry point skips the conversion."""
 
