@@ -1,5 +1,6 @@
 """refine=True on simulated fields: its error, wrong cells, and its standard errors."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -95,12 +96,22 @@ def refine() -> None:
 MIXING = np.array([[1, 0.5, -2], [0.3, 2, 1], [-1, 1, 0.7]])
 
 
-def covered(coords: np.ndarray, refined: bool, Z: np.ndarray) -> Any:
-    fit = sb.jd_sbss(coords, Z @ MIXING.T, ["ball:1", "ring:1:2"], refine=refined)
-    gain = fit.unmixing @ MIXING
+def covered(coords: np.ndarray, refined: bool, noise: float, Z: np.ndarray) -> Any:
+    p = Z.shape[1]
+    mixing = MIXING if p == 3 else random_mixing(p, np.random.default_rng(0))
+    X, truth = Z @ mixing.T, np.linalg.inv(mixing)
+    if noise:  # the true components then hold some noise too, and are scaled to variance 1
+        sizes = noise * np.linalg.norm(mixing, axis=1)
+        X = X + sizes * np.random.default_rng(abs(hash(Z[0, 0]))).normal(size=X.shape)
+        truth /= np.sqrt(1 + truth**2 @ sizes**2)[:, None]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sb.DataWarning)  # of the small surveys
+        fit = sb.jd_sbss(coords, X, ["ball:1", "ring:1:2"], refine=refined)
+        standard_errors = sb.standard_errors(fit, coords)
+    gain = fit.unmixing @ mixing
     order = linear_sum_assignment(np.abs(gain.T), maximize=True)[1]
-    errors = fit.unmixing[order] * np.sign(gain[order].diagonal())[:, None] - np.linalg.inv(MIXING)
-    return np.abs(errors) <= 1.96 * sb.standard_errors(fit, coords)[order]
+    errors = fit.unmixing[order] * np.sign(gain[order].diagonal())[:, None] - truth
+    return np.abs(errors) <= 1.96 * standard_errors[order]
 
 
 def heavy_tailed(coords: np.ndarray, count: int) -> dict[str, list[np.ndarray]]:
@@ -120,16 +131,24 @@ def heavy_tailed(coords: np.ndarray, count: int) -> dict[str, list[np.ndarray]]:
 
 
 def coverage() -> None:
-    coords, count = nested_squares(size(3200, 400), np.random.default_rng(0)), size(100, 1)
-    header("n = 3,200", "replications", "covered", "least entry", "greatest entry")
+    rng, count = np.random.default_rng(0), size(30, 1)
+    many, few = nested_squares(size(3200, 400), rng), rng.uniform(0, 500**0.5, (500, 2))
+    eight = [Matern(shape, scale) for shape in (0.25, 0.5, 1, 2) for scale in (0.6, 1.4)]
+    small = replicates(few, eight, size(20, 1))[: size(None, 0)]
     cases = {
-        "Gaussian, very smooth to rough": replicates(coords, settings()["smooth"][1], 2 * count),
-        "Gaussian, of one range, refined": replicates(coords, PLAIN, count),
-        **{f"{name}, refined": draws for name, draws in heavy_tailed(coords, count).items()},
+        "Gaussian, very smooth to rough": replicates(many, settings()["smooth"][1], 2 * count),
+        "Gaussian, of one range, refined": replicates(many, PLAIN, count),
+        "the same with 20% noise, refined": replicates(many, PLAIN, count),
+        **{f"{name}, refined": draws for name, draws in heavy_tailed(many, count).items()},
+        "Gaussian, refined": small,
+        "the same, log-normal, refined": [log_normal(Z, 0.5) for Z in small],
     }
+    header("fields", "sites", "sources", "replications", "covered")
     for name, draws in cases.items():
-        rates = parallel(name, partial(covered, coords, "refined" in name), draws).mean(axis=0)
-        row(name, len(draws), *(f"{rate:.1%}" for rate in (rates.mean(), rates.min(), rates.max())))
+        if draws:
+            coords = few if len(draws[0]) == len(few) else many
+            task = partial(covered, coords, "refined" in name, 0.2 * ("noise" in name))
+            row(name, *draws[0].shape, len(draws), f"{parallel(name, task, draws).mean():.1%}")
 
 
 def spoiled_errors(coords: np.ndarray, draw: tuple[int, np.ndarray]) -> list[float]:
@@ -151,5 +170,29 @@ def wrong_cells() -> None:
         row(name, f"{aside:.2%}", *errors)
 
 
+def warns_of_logarithms(kind: str, seed: int) -> bool:
+    rng = np.random.default_rng(seed)
+    coords = rng.uniform(0, 30, (size(900, 200), 2))
+    Z = sb.simulate(coords, [*PLAIN, Matern(0.5, 2)], random_state=rng)
+    mixed = Z @ random_mixing(4, rng)
+    X = {
+        "exp(0.3 z) of a mixture": np.exp(0.3 * mixed / mixed.std(axis=0)),
+        "a mixture plus a constant": mixed - mixed.min(axis=0) + 1,
+        "sums of log-normal sources": np.exp(Z / 2) @ (np.eye(4) + rng.uniform(0, 0.7, (4, 4))),
+    }[kind]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sb.jd_sbss(coords, X, refine=True)
+    return any("logarithms" in str(each.message) for each in caught)
+
+
+def logarithms() -> None:
+    header("positive variables", "surveys", "warned")
+    kinds = ("exp(0.3 z) of a mixture", "a mixture plus a constant", "sums of log-normal sources")
+    for kind in kinds[: size(None, 1)]:
+        seeds = range(100, size(112, 101))
+        row(kind, len(seeds), parallel(kind, partial(warns_of_logarithms, kind), seeds).sum())
+
+
 if __name__ == "__main__":
-    run(__doc__, refine, wrong_cells, coverage)
+    run(__doc__, refine, wrong_cells, coverage, logarithms)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import PCA, FastICA
 
 import spbss_ext as sb
 from residual_ica import residual_ica
 from runner import data_file, header, row, run, size
-from studies import parallel, random_mixing, with_wrong_cells
+from studies import parallel, random_mixing, with_noise, with_wrong_cells
 
 SIDE = 140
 WORLDS = ("clean", "20% noise", "6 wrong cells")
@@ -36,27 +37,63 @@ def sample_images() -> list[np.ndarray]:
     return [terrain["elevation"], *(each.mean(axis=2)[::2, ::2] for each in photographs)]
 
 
-def squared_errors(images: Images, n: int, world: str, seed: int) -> list[float]:
-    """Crop and turn each image at random, sample common pixels, standardise and mix."""
-    rng = np.random.default_rng(seed)
+@cache
+def smooth_images() -> list[np.ndarray]:
+    """Return those images, blurred by a Gaussian of 1.5 pixels."""
+    return [gaussian_filter(each.astype(float), 1.5) for each in sample_images()]
+
+
+@cache
+def terrain_images() -> list[np.ndarray]:
+    """Return the four quarters of that elevation model, which have nearly one variogram."""
+    halves = np.array_split(sample_images()[0], 2)
+    return [quarter for half in halves for quarter in np.array_split(half, 2, axis=1)]
+
+
+def sampled_images(
+    images: Images, n: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Crop and rotate each image at random, and return n common pixels, standardised."""
     pixels = rng.choice(SIDE**2, n, replace=False)
     fields = []
     for each in images():
         top, left = (rng.integers(size - SIDE + 1) for size in each.shape)
         crop = np.rot90(each[top : top + SIDE, left : left + SIDE], rng.integers(4))
         fields.append(crop.ravel()[pixels].astype(float))
-    Z, mixing = np.transpose(fields), random_mixing(len(fields), rng)
-    X = (Z - Z.mean(axis=0)) / Z.std(axis=0) @ mixing.T
+    Z = np.transpose(fields)
+    return np.column_stack(np.divmod(pixels, SIDE)).astype(float), (Z - Z.mean(0)) / Z.std(0)
+
+
+def squared_errors(images: Images, n: int, world: str, seed: int) -> list[float]:
+    rng = np.random.default_rng(seed)
+    coords, Z = sampled_images(images, n, rng)
+    mixing = random_mixing(Z.shape[1], rng)
+    X = Z @ mixing.T
     if world == "20% noise":
-        X += 0.2 * X.std(axis=0) * rng.normal(size=X.shape)
+        X = with_noise(X, 0.2, rng)
     if world == "6 wrong cells":
         X = with_wrong_cells(X, 6, 10, rng)
-    coords = np.column_stack(np.divmod(pixels, SIDE)).astype(float)
-    found = [sb.jd_sbss(coords, X, refine=how).unmixing for how in (False, "gaussian", True)]
+    unmixings = [sb.jd_sbss(coords, X, refine=mode).unmixing for mode in (False, "gaussian", True)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # FastICA's, that it has not converged
-        found.append(residual_ica(coords, X))
-    return [sb.mdi(unmixing, mixing) ** 2 for unmixing in found]
+        unmixings.append(residual_ica(coords, X))
+    return [sb.mdi(unmixing, mixing) ** 2 for unmixing in unmixings]
+
+
+def noisy_error(images: Images, n: int, p: int, seed: int) -> list[float]:
+    """Mix four images into p noisy variables, and score the four least noisy components."""
+    rng = np.random.default_rng(seed)
+    coords, Z = sampled_images(images, n, rng)
+    mixing = random_mixing(4, rng) if p == 4 else rng.normal(size=(p, 4))
+    X = with_noise(Z @ mixing.T, 0.2, rng)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        peer = residual_ica(coords, X)
+    errors = []
+    for unmixing in (sb.jd_sbss(coords, X, refine=True).unmixing, peer):
+        gains = unmixing @ mixing / np.std(X @ unmixing.T, axis=0)[:, None]
+        errors.append(sb.mdi(gains[np.argsort(-np.sum(gains**2, axis=1))[:4]], np.eye(4)) ** 2)
+    return errors
 
 
 def _study(images: Images, sizes: tuple[int, ...]) -> None:
@@ -77,6 +114,17 @@ def mixtures() -> None:
 
 def other_images() -> None:
     _study(sample_images, (2000,))
+
+
+def noise() -> None:
+    survey_images()
+    header("images", "variables", "refine=True", "its median", "peer")
+    cases = [("those above", survey_images, 12), ("smooth", smooth_images, 4)]
+    cases += [("smooth", smooth_images, 12), ("one terrain", terrain_images, 4)]
+    for name, images, p in cases[: size(None, 1)]:
+        task = partial(noisy_error, images, size(8000, 300), p)
+        ours, peer = parallel(name, task, range(100, size(108, 101))).T
+        row(name, p, ours.mean(), np.median(ours), peer.mean())
 
 
 def matched_correlation(sources: np.ndarray, abundances: np.ndarray) -> float:
@@ -103,4 +151,4 @@ def abundances() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, mixtures, other_images, abundances)
+    run(__doc__, mixtures, other_images, noise, abundances)

@@ -40,6 +40,11 @@ def random_mixing(p: int, rng: np.random.Generator) -> np.ndarray:
     return left * np.linspace(1, 3, p) @ right
 
 
+def with_noise(X: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """Add white noise of this share of each column's standard deviation."""
+    return X + share * X.std(axis=0) * rng.normal(size=X.shape)
+
+
 def with_wrong_cells(
     X: np.ndarray, count: int, size: float, rng: np.random.Generator
 ) -> np.ndarray:

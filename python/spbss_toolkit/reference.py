@@ -235,6 +235,7 @@ def refine(
     *,
     laws: Sequence[tuple[float, float]] | None = None,
     intrinsic: bool = False,
+    noise: bool = False,
 ) -> Array:
     """Solve the equations of refinement, for filters and distributions that are given.
 
@@ -246,6 +247,8 @@ def refine(
             share of the scale that comes from the eight nearest innovations. Without them the
             equations are those of ``refine="gaussian"``, about the best constant means.
         intrinsic: whether the filters are those of ordinary kriging, and not of simple kriging.
+        noise: whether to allow for noise after the mixing, whose covariance N between two sources
+            then has an equation of its own. ``refine=True`` also shrinks N towards 0.
 
     Returns:
         The (p, p) matrix, near the identity, whose rows combine `sources` into the solution.
@@ -255,11 +258,11 @@ def refine(
     sites, Z = np.asarray(coords, dtype=np.float64), np.asarray(sources, dtype=np.float64)
     h = np.linalg.norm(sites[:, None] - sites[None], axis=2)
     nearest = np.argsort(h, axis=1, kind="stable")[:, 1:9]
+    filters = [_whitening_filter(sites, h, model, intrinsic) for model in models]
     filtered = []
-    for model in models:
-        L = _whitening_filter(sites, h, model, intrinsic)
+    for L in filters:
         ones = L.sum(axis=1)
-        filtered.append(L @ (Z if laws else Z - ones @ L @ Z / (ones @ ones)))
+        filtered.append(L @ (Z if laws or noise else Z - ones @ L @ Z / (ones @ ones)))
     off_diagonal = ~np.eye(len(models), dtype=bool)
 
     def matrix(entries: Array) -> Array:
@@ -267,16 +270,28 @@ def refine(
         B[off_diagonal] = entries
         return B
 
+    def scores(s: int, e: Array) -> Array:
+        return _scores(e, nearest, *laws[s]) if laws else e
+
+    def jacobian(s: int, e: Array) -> Array:
+        """Return H, the Jacobian of L' scores(L z) in z, by central differences."""
+        steps = 1e-6 * np.eye(len(e))
+        changes = np.transpose([scores(s, e + step) - scores(s, e - step) for step in steps])
+        return filters[s].T @ changes @ filters[s] / 2e-6
+
     def equations(entries: Array) -> Array:
         """Return how each source's scores covary with the other sources under its filter."""
-        rows = []
-        for s, innovations in enumerate(filtered):
-            E = innovations @ matrix(entries).T
-            scores = _scores(E[:, s], nearest, *laws[s]) if laws else E[:, s]
-            rows.append(scores @ E / (scores @ E[:, s]))
-        return np.array(rows)[off_diagonal]
+        E = [innovations @ matrix(entries).T for innovations in filtered]
+        psi = [scores(s, each[:, s]) for s, each in enumerate(E)]
+        g = np.array([own @ each for own, each in zip(psi, E, strict=True)])
+        bias = np.zeros_like(g)
+        if noise:  # by Stein's lemma, E[P_s' P_t] = N tr(H_s H_t) and E[g_st] = N tr(H_s)
+            P = np.array([L.T @ own for L, own in zip(filters, psi, strict=True)])
+            H = np.array([jacobian(s, each[:, s]) for s, each in enumerate(E)])
+            bias = P @ P.T / np.einsum("sij,tij->st", H, H) * np.einsum("sii->s", H)[:, None]
+        return ((g - bias) / g.diagonal()[:, None])[off_diagonal]
 
-    return matrix(root(equations, np.zeros(off_diagonal.sum()), tol=1e-12).x)
+    return matrix(root(equations, np.zeros(off_diagonal.sum()), tol=1e-8 if noise else 1e-12).x)
 
 
 @dataclass(frozen=True, eq=False)

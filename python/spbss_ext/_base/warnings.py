@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from .pickling import PACKAGES, PublicClass
 
@@ -26,8 +29,9 @@ class DataWarning(SBSSWarning):
     """The data may not be what it is taken for, or cells of a file were replaced or skipped.
 
     The causes include codes for no data, degrees taken for lengths, row labels that differ, copied
-    rows, 10 or more variables with under five rows each, targets far from the samples, close
-    samples that contradict the model, and negative predictions of a positive variable.
+    rows, 10 or more variables with under five rows each, variables that need a logarithm, targets
+    far from the samples, close samples that contradict the model, and negative predictions of a
+    positive variable.
     """
 
 
@@ -35,8 +39,30 @@ class ConvergenceWarning(SBSSWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+_SILENCED = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give none of our warnings in this thread, for fits that are only a means to another result.
+
+    `warnings.catch_warnings` would change the filters of the whole process.
+    """
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
+def is_silenced() -> bool:
+    return _SILENCED.get()
+
+
 def warn(message: str, category: type[SBSSWarning] = SBSSWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if is_silenced():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
         frame, level = frame.f_back, level + 1

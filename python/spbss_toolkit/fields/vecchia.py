@@ -31,6 +31,9 @@ from spbss_ext._sites import Sites
 from .covariances import cholesky, for_core
 from .matern import Matern, by_anisotropy, stretched
 
+RESOLUTION = 1e4  # lengths that agree to one part in this many count as equal
+GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly over the unit interval
+
 
 class Ordering:
     """The sites from coarse to fine: each level doubles the number of those before it.
@@ -66,6 +69,39 @@ class Ordering:
             self.limit = 2 * float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
             apart = 2 * self.limit * segments.labels[self.rows]
             self.points = np.column_stack([self.points, apart])
+
+    def by_local_geometry(self) -> "Ordering":
+        """Return a coarse-to-fine order in which a site's place depends only on the sites near it.
+
+        In the usual order, one row more or less moves every later site to another level. Here each
+        site draws a pseudo-random priority from the ratio of the distances to its two nearest
+        sites, which neither the origin nor the units change. Where that ratio repeats, as on a
+        lattice, its position decides. The sites are then sorted by the distance to the nearest one
+        of higher priority, so that those before any site lie at least that far apart.
+        """
+        n, threads = len(self.rows), self.threads
+        if n < 3:
+            return self
+        _, first, second = core.NearestSites(self.points).nearest(self.points, 3, threads)[1].T
+        unit = np.where(second > 0, second, self.sites.extent or 1.0)
+        by_ratio = np.round(first / unit * RESOLUTION) * GOLDEN_RATIO % 1
+        offsets = self.sites.points[self.rows] - self.sites.points.min(axis=0)
+        by_position = offsets @ np.sqrt(2 + np.arange(offsets.shape[1])) / np.e / unit % 1
+        by_priority = np.lexsort([by_position, by_ratio])
+
+        points = self.points[by_priority]
+        nearest = self._reordered(by_priority).neighbors(np.arange(n), 1)[:, 0]
+        gaps = np.linalg.norm(points - points[nearest], axis=1) / (self.sites.extent or 1.0)
+        gaps[nearest == np.arange(n)] = np.inf  # the first of its group or time
+        # Rounding keeps equal gaps tied, whatever the rounding error of the coordinates.
+        coarseness = np.round(np.log(np.maximum(gaps, 1e-300)) * RESOLUTION)
+        return self._reordered(by_priority[np.argsort(-coarseness, kind="stable")])
+
+    def _reordered(self, positions: Integers) -> "Ordering":
+        other = copy.copy(self)
+        other.rows, other.points = self.rows[positions], self.points[positions]
+        other.spatial = np.argsort(positions)[self.spatial]
+        return other
 
     def without(self, dropped: Mask) -> "Ordering":
         """Leave some positions out. `sites` stays whole, for its spacing and extent."""

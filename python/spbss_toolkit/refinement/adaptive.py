@@ -13,7 +13,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import Array, Mask
+from spbss_ext._base.types import Array
 from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._sites import Sites
 from spbss_ext._whitening import square_roots
@@ -22,14 +22,15 @@ from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
 from .distributions import DISTRIBUTIONS, EVIDENCE, LIGHT, Distribution, Student
 from .filters import PATCH_SITES, FilterModel, Patch, sum_over_patches
-from .newton import newton_step, normalised, separable
+from .newton import Solution, newton_step, normalised, separable
 
 # Where a field has edges and calm patches, its local mean is not that of a stationary model, and a
 # filter that lets that mean through correlates it with those of the other sources. So a source that
 # is not Gaussian gets an intrinsic filter, unless the plain one is better by this much for a site.
 INTRINSIC_MARGIN = 0.02
 SPARSE = Distribution(Student(4), 0.85)
-MAX_STEPS = 40
+MAX_STEPS, START_STEPS = 200, 40
+PRIOR_PER_SOURCE = 2.0
 MIN_GAIN = 0.01  # a step's gain in log-likelihood
 START_BLOCKS = 200
 
@@ -52,6 +53,10 @@ def rough_filter_models(sites: Sites) -> list[FilterModel]:
     extent = max(sites.extent, 2 * spacing)
     models = (Matern(0.5, extent, 1, share * spacing / extent) for share in (1e-3, 0.5))
     return [FilterModel(model, intrinsic=False) for model in models]
+
+
+def gaussian_source_models(models: Sequence[Matern]) -> list[SourceModel]:
+    return [SourceModel(FilterModel(model, intrinsic=False), Distribution()) for model in models]
 
 
 def gaussian_cost(patch: Patch, source: Array, model: Matern) -> float:
@@ -144,14 +149,32 @@ def equations(
     return sums
 
 
+def prior_weight(r: int) -> float:
+    """Return the concentration k of the prior exp(k cos(angle)) that holds a source near its start.
+
+    With many sources and few sites the likelihood has countless maxima that fit chance extremes,
+    and which of them is reached depends on single rows. A direction drawn at random among r has
+    coordinates of variance 1 / r, and this prior allows half that. It weighs as much as a few sites
+    for each source, so it does not hold back a pair that the data really separate.
+    """
+    return PRIOR_PER_SOURCE * r
+
+
 def descend(
-    patch: Patch, choices: Sequence[SourceModel], white: Array, B: Array
-) -> tuple[Array, Mask]:
-    """Solve the equations for whitened rows from B on, and say which pairs they could separate.
+    patch: Patch,
+    choices: Sequence[SourceModel],
+    white: Array,
+    B: Array,
+    *,
+    anchor: Array | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """Solve the equations for whitened rows from B on, under a prior about the `anchor` if any.
 
     Each step lowers the cost at the present local scales, which are then measured again.
     """
     n, matrices = patch.n, [f.matrix for f in patch.filters([c.filter_model for c in choices])]
+    weight, centre = (0.0, B) if anchor is None else (prior_weight(len(B)), anchor)
 
     def innovations(B: Array) -> list[Array]:
         return [matrix @ source for matrix, source in zip(matrices, B @ white.T, strict=True)]
@@ -159,35 +182,45 @@ def descend(
     def cost(B: Array, errors: list[Array], scores: list[Scores]) -> float:
         parts = zip(scores, errors, strict=True)
         total = sum(s.choice.distribution.density.cost(e / s.scales).sum() for s, e in parts)
-        return float(total - n * np.linalg.slogdet(B)[1])
+        return float(total - n * np.linalg.slogdet(B)[1] - weight * np.sum(normalised(B) * centre))
 
     errors, separated = innovations(B), np.zeros(B.shape, bool)
-    for count in range(MAX_STEPS):
+    for count in range(max_steps):
         sources = white @ B.T
         if count % 5 == 0:
             curvature = equations(patch, choices, sources)[1] / n
             separated |= separable(curvature, n)
         scores = [Scores.of(patch, c, e) for c, e in zip(choices, errors, strict=True)]
-        gradients = np.array([m.T @ s.values for m, s in zip(matrices, scores, strict=True)])
-        step = newton_step(gradients @ sources / n, curvature, separated, n)
+        gradient = (
+            np.array([m.T @ s.values for m, s in zip(matrices, scores, strict=True)]) @ sources
+        )
+        gradient += weight * prior_gradient(B, centre)
+        step = newton_step(gradient / n, curvature + weight / n, separated, n)
         before, gain = cost(B, errors, scores), 0.0
         for halvings in range(6):
-            trial = normalised(B + 0.5**halvings * step @ B)
-            lengths = np.linalg.norm(B + 0.5**halvings * step @ B, axis=1)
+            trial = B + 0.5**halvings * step @ B
             trial_errors = innovations(trial)
-            stretched = [e * length for e, length in zip(trial_errors, lengths, strict=True)]
-            if (gain := before - cost(trial * lengths[:, None], stretched, scores)) > 0:
-                B, errors = trial, trial_errors
+            if (gain := before - cost(trial, trial_errors, scores)) > 0:
+                lengths = np.linalg.norm(trial, axis=1)
+                B = trial / lengths[:, None]
+                errors = [e / length for e, length in zip(trial_errors, lengths, strict=True)]
                 break
         if gain < MIN_GAIN:
-            break
-    return B, separated
+            return Solution(B, separated)
+    return Solution(B, separated, converged=False)
+
+
+def prior_gradient(B: Array, anchor: Array) -> Array:
+    """Return the derivative in E[s, t] of minus the cosine between rows s of B and the anchor."""
+    return (np.sum(anchor * B, axis=1, keepdims=True) * B - anchor) @ B.T
 
 
 def step_on_all(
-    ordering: Ordering, choices: Sequence[SourceModel], white: Array, B: Array
-) -> tuple[Array, Mask]:
+    ordering: Ordering, choices: Sequence[SourceModel], white: Array, start: Solution
+) -> Solution:
     """Take one Newton step with sums over all sites, and say which pairs it could separate."""
+
+    B = start.B
 
     def term(patch: Patch) -> Array:
         sources = core.project(white[patch.rows], np.zeros(len(B)), B.T, 1)
@@ -197,7 +230,8 @@ def step_on_all(
     gradient, curvature = sum_over_patches(ordering, PATCH_SITES, term) / n
     curvature = np.maximum(curvature, 1e-3)
     separated = separable(curvature, n)
-    return normalised(B + newton_step(gradient, curvature, separated, n) @ B), separated
+    step = newton_step(gradient - start.bias, curvature, separated, n)
+    return replace(start, B=normalised(B + step @ B), separated=separated)
 
 
 def sparse_start(patch: Patch, white: Array, filter_model: FilterModel) -> Array:
@@ -210,4 +244,4 @@ def sparse_start(patch: Patch, white: Array, filter_model: FilterModel) -> Array
     local = np.array([block.T @ block for block in np.array_split(rows, count)])
     rotation = diagonalize(local, Stopping(1e-3, 50), Runtime(1), quiet=True).rotation
     choices = [SourceModel(filter_model, SPARSE)] * len(forward)
-    return descend(patch, choices, white, normalised(rotation @ forward))[0]
+    return descend(patch, choices, white, normalised(rotation @ forward), max_steps=START_STEPS).B

@@ -119,10 +119,14 @@ class Distribution:
     def is_gaussian(self) -> bool:
         return self == Distribution()
 
+    def relative_scales(self, innovations: Array, local_sizes: Array) -> Array:
+        """Return the scales up to a common factor."""
+        overall = np.abs(innovations).mean()
+        return (1 - self.local_share) * overall + self.local_share * local_sizes
+
     def scales(self, innovations: Array, local_sizes: Array) -> Array:
         """Return each innovation's scale, given the mean size of those around it."""
-        overall = np.abs(innovations).mean()
-        relative = (1 - self.local_share) * overall + self.local_share * local_sizes
+        relative = self.relative_scales(innovations, local_sizes)
         return relative * self.density.scale(innovations / relative)
 
     def cost(self, innovations: Array, local_sizes: Array) -> float:

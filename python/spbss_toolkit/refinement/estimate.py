@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._base.types import Array
+from spbss_ext._base.backend import core
+from spbss_ext._base.types import Array, Integers
+from spbss_ext._base.warnings import ConvergenceWarning, is_silenced, warn
 from spbss_ext._diagonalize import JointDiagonalization, diagonalize
 from spbss_ext._kernels import is_auto
 from spbss_ext._pipeline import Problem, Refinement, build_result, check_components
@@ -19,7 +21,10 @@ from spbss_ext._survey import Survey
 
 from ..fields.repeats import first_copies
 from ..fields.vecchia import Ordering
-from .outliers import find_outliers
+from .filters import ordering_of
+from .linearity import warn_if_logarithmic
+from .newton import Solution
+from .outliers import can_adapt, find_outliers
 from .search import LikelihoodSearch
 
 MAX_COMPONENTS = 256  # a round holds p matrices of p x p
@@ -59,7 +64,7 @@ def refine_survey(
     chosen = survey.layout.auto_kernels() if is_auto(kernels) else kernels
     first = first_copies(survey)
     distinct = np.flatnonzero(first == np.arange(survey.n))
-    ordering = Ordering(
+    ordering = ordering_of(
         survey.layout if len(distinct) == survey.n else survey.layout.take(distinct)
     )
     rows = distinct[ordering.rows]
@@ -74,8 +79,37 @@ def refine_survey(
             problem = stationary_problem(kept, replace(settings, kernels=chosen))
             _check_count(len(problem.white.forward))
             start = diagonalize(problem.local.matrices, settings.stopping, kept.runtime)
-            search = LikelihoodSearch(ordering, survey, rows, problem)
-            B, more = search.run(start.rotation, adapt, progress)
-            if more is None:
-                return problem, start, Refinement(B, mode, outliers[first], search.inseparable)
-            wrong, adapt = more, False  # the rest is Gaussian
+            search = _search(ordering, survey, rows, problem)
+            outcome = search.run(start.rotation, progress, adapt=adapt, noise=mode is True)
+            if isinstance(outcome, Solution):
+                break
+            wrong, adapt = outcome, False  # the rest is Gaussian
+    if _may_need_logarithms(survey, problem):
+        warn_if_logarithmic(ordering, survey.values[rows], outcome.B @ problem.white.forward)
+    if not outcome.converged:
+        warn(
+            "the refinement did not converge, so its components may be far from the likeliest "
+            "ones; see with stability which of them hold, or use fewer variables",
+            ConvergenceWarning,
+        )
+    start = replace(start, converged=start.converged and outcome.converged)
+    return problem, start, Refinement(outcome.B, mode, outliers[first], ~outcome.separated)
+
+
+def _may_need_logarithms(survey: Survey, problem: Problem) -> bool:
+    """Say whether the user's own values were refined, all of them positive and none redundant."""
+    r, p = problem.white.forward.shape
+    as_given = not survey.transform.name and not survey.axes
+    judged = 1 < r == p and can_adapt(survey.n, p) and not is_silenced()
+    return as_given and judged and survey.table.extremes[0] > 0
+
+
+def _search(
+    ordering: Ordering, survey: Survey, rows: Integers, problem: Problem
+) -> LikelihoodSearch:
+    """Set up the search on some rows of the survey, in the problem's whitened coordinates."""
+    forward = problem.white.forward
+    white = core.project(survey.values, problem.white.mean, forward.T, ordering.threads)
+    columns = forward @ survey.axes.vectors if survey.axes else forward
+    cells = survey.transform.from_basis(columns).T
+    return LikelihoodSearch(ordering, np.take(white, rows, axis=0), problem.local.matrices, cells)

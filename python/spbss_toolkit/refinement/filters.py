@@ -15,6 +15,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Ids, Integers
+from spbss_ext._sites import Sites
 
 from ..fields.matern import Matern
 from ..fields.vecchia import ConditioningSets, Ordering
@@ -42,6 +43,12 @@ class Filter:
 
     matrix: "csr_array"
     log_determinant: float
+
+
+def ordering_of(sites: Sites) -> Ordering:
+    """Order sites for the filters. Only among few of them does a single row matter."""
+    ordering = Ordering(sites)
+    return ordering.by_local_geometry() if len(ordering.rows) <= PATCH_SITES else ordering
 
 
 def rows_as_matrix(weights: Array, columns: Ids | Integers, width: int) -> "csr_array":
@@ -103,9 +110,18 @@ class Patch:
         others = self.nearest != np.arange(self.n)[:, None]
         return rows_as_matrix(others / others.sum(axis=1, keepdims=True), self.nearest, self.n)
 
+    @property
+    def own_columns(self) -> Integers:
+        """The place of each target among the `rows`."""
+        return self._columns.reshape(self.n, -1)[:, -1]
+
+    def local_means(self, values: Array) -> Array:
+        """Return for each target the mean of the values at the nearest other targets."""
+        return self._averaging @ values
+
     def local_sizes(self, innovations: Array) -> Array:
         """Return the mean size of the innovations around each target."""
-        return self._averaging @ np.abs(innovations)
+        return self.local_means(np.abs(innovations))
 
 
 def sum_over_patches(ordering: Ordering, size: int, term: Callable[[Patch], Array]) -> Array:

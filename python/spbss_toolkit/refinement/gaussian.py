@@ -20,6 +20,7 @@ from .filters import FILTER_NEIGHBORS
 from .newton import MIN_INFORMATION, newton_step, normalised, separable
 
 MODEL_TARGETS = 3000
+MAX_STEPS = 300
 MAX_MIXTURES = 6  # each costs four more models
 
 
@@ -32,6 +33,7 @@ class GaussianRounds:
         self.fitter = ModelFitter(ordering.conditioning(FILTER_NEIGHBORS, MODEL_TARGETS), tol=0.05)
         self.models: list[Matern] = []
         self.inseparable = np.zeros((white.shape[1],) * 2, bool)
+        self.converged = True  # whether the last round solved its equations
 
     def _sources(self, B: Array, white: Array | None = None) -> Array:
         rows = self.white if white is None else white
@@ -57,7 +59,8 @@ class GaussianRounds:
             sites, white = whole[0].conditioning(FILTER_NEIGHBORS), whole[1]
         forms = sites.quadratic_forms(self.models, self._sources(B, white))
         self.inseparable = ~separable(curvature(forms), len(sites.targets))
-        return normalised(_maximise(forms, len(sites.targets)) @ B)
+        step, self.converged = _maximise(forms, len(sites.targets))
+        return normalised(step @ B)
 
     def separate_mixtures(self, B: Array) -> Array:
         """Try to rotate the pairs that the last round found inseparable.
@@ -95,7 +98,7 @@ class GaussianRounds:
         models = ModelFitter(sites, self.fitter.tol).fit(sources)
         n = len(sites.targets)
         forms = sites.quadratic_forms(models, sources)
-        B = _maximise(forms, n)
+        B, _ = _maximise(forms, n)
         own = np.einsum("st,stu,su->s", B, forms, B)
         log_deviations = np.log(
             sites.innovations(models, sources, np.zeros((2, 1), np.int64))[1]
@@ -111,29 +114,37 @@ def curvature(forms: Array) -> Array:
     return diagonals / diagonals.diagonal()[:, None]
 
 
-def _maximise(forms: Array, n: int) -> Array:
-    """Return the B that minimises sum(log(b[s] Q[s] b[s])) / 2 - log |det B|, from the identity.
+def _maximise(forms: Array, n: int) -> tuple[Array, bool]:
+    """Return the B that minimises sum(log(b[s] Q[s] b[s])) / 2 - log |det B|, and if it was found.
 
-    Pairs whose models are too alike keep their angle, and are only decorrelated.
+    The search starts from the identity, and a ridge holds each pair there the more firmly the less
+    information it has. A sharp limit would let one row decide whether a pair is rotated far.
     """
+    a = curvature(forms)
+    information = np.maximum(n * (a * a.T - 1), 1e-3)
+    ridge = MIN_INFORMATION * (MIN_INFORMATION / information) ** 2 / n
+    separated = ridge < 1  # the other pairs are only decorrelated
+    ridge = np.where(separated, ridge, 0)
 
     def cost(B: Array) -> float:
         own = np.einsum("st,st->s", (forms @ B[:, :, None])[:, :, 0], B)
-        return np.log(own).sum() / 2 - np.linalg.slogdet(B)[1] if own.min() > 0 else np.inf
+        if own.min() <= 0:
+            return np.inf
+        return np.log(own).sum() / 2 - np.linalg.slogdet(B)[1] + np.sum(ridge * B * B) / 2
 
     B = np.eye(len(forms))
-    separated = separable(curvature(forms), n)
     value = cost(B)
-    for _ in range(100):
+    for _ in range(MAX_STEPS):
         current = B @ forms @ B.T
         rows = np.einsum("sst->st", current)
-        step = newton_step(rows / rows.diagonal()[:, None], curvature(current), separated, n)
+        gradient = rows / rows.diagonal()[:, None] + (ridge * B) @ B.T
+        step = newton_step(gradient, curvature(current) + ridge, separated, n)
         trials = (B + 0.5**halvings * step @ B for halvings in range(12))
         better = next((trial for trial in trials if cost(trial) < value), None)
         if better is None:
-            break
+            return B, True
         gain = value - cost(better)
         B, value = better, value - gain
         if n * gain < 1e-6:
-            break
-    return B
+            return B, True
+    return B, False

@@ -9,11 +9,23 @@ where the curvature a[s, t] is the mean square of source t under the filter of s
 the derivative of that source's score. The block is singular if the two have the same model.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spbss_ext._base.types import Array, Mask
 
 MIN_INFORMATION = 20  # below this, noise in the models would decide how a pair is rotated
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An unmixing, the pairs that its equations could separate, and whether they were solved."""
+
+    B: Array
+    separated: Mask
+    converged: bool = True
+    bias: Array | float = 0.0  # the mean that noise gives each equation, for one site
 
 
 def separable(curvature: Array, n: int) -> Mask:

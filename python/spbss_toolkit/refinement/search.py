@@ -1,33 +1,39 @@
-"""The search for the likeliest hypothesis: Gaussian fields, wrong cells, or heavy tails."""
+"""The search for the likeliest hypothesis: Gaussian fields, wrong cells, or heavy tails.
+
+The winner's equations are then solved, with an allowance for noise if the data show any.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._base.types import Array, Mask
 from spbss_ext._diagonalize import Stopping, diagonalize, rotate
-from spbss_ext._pipeline import Problem
-from spbss_ext._survey import Survey
+from spbss_ext._whitening import square_roots
 
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
 from .adaptive import (
+    START_STEPS,
     SourceModel,
     choose_source_model,
     descend,
     gaussian_cost,
+    gaussian_source_models,
     rough_filter_models,
     sparse_start,
     step_on_all,
     with_light_tails,
 )
+from .block_means import block_means, is_swamped
 from .distributions import EVIDENCE
-from .filters import PATCH_SITES, Patch
+from .filters import PATCH_SITES, FilterModel, Patch
 from .gaussian import GaussianRounds
-from .newton import normalised
+from .newton import Solution, normalised
+from .noise import solve_with_noise
 from .outliers import can_adapt
 from .wrong_cells import CellCorrector
 
@@ -46,6 +52,7 @@ class _Candidate:
 
     B: Array
     choices: list[SourceModel]
+    anchor: Array  # the start, about which the prior is centred
     separated: Mask | None = None
 
     @property
@@ -63,50 +70,85 @@ class LikelihoodSearch:
     """
 
     def __init__(
-        self, ordering: Ordering, survey: Survey, rows: Integers, problem: Problem
+        self, ordering: Ordering, white: Array, local: Array, cells: Array | None = None
     ) -> None:
-        self.local = problem.local.matrices
-        forward = problem.white.forward
-        white = core.project(survey.values, problem.white.mean, forward.T, ordering.threads)
-        self.whole = ordering, np.take(white, rows, axis=0)
+        """Take the whitened rows, their kernels' matrices, and how each cell moves such a row."""
+        self.whole, self.local, self.cells = (ordering, white), local, cells
         outside = ordering.outside_sample(PATCH_SITES, SAMPLE_RUN)
         outside[:COARSE_SITES] = False
-        self.ordering = ordering.without(outside)
-        self.white = self.whole[1][~outside]
-        cells = forward @ survey.axes.vectors if survey.axes else forward
-        self.cells = survey.transform.from_basis(cells).T
+        self.ordering, self.white = ordering.without(outside), white[~outside]
         self.gaussian = GaussianRounds(self.ordering, self.white)
-        self._separated: Mask | None = None
+        self.noiseless: Array | None = None  # the solution before noise was allowed for
 
-    @property
-    def inseparable(self) -> Mask:
-        """Which pairs of sources the last equations could not separate."""
-        return self.gaussian.inseparable if self._separated is None else ~self._separated
+    @cached_property
+    def _choice_patch(self) -> Patch:
+        return Patch.sample(self.ordering, CHOICE_SITES)
+
+    @cached_property
+    def _full_patch(self) -> Patch:
+        whole = self._choice_patch.n == len(self.white)
+        return self._choice_patch if whole else Patch.sample(self.ordering, len(self.white))
+
+    @cached_property
+    def _rough(self) -> list[FilterModel]:
+        return rough_filter_models(self.ordering.sites)
 
     def run(
-        self, B: Array, adapt: bool, progress: Callable[[float], None]
-    ) -> tuple[Array, Mask | None]:
-        """Return the unmixing of the whitened rows, and any more rows to set aside first."""
-        if len(B) == 1:
-            return B, None
-        B = self.gaussian.separate_mixtures(self.gaussian.improve(B))
+        self,
+        start: Array,
+        progress: Callable[[float], None] = lambda share: None,
+        *,
+        adapt: bool = True,
+        noise: bool = True,
+    ) -> Solution | Mask:
+        """Return the unmixing of the whitened rows, or else more rows to set aside first.
+
+        Without `adapt` the sources are Gaussian, and without `noise` none is allowed for.
+        """
+        if len(start) == 1:
+            return Solution(start, np.ones((1, 1), bool))
+        B = self.gaussian.separate_mixtures(self.gaussian.improve(start))
         B = self.gaussian.improve(B)
         progress(0.3)
-        if not adapt or not can_adapt(*self.white.shape):
-            return self.gaussian.improve(B, self.whole), None
-        patch, models = Patch.sample(self.ordering, CHOICE_SITES), self.gaussian.models
-        best = self._best_candidate(patch, B)
-        progress(0.6)
-        wrong = self._wrong_cells(patch, B, models, best.cost(patch.n) if best else np.inf)
-        if wrong is not None:
-            return B, wrong
-        return self._finish(best) if best else self.gaussian.improve(B, self.whole), None
+        enough_rows, best = can_adapt(*self.white.shape), None
+        if adapt and enough_rows:
+            patch, models = self._choice_patch, self.gaussian.models
+            best = self._best_candidate(B)
+            progress(0.6)
+            wrong = self._wrong_cells(patch, B, models, best.cost(patch.n) if best else np.inf)
+            if wrong is not None:
+                return wrong
+
+        if best is None:
+            B = self.gaussian.improve(B, self.whole)
+            solution = Solution(B, ~self.gaussian.inseparable, self.gaussian.converged)
+            choices, anchor = gaussian_source_models(self.gaussian.models), B
+        else:
+            patch, choices, anchor = self._full_patch, best.choices, best.anchor
+            solution = descend(patch, choices, self.white[patch.rows], best.B, anchor=anchor)
+        self.noiseless = solution.B
+        if noise and enough_rows:
+            swamped = is_swamped(self._full_patch, self.gaussian.models)
+            solution, choices = self._with_noise(solution, choices, anchor, adapt)
+            progress(0.8)
+            if swamped and (coarse := self._from_block_means(start, solution, adapt)):
+                return coarse
+        if best is None and solution.B is self.noiseless:  # it has used all the rows already
+            return solution
+        return self._on_all_rows(solution, choices)
+
+    def _candidate(self, B: Array, models: list[Matern], anchor: Array) -> _Candidate:
+        """Choose a filter and a distribution for each source, given its covariance model."""
+        patch = self._choice_patch
+        pairs = zip(B @ self.white[patch.rows].T, models, strict=True)
+        choices = [choose_source_model(patch, source, own, self._rough) for source, own in pairs]
+        return _Candidate(B, choices, anchor)
 
     def _wrong_cells(
         self, patch: Patch, B: Array, models: list[Matern], rival: float
     ) -> Mask | None:
         """Return the rows with a wrong cell, if that hypothesis costs less than the rival."""
-        if len(self.cells) > MAX_CELLS:
+        if self.cells is None or len(self.cells) > MAX_CELLS:
             return None
         corrector = CellCorrector(self.ordering, self.cells, self.white)
         rounds = GaussianRounds(self.ordering, corrector.white)
@@ -134,41 +176,40 @@ class LikelihoodSearch:
             corrector.correct(B, models)
         return corrector.sizes > 0
 
-    def _best_candidate(self, patch: Patch, gaussian: Array) -> _Candidate | None:
+    def _best_candidate(self, gaussian: Array) -> _Candidate | None:
         """Go on from two starts, and return the likelier result; None if all is Gaussian."""
+        patch = self._choice_patch
         white = self.white[patch.rows]
-        rough = rough_filter_models(self.ordering.sites)
 
-        def candidate(B: Array, models: list[Matern]) -> _Candidate:
-            pairs = zip(B @ white.T, models, strict=True)
-            return _Candidate(
-                B, [choose_source_model(patch, source, model, rough) for source, model in pairs]
-            )
-
-        def improved(start: _Candidate, models: list[Matern]) -> _Candidate:
-            pairs = zip(start.choices, start.B @ white.T, strict=True)
+        def improved(B: Array, models: list[Matern]) -> _Candidate:
+            start = self._candidate(B, models, B)
+            pairs = zip(start.choices, B @ white.T, strict=True)
             choices = [with_light_tails(patch, choice, source) for choice, source in pairs]
             if all(choice.distribution.is_gaussian for choice in choices):
                 return start
-            B, separated = descend(patch, choices, white, start.B)
-            return replace(candidate(B, models), separated=separated)
+            solution = descend(patch, choices, white, B, anchor=B, max_steps=START_STEPS)
+            return replace(self._candidate(solution.B, models, B), separated=solution.separated)
 
         models = self.gaussian.models
-        best = improved(candidate(gaussian, models), models)
+        best = improved(gaussian, models)
         try:
-            sparse = sparse_start(patch, white, rough[0])
+            sparse = sparse_start(patch, white, self._rough[0])
         except np.linalg.LinAlgError:  # a source is flat all over the patch
             sparse = None
         if sparse is not None:
             # Each source borrows the model of the Gaussian source that it resembles most.
-            borrowed = [models[s] for s in np.abs(sparse @ gaussian.T).argmax(axis=1)]
-            other = improved(candidate(sparse, borrowed), borrowed)
-            if other.separated is not None and other.cost(patch.n) < best.cost(patch.n) - EVIDENCE:
-                best = replace(other, B=self._rotate_by_kernels(other.B, ~other.separated))
+            other = improved(
+                sparse, [models[s] for s in np.abs(sparse @ gaussian.T).argmax(axis=1)]
+            )
+            # No prior held that start, so it must pay for its parameters, by Akaike's criterion.
+            margin = max(EVIDENCE, len(sparse) * (len(sparse) - 1))
+            if other.separated is not None and other.cost(patch.n) < best.cost(patch.n) - margin:
+                B = self._rotate_by_kernels(other.B, ~other.separated)
+                best = replace(other, B=B, anchor=B)
                 self.gaussian.forget_models()
         if best.is_gaussian:
             return None
-        return candidate(best.B, self.gaussian.fit(best.B))
+        return self._candidate(best.B, self.gaussian.fit(best.B), best.anchor)
 
     def _rotate_by_kernels(self, B: Array, inseparable: Mask) -> Array:
         """Rotate the pairs that the likelihood cannot tell apart, but a kernel may."""
@@ -181,13 +222,54 @@ class LikelihoodSearch:
             B[pair] = rotation @ B[pair]
         return normalised(B)
 
-    def _finish(self, best: _Candidate) -> Array:
-        """Solve the best candidate's equations on the sample, and then on all the rows."""
-        patch = Patch.sample(self.ordering, len(self.white))
-        B, self._separated = descend(patch, best.choices, self.white[patch.rows], best.B)
-        for _ in range(0 if self.whole[0] is self.ordering else MAX_PASSES):
-            last = B
-            B, self._separated = step_on_all(self.whole[0], best.choices, self.whole[1], last)
-            if np.abs(B - last).max() < SMALL_STEP:
-                break
-        return B
+    def _with_noise(
+        self, solution: Solution, choices: list[SourceModel], anchor: Array, adapt: bool
+    ) -> tuple[Solution, list[SourceModel]]:
+        """Allow for noise. If that moves the sources far, choose their models anew and repeat."""
+        patch = self._full_patch
+        white = self.white[patch.rows]
+        noisy = solve_with_noise(patch, choices, white, solution, anchor)
+        if noisy is None:
+            return solution, choices
+        if np.abs(noisy.B - solution.B).max() < SMALL_STEP:
+            return noisy, choices
+        models = self.gaussian.fit(noisy.B)
+        again = gaussian_source_models(models)
+        if adapt:
+            again = self._candidate(noisy.B, models, anchor).choices
+        second = solve_with_noise(patch, again, white, noisy, anchor)
+        return (second, again) if second and second.converged else (noisy, choices)
+
+    def _from_block_means(self, start: Array, fine: Solution, adapt: bool) -> Solution | None:
+        """Refine block means, and return their solution if they clearly reject the `fine` one.
+
+        Otherwise that one stands, since it rests on more rows.
+        """
+        ordering, means = block_means(*self.whole)
+        try:
+            forward, backward = square_roots(np.cov(means.T))
+        except np.linalg.LinAlgError:
+            return None
+        search = LikelihoodSearch(ordering, means @ forward, rotate(forward, self.local))
+        coarse = search.run(normalised(start @ backward), adapt=adapt)
+        assert isinstance(coarse, Solution) and search.noiseless is not None
+        gain = search.cost(normalised(fine.B @ backward)) - search.cost(search.noiseless)
+        # Chance alone gives about 1/2 for each entry that was free to move.
+        if gain < max(EVIDENCE, 2.0 * int(coarse.separated.sum())):
+            return None
+        return Solution(normalised(coarse.B @ forward), coarse.separated, coarse.converged)
+
+    def cost(self, B: Array) -> float:
+        """Return the negative log-likelihood of any unmixing, with the models that suit it."""
+        self.gaussian.forget_models()
+        return self._candidate(B, self.gaussian.fit(B), B).cost(self._choice_patch.n)
+
+    def _on_all_rows(self, solution: Solution, choices: list[SourceModel]) -> Solution:
+        """Go on from the solution for the sample to that for all the rows."""
+        if self.whole[0] is self.ordering:
+            return solution
+        for _ in range(MAX_PASSES):
+            last, solution = solution, step_on_all(self.whole[0], choices, self.whole[1], solution)
+            if np.abs(solution.B - last.B).max() < SMALL_STEP:
+                return solution
+        return replace(solution, converged=False)

@@ -14,6 +14,7 @@ import numpy as np
 
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Array, Data
+from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._kernels import Radial, time_lag
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import SumRequest
@@ -23,10 +24,16 @@ from spbss_ext._survey import Survey
 from ..fields.fitting import fit_models
 from ..fields.matern import Matern
 from ..fields.repeats import point_out_copies
-from ..fields.vecchia import Ordering
-from ..refinement.adaptive import Scores, SourceModel, choose_source_model, rough_filter_models
-from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch
+from ..refinement.adaptive import (
+    Scores,
+    SourceModel,
+    choose_source_model,
+    gaussian_source_models,
+    rough_filter_models,
+)
+from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch, ordering_of
 from ..refinement.gaussian import curvature
+from ..refinement.noise import NoiseEquations
 from ..refinement.outliers import can_adapt
 from ..refinement.search import CHOICE_SITES
 from .fitted import survey_of_sources
@@ -38,6 +45,11 @@ MAX_MISMATCH = 0.02  # leaves room for coordinates that were rounded on their wa
 MIN_BLOCK_SITES = 16  # innovations under a rough filter are correlated with their nearest ones
 MAX_BLOCKS = 256
 SCALE_BLOCK_COUNTS = (6, 12, 24, 48)
+
+# Refinement fits its models to the rows that it separates, so they overstate what those rows show.
+# Simulations put the missing share of the variance at about this number times sources over sites.
+OVERFIT_SITES = 40
+MIN_SITES_PER_SOURCE, MIN_SITES_FOR_TAILS = 100, 1000
 
 
 @public()
@@ -52,7 +64,9 @@ def standard_errors(
     """Estimate the standard errors of ``fit.unmixing``.
 
     They rest on a Gaussian Matérn model of each source or, where ``refine=True`` found other
-    distributions, on how its estimating equations vary between blocks of sites.
+    distributions, on how its estimating equations vary between blocks of sites. Those of a refined
+    fit come with a warning below 100 locations for each component. They describe small errors
+    about the fit, so they cannot show that a component is an accident, as `stability` does.
 
     Args:
         fit: a result of `jd_sbss`, made without `time`, `n_components` and `pca`.
@@ -152,42 +166,53 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
 
     The Fisher information of the pair (E[s, t], E[t, s]) is [[a[s, t], 1], [1, a[t, s]]] for each
     site, where a holds the curvatures of the log-likelihood. For Gaussian sources the variance is
-    the first entry of its inverse, a[t, s] / (a[s, t] a[t, s] - 1). A fit does not store the
-    filters and distributions that its refinement chose, so they are chosen again here.
+    the first entry of its inverse, a[t, s] / (a[s, t] a[t, s] - 1). Noise adds the error of its own
+    estimate. A fit does not store the filters and distributions that its refinement chose, so they
+    are chosen again here.
     """
-    ordering = Ordering(survey.layout)
-    sources = survey.values[ordering.rows]
+    ordering = ordering_of(survey.layout)
+    sources, patch = survey.values[ordering.rows], Patch.sample(ordering, PATCH_SITES)
     # A source's scale is its standard deviation, which has half the error of its variance of 1.
     scale_variances = (
         windowed_scatter_moments(survey, models, []).covariances[:, :, 0, 0].diagonal() / 4
     )
-    choices = []
+    choices = gaussian_source_models(models)
     # A fit of format version 1 has no outliers, and its refinement was Gaussian.
-    if fit.refined is True and fit.outliers is not None and can_adapt(*sources.shape):
-        patch, rough = Patch.sample(ordering, CHOICE_SITES), rough_filter_models(survey.layout)
-        pairs = zip(sources[patch.rows].T, models, strict=True)
-        choices = [choose_source_model(patch, source, model, rough) for source, model in pairs]
-    if all(
-        choice.distribution.is_gaussian for choice in choices
-    ):  # the inverse of the Fisher information
-        curvatures = curvature(
-            ordering.conditioning(FILTER_NEIGHBORS, 100_000).quadratic_forms(models, sources)
-        )
-        determinants = curvatures * curvatures.T - 1
+    if adaptive := fit.refined is True and fit.outliers is not None and can_adapt(*sources.shape):
+        few, rough = Patch.sample(ordering, CHOICE_SITES), rough_filter_models(survey.layout)
+        pairs = zip(sources[few.rows].T, models, strict=True)
+        choices = [choose_source_model(few, source, model, rough) for source, model in pairs]
+    gaussian = [choice.distribution.is_gaussian for choice in choices]
+    if all(gaussian):
+        forms = ordering.conditioning(FILTER_NEIGHBORS, 100_000).quadratic_forms(models, sources)
+        a = curvature(forms)
+        determinants = a * a.T - 1
         variances = np.divide(
-            curvatures.T, determinants, np.full_like(curvatures, np.inf), where=determinants > 1e-12
+            a.T, determinants, np.full_like(a, np.inf), where=determinants > 1e-12
         )
     else:
-        patch = Patch.sample(ordering, PATCH_SITES)
         variances = _sandwich_variances(patch, choices, sources[patch.rows])
-        gaussian = [choice.distribution.is_gaussian for choice in choices]
+        in_blocks = _scale_variances(sources[ordering.spatial])
         scale_variances = np.where(
-            gaussian,
-            scale_variances,
-            np.maximum(scale_variances, _scale_variances(sources[ordering.spatial])),
+            gaussian, scale_variances, np.maximum(scale_variances, in_blocks)
         )
+    if adaptive:  # the noise is estimated on the patch alone, however many rows there are
+        noise = NoiseEquations.at(patch, choices, sources[patch.rows])
+        variances += survey.n * noise.added_variances()
     np.fill_diagonal(variances, scale_variances)
-    return variances
+    _warn_if_few(survey.n, len(models), all(gaussian))
+    return variances * (1 + OVERFIT_SITES * len(models) / survey.n)
+
+
+def _warn_if_few(n: int, r: int, gaussian: bool) -> None:
+    """Warn where even the widened errors have been seen to cover too seldom."""
+    least = max(MIN_SITES_PER_SOURCE * r, 0 if gaussian else MIN_SITES_FOR_TAILS)
+    if n < least:
+        warn(
+            f"the standard errors of {r} refined components need about {least:,} locations, and "
+            f"with {n:,} may be much too small; use stability to see which components hold",
+            DataWarning,
+        )
 
 
 def _block_sums(terms: Array, n_blocks: int) -> Array:
@@ -215,6 +240,7 @@ def _sandwich_variances(patch: Patch, choices: Sequence[SourceModel], sources: A
             @ filtered**2
             / patch.n
         )
+    sums -= sums.mean(axis=0)  # noise, and the prior, keep their total from 0
     determinants = curvatures * curvatures.T - 1
     identifiable = determinants > 1e-12
     influence = (curvatures.T * sums - sums.swapaxes(1, 2)) / np.where(

@@ -27,15 +27,17 @@ def test_exact_copies_count_once(method):
 
 
 def test_copies_do_not_steer_refinement_and_are_pointed_out_to_tests_and_errors():
-    fits = [sb.jd_sbss(*split(table), "ring:0:150", refine=True) for table in (ONCE, TWICE)]
+    options = {"refine": True, "transform": "log"}
+    fits = [sb.jd_sbss(*split(table), "ring:0:150", **options) for table in (ONCE, TWICE)]
     assert sb.mdi(fits[1].unmixing, fits[0].mixing) < 1e-3
     for call in (
         lambda: sb.noise_test(*split(TWICE), "ring:0:150", 1),
         lambda: sb.estimate_n_signals(*split(TWICE)),
         lambda: sb.standard_errors(fits[1], TWICE[["x", "y"]]),
     ):
-        with pytest.warns(sb.DataWarning, match="exact copies"):
+        with pytest.warns(sb.DataWarning, match="exact copies|need about") as caught:
             call()
+        assert any("exact copies" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("n_neighbors", [32, 1000])

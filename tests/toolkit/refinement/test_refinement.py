@@ -6,29 +6,14 @@ from scipy.spatial.distance import cdist
 import spbss_ext as sb
 from spbss_ext import reference
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._survey import Survey
-from spbss_toolkit.fields.vecchia import Ordering
 from spbss_toolkit.refinement.adaptive import SourceModel, descend, step_on_all
 from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
 from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import GaussianRounds
+from spbss_toolkit.refinement.newton import Solution
 from spbss_toolkit.refinement.outliers import _medians
-from support import assert_close, assert_same_sources, lattice, real_data, waves, write_tiff
-
-MODELS = [sb.Matern(2, 1), sb.Matern(1, 1), sb.Matern(0.25, 1)]
-MIXING = np.array([[1, 0.5, -2], [0.3, 2, 1], [-1, 1, 0.7]])
-
-
-def gaussian(n=900, seed=1):
-    coords = waves(n)[0]
-    return coords, sb.simulate(coords, MODELS, random_state=seed)
-
-
-def volatile(coords, seed=0):
-    """Return three fields with one covariance, whose scales change from place to place."""
-    Z, logs = np.hsplit(sb.simulate(coords, [MODELS[1]] * 6, random_state=seed), 2)
-    Z = Z * np.exp(0.6 * logs)
-    return Z / Z.std(axis=0)
+from support import assert_close, assert_same_sources, lattice, moss, real_data, waves, write_tiff
+from toolkit.refinement.fields import MIXING, MODELS, gaussian, ordered, volatile
 
 
 def spoiled(X, rows, size):
@@ -36,11 +21,6 @@ def spoiled(X, rows, size):
     columns = np.arange(len(rows)) % X.shape[1]
     wrong[rows, columns] += size * X.std(axis=0)[columns]
     return wrong
-
-
-def ordered(coords, Z):
-    ordering = Ordering(Survey.of(coords, Z).layout)
-    return ordering, (Z - Z.mean(axis=0))[ordering.rows]
 
 
 def test_the_gaussian_equations_equal_the_reference():
@@ -66,10 +46,10 @@ def test_the_adaptive_equations_equal_the_reference(intrinsic):
         for model, (dof, share) in zip(MODELS, laws, strict=True)
     ]
     expected = reference.refine(ordering.points, Z, MODELS, laws=laws, intrinsic=intrinsic)
-    B = descend(Patch.sample(ordering, 400), choices, Z, np.eye(3))[0]
+    B = descend(Patch.sample(ordering, 400), choices, Z, np.eye(3)).B
     assert_close(B / B.diagonal()[:, None], expected, 0.01)  # it stops well within sampling error
     for _ in range(60):
-        B = step_on_all(ordering, choices, Z, B)[0]
+        B = step_on_all(ordering, choices, Z, Solution(B, np.ones((3, 3), bool))).B
     assert_close(B / B.diagonal()[:, None], expected, 1e-6)
 
 
@@ -285,3 +265,32 @@ def test_the_exchanges_find_the_median_of_any_eight():
     patterns = np.indices((2,) * 8).reshape(8, -1).astype(float)
     everyone = np.tile(np.arange(8, dtype=np.uint32), (8, 1))
     assert (_medians(patterns, everyone, Runtime(1)) == np.median(patterns, axis=0)).all()
+
+
+def test_converged_covers_the_refinement(monkeypatch):
+    coords = waves(600)[0]
+    X = volatile(coords) @ MIXING.T
+    assert sb.jd_sbss(coords, X, refine=True).converged
+    monkeypatch.setattr("spbss_toolkit.refinement.adaptive.MIN_GAIN", -1)
+    with pytest.warns(sb.ConvergenceWarning, match="refinement did not converge"):
+        assert not sb.jd_sbss(coords, X, refine=True).converged
+    monkeypatch.setattr("spbss_toolkit.refinement.gaussian.MAX_STEPS", 1)
+    with pytest.warns(sb.ConvergenceWarning, match="refinement did not converge"):
+        assert not sb.jd_sbss(*gaussian(400), refine="gaussian").converged
+
+
+def test_standard_errors_warn_where_sites_are_few():
+    coords, Z = gaussian(250)
+    with pytest.warns(sb.DataWarning, match="need about 300 locations"):
+        sb.standard_errors(sb.jd_sbss(coords, Z, refine="gaussian"), coords)
+
+
+@pytest.mark.slow
+def test_one_row_more_or_less_leaves_most_of_the_moss_components():
+    coords, X = moss()
+    whole = sb.jd_sbss(coords, X, refine=True)
+    assert whole.converged
+    for row in (17, 411):
+        fit = sb.jd_sbss(np.delete(coords, row, 0), np.delete(X, row, 0), refine=True)
+        r = np.abs(np.corrcoef(whole.sources.T, fit.transform(X).T)[:30, 30:]).max(axis=1)
+        assert np.count_nonzero(r > 0.9) >= 24

@@ -1,0 +1,165 @@
+"""Likelihood equations that allow for noise which was added after the mixing, as an assay's is.
+
+Such noise is white in space, but correlated between the sources, with some covariance N. That
+biases the usual equations, however many sites there are. Let P_s = L_s' psi_s(L_s z_s) be the
+gradient of source s's negative log-likelihood in its own values, and H_s the Jacobian of P_s. To
+first order in N, Stein's lemma gives at the true unmixing
+
+    E[P_s' z_t] = N[s, t] tr(H_s)    and    E[P_s' P_t] = N[s, t] tr(H_s H_t).
+
+So each pair of sources gets one more unknown, N[s, t], and one more equation. The part of the third
+equation that the first two do not explain is the efficient score
+
+    U[s, t] = P_s' P_t - k[s, t] P_s' z_t - k[t, s] P_t' z_s,
+
+whose mean is N[s, t] times a known slope, even a little away from the true unmixing.
+
+Estimating N costs precision, and in clean images a few shared edges can pass for noise. Two things
+guard against that. The variance of U is measured from blocks of sites, so that evidence from one
+place counts for little. And the estimates are shrunk towards 0 by a prior whose width all pairs
+choose together, which is 0 unless they clearly call for more (empirical Bayes).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spbss_ext._base.types import Array
+
+from .adaptive import MIN_GAIN, Scores, SourceModel, prior_gradient, prior_weight
+from .filters import Patch
+from .newton import Solution, newton_step, normalised, separable
+
+N_BLOCKS, MIN_BLOCK_SITES = 32, 16
+PROBE_ENTRIES = 2**16  # of the random signs from which traces are estimated
+MIN_SLOPE = 1e-3  # relative to tr(H_s H_t); below it the third equation repeats the other two
+PRIOR_WIDTHS = np.geomspace(1e-3, 0.5, 20)  # variances of N, relative to the most that it can be
+NOISE_EVIDENCE = 2.0  # the gain in log-likelihood that a width above 0 must show
+MAX_STEPS = 40
+WIDTH_STEPS = 3  # after which the prior's width is held, so that it cannot alternate
+
+
+@dataclass(frozen=True)
+class NoiseEquations:
+    """The three equations of each pair, at some sources. Matrices are (r, r)."""
+
+    sums: Array  # P_s' z_t
+    curvature: Array  # of the two usual equations, summed over the sites
+    traces: Array  # tr(H_s) in row s
+    coefficients: Array  # k, which is also how far E[s, t] moves with N[s, t]
+    estimates: Array  # of N, which are U over its slope
+    variances: Array  # of those
+    width: float  # of the prior, which is 0 if there is no sign of noise
+    shrinkage: Array  # the share of each estimate that is believed
+
+    @classmethod
+    def at(
+        cls,
+        patch: Patch,
+        choices: Sequence[SourceModel],
+        sources: Array,
+        *,
+        width: float | None = None,
+        probes: Array | None = None,
+    ) -> "NoiseEquations":
+        """Evaluate them for values on the patch's rows. By default the data choose the `width`.
+
+        Traces are means of v' H v over the columns v of `probes`, which is Hutchinson's estimator.
+        """
+        n, r = patch.n, len(choices)
+        if probes is None:
+            count = int(np.clip(PROBE_ENTRIES // n, 2, 64))
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(sources), count))
+        starts = np.linspace(0, n, np.clip(n // MIN_BLOCK_SITES, 2, N_BLOCKS), False).astype(int)
+
+        gradients, responses = np.empty((r, len(sources))), np.empty((r, probes.size))
+        curvature, block_sums = np.empty((r, r)), np.empty((len(starts), r, r))
+        for s, choice in enumerate(choices):
+            L = patch.filter(choice.filter_model).matrix
+            filtered = L @ sources
+            scores = Scores.of(patch, choice, filtered[:, s].copy())
+            gradients[s] = L.T @ scores.values
+            responses[s] = (L.T @ _score_changes(patch, scores, L @ probes)).ravel()
+            curvature[s] = choice.distribution.density.information / scores.scales**2 @ filtered**2
+            block_sums[:, s] = np.add.reduceat(scores.values[:, None] * filtered, starts)
+        traces = (responses @ probes.ravel() / probes.shape[1])[:, None]
+        products = responses @ responses.T / probes.shape[1]
+
+        # Eliminate E[s, t] and E[t, s], whose block of the Hessian is [[a_st, n], [n, a_ts]].
+        usable = separable(curvature / n, n)
+        np.fill_diagonal(usable, False)
+        determinants = np.where(usable, curvature * curvature.T - n**2, np.inf)
+        k = (curvature.T * traces - n * traces.T) / determinants
+        slopes = products - k * traces - (k * traces).T
+        usable &= (slopes > MIN_SLOPE * products) & (products > 0) & (traces > 0) & (traces.T > 0)
+        slopes = np.where(usable, slopes, 1)
+
+        blocks = np.split(gradients[:, patch.own_columns], starts[1:], axis=1)
+        explained = k * block_sums
+        terms = np.array([P @ P.T for P in blocks]) - explained - explained.swapaxes(1, 2)
+        estimates = terms.sum(axis=0) / slopes
+        variances = np.maximum(slopes, len(terms) * terms.var(axis=0)) / slopes**2
+        # A source's noise variance is at most about n / tr(H_s), and that bounds the covariances.
+        limits = np.where(usable, n**2 / np.where(usable, traces * traces.T, 1), 0)
+        pairs = np.triu(usable)
+        if width is None:
+            width = _prior_width(estimates[pairs], variances[pairs], limits[pairs])
+        shrinkage = width * limits / (variances + width * limits)
+        return cls(
+            block_sums.sum(axis=0), curvature, traces, k, estimates, variances, width, shrinkage
+        )
+
+    def bias(self) -> Array:
+        """Return the part of the `sums` that is put down to noise."""
+        return self.shrinkage * self.estimates * self.traces
+
+    def added_variances(self) -> Array:
+        """Return the variance of each E[s, t] that comes from not knowing N."""
+        return self.coefficients**2 * self.shrinkage * self.variances
+
+
+def _score_changes(patch: Patch, scores: Scores, changes: Array) -> Array:
+    """Return how psi(e / c) / c responds to small changes of the innovations, in each column."""
+    distribution, innovations = scores.choice.distribution, scores.standardised * scores.scales
+    derivatives = distribution.density.score_derivative(scores.standardised) / scores.scales**2
+    responses = derivatives[:, None] * changes
+    if share := distribution.local_share:  # the local scale follows the innovations around it
+        sizes = distribution.relative_scales(innovations, patch.local_sizes(innovations))
+        growth = share * patch.local_means(np.sign(innovations)[:, None] * changes) / sizes[:, None]
+        responses -= (derivatives * innovations + scores.values)[:, None] * growth
+    return responses
+
+
+def _prior_width(estimates: Array, variances: Array, limits: Array) -> float:
+    """Return the likeliest w if each N is normal with the variance w * limit, or 0 if unclear."""
+    inflation = 1 + np.r_[0, PRIOR_WIDTHS][:, None] * limits / variances
+    none, *costs = np.sum(np.log(inflation) + estimates**2 / variances / inflation, axis=1) / 2
+    return float(PRIOR_WIDTHS[np.argmin(costs)]) if min(costs) < none - NOISE_EVIDENCE else 0.0
+
+
+def solve_with_noise(
+    patch: Patch, choices: Sequence[SourceModel], white: Array, start: Solution, anchor: Array
+) -> Solution | None:
+    """Solve all three equations from a solution on, or return None if they show no noise.
+
+    The prior about the `anchor` is that of `descend`. If the steps do not settle, they may have
+    wandered anywhere, so the start is returned as not converged.
+    """
+    B, n, weight = start.B, patch.n, prior_weight(len(anchor))
+    damping, last_step, width = 1.0, np.zeros_like(B), None
+    for count in range(MAX_STEPS):
+        equations = NoiseEquations.at(patch, choices, white @ B.T, width=width)
+        if equations.width == 0:
+            return None
+        if count == WIDTH_STEPS:
+            width = equations.width
+        bias = equations.bias() / n
+        residuals = (equations.sums + weight * prior_gradient(B, anchor)) / n - bias
+        step = newton_step(residuals, (equations.curvature + weight) / n, start.separated, n)
+        # There is no cost function to search along, so a step that reverses the last one is cut.
+        damping = damping / 2 if np.sum(step * last_step) < 0 else min(1.0, 1.25 * damping)
+        B, last_step = normalised(B + damping * step @ B), step
+        if damping * n * abs(np.sum(step * residuals)) / 2 < MIN_GAIN * len(B):
+            return Solution(B, start.separated, bias=bias)
+    return replace(start, converged=False)
