@@ -11,10 +11,10 @@ __all__ = [
     "Asymptotics", "Ball", "ConvergenceWarning", "CrossValidation", "Custom", "DataWarning",
     "FieldModel", "Gauss", "JointDiagonalization", "Kernel", "KernelSelection", "KernelWarning",
     "Matern", "NoiseTest", "Prediction", "RankWarning", "Ring", "SBSSResult", "SBSSWarning",
-    "Weights", "asymptotics", "build_config", "estimate_n_signals", "fit_field", "jd_sbss",
-    "jd_sbss_grid", "joint_diagonalize", "load", "local_covariances", "mdi", "noise_test",
-    "nonstationary_sbss", "ordinary_kriging", "rings", "robust_sbss", "select_kernels", "simulate",
-    "standard_errors",
+    "Stability", "Weights", "asymptotics", "build_config", "estimate_n_signals", "fit_field",
+    "jd_sbss", "jd_sbss_grid", "joint_diagonalize", "load", "local_covariances", "mdi",
+    "noise_test", "nonstationary_sbss", "ordinary_kriging", "rings", "robust_sbss",
+    "select_kernels", "simulate", "stability", "standard_errors",
 ]  # fmt: skip
 
 from ._base import __version__ as __version__
@@ -38,6 +38,7 @@ _TOOLKIT = {
     "Matern": "fields",
     "NoiseTest": "estimators",
     "Prediction": "prediction",
+    "Stability": "stability",
     "asymptotics": "theory",
     "estimate_n_signals": "estimators",
     "fit_field": "prediction",
@@ -48,6 +49,7 @@ _TOOLKIT = {
     "robust_sbss": "estimators",
     "select_kernels": "theory",
     "simulate": "fields",
+    "stability": "stability",
     "standard_errors": "theory",
 }
 
@@ -62,6 +64,7 @@ if TYPE_CHECKING:  # editors and type checkers see what `__getattr__` finds
     )
     from spbss_toolkit.fields import Matern, ordinary_kriging, simulate
     from spbss_toolkit.prediction import CrossValidation, FieldModel, Prediction, fit_field
+    from spbss_toolkit.stability import Stability, stability
     from spbss_toolkit.theory import (
         Asymptotics,
         KernelSelection,

@@ -82,7 +82,7 @@ def restore_old_paths() -> None:
             sys.modules[stand_in.__name__] = stand_in
     for package in ("_estimators", "_fields", "_grid", "_prediction", "_theory"):
         sys.modules[f"spbss_ext.{package}"] = ModuleType(f"spbss_ext.{package}")
-    moved = {
+    moved: dict[str, dict[str, Any]] = {
         "spbss_ext": {"_blank": _blank},
         "spbss_ext._storage": {
             "load": load,

@@ -22,11 +22,11 @@ from ._diagonalize import (
     subspace_size,
 )
 from ._kernels import Kernel
-from ._result import SBSSResult
+from ._result import SBSSResult, correlations
 from ._sample import Metadata, Sample
 from ._scatter import LocalScatter
 from ._transforms import transform_fields
-from ._whitening import Whitening
+from ._whitening import Whitening, covariance_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,6 +124,7 @@ def build_result(
     final = problem.white.then(forward, backward)
     mean = _in_variables(metadata, final.mean, is_mean=True)
     used = metadata.used_columns
+    all_rows = refinement is None or not refinement.outliers.any()
     return SBSSResult(
         unmixing=_in_variables(metadata, final.forward),
         mixing=np.ascontiguousarray(_in_variables(metadata, final.backward.T).T),
@@ -150,10 +151,29 @@ def build_result(
         _split_by=metadata.split_by,
         _largest_part=metadata.largest_part,
         _pca=len(metadata.axes.vectors) if metadata.axes else None,
+        _loadings=_loadings(sample, problem, final, all_rows),
         _spread=_standard_deviations(metadata, problem),
         _alike=np.triu(refinement.inseparable[np.ix_(order, order)], 1) if refinement else None,
         **transform_fields(metadata.transform),
     )
+
+
+def _loadings(sample: Sample, problem: Problem, final: Whitening, all_rows: bool) -> Array:
+    """Return the correlations of the variables with the sources, over all the sample's rows.
+
+    With whitened rows y of covariance C, the variables are V y and the sources B y, so their
+    covariance is V C B'. C takes a pass over the data unless it is known to be the identity.
+    """
+    white, metadata = problem.full_whitening or problem.white, sample.metadata
+    V, B = _in_variables(metadata, white.backward.T).T, final.forward @ white.backward
+    VC, BC = V, B
+    if not (white.standardises and all_rows):
+        C = covariance_of(sample, white.mean, white.forward, center=True)
+        VC, BC = V @ C, B @ C
+    std = np.sqrt(np.maximum(np.sum(VC * V, axis=1), 0))
+    if metadata.axes:  # the variables hold more than their principal components
+        std = _with_unused_columns(metadata, metadata.axes.std)
+    return correlations(VC @ B.T, std, np.sqrt(np.maximum(np.sum(BC * B, axis=1), 0)))
 
 
 def _in_variables(metadata: Metadata, rows: Array, *, is_mean: bool = False) -> Array:

@@ -14,6 +14,7 @@ from ._base.checks import listing, one_of, require, whole_number
 from ._base.pickling import PlainParts, public
 from ._base.runtime import Runtime
 from ._base.types import Array, Data, Integers, Mask, Refine, RowLabels
+from ._base.warnings import warn
 from ._diagonalize import diagonals_of
 from ._input.coords import Space
 from ._input.nodata import warn_of_codes
@@ -53,7 +54,7 @@ class SBSSResult(PlainParts):
             have their sources, but no part in `mean`, the matrices or the sources' unit variance.
         n_samples: how many rows were used.
         n_sweeps: how many the diagonaliser took. One matrix needs none.
-        converged: whether it met its tolerance.
+        converged: whether it met its tolerance, and any refinement solved its equations.
         method: the estimator's name.
         scatter: that argument of the estimator.
         whitening: that argument, as a kernel.
@@ -97,6 +98,8 @@ class SBSSResult(PlainParts):
     _marginals: Marginal | None = None
     _spread: Array | None = None  # the variables' standard deviations, if the fit is reduced
     _alike: Mask | None = None  # above the diagonal, the pairs that refinement cannot separate
+    _loadings: Array | None = None
+    _options: dict[str, Any] | None = None  # those of `method` that no other attribute records
 
     _PARTS: ClassVar[dict[str, Any]] = {"composition": Composition, "_marginals": stored_marginal}
 
@@ -104,6 +107,14 @@ class SBSSResult(PlainParts):
     def _transform(self) -> Transform:
         """The fit's transform. The stored formats keep it in one of two attributes."""
         return self.composition or self._marginals or IDENTITY
+
+    @property
+    def loadings(self) -> Array:
+        """The (p, r) correlations of the variables, after any transform, with the components.
+
+        They are over all rows that have sources, outliers too, and are 0 for a constant variable.
+        """
+        return _rebuilt_loadings(self) if self._loadings is None else self._loadings
 
     @property
     def diagonals(self) -> Array:
@@ -210,18 +221,19 @@ class SBSSResult(PlainParts):
         """Label one of the arrays. It needs pandas.
 
         Args:
-            what: ``"sources"``, ``"unmixing"``, ``"mixing"`` or ``"diagonals"``.
+            what: ``"sources"``, ``"unmixing"``, ``"mixing"``, ``"loadings"`` or ``"diagonals"``.
 
         Returns:
             A data frame.
         """
-        one_of("what", what, ("sources", "unmixing", "mixing", "diagonals"))
+        one_of("what", what, ("sources", "unmixing", "mixing", "loadings", "diagonals"))
         components, variables = self.component_names, self.variable_names
         per_kernel = len(self.kernels) == len(self.diagonalized)
         index, columns = {
             "sources": (self.index, components),
             "unmixing": (components, variables),
             "mixing": (variables, components),
+            "loadings": (variables, components),
             "diagonals": (list(map(repr, self.kernels)) if per_kernel else None, components),
         }[what]
         values = stored_sources(self) if what == "sources" else getattr(self, what)
@@ -238,12 +250,13 @@ class SBSSResult(PlainParts):
         lines += [f"{kernel!r:<44} {count:>15,}" for kernel, count in pairs]
         lines += ["", "component  pseudo-eigenvalue  strongest loadings"]
         values = self.pseudo_eigenvalues
-        for name, value, row in zip(self.component_names, values, loadings(self).T, strict=True):
+        for name, value, row in zip(self.component_names, values, self.loadings.T, strict=True):
             lines.append(f"{name:<9}  {value:>17.5g}  {strongest_loadings(self, row)}")
         if self.outliers is not None and self.outliers.any():
             lines += ["", f"Set aside as outliers: {self.outliers.sum():,} of the rows."]
         if caveat := describe_inseparable(self):
             lines += ["", *textwrap.wrap(caveat, 100)]
+        lines += ["", "Before you interpret a component, check with stability() that it holds."]
         return "\n".join(lines)
 
     def save(self, path: FilePath, *, sources: bool = True) -> None:
@@ -265,10 +278,27 @@ def stored_sources(fit: SBSSResult) -> Array:
     return np.asarray(fit.sources).reshape(-1, len(fit.unmixing))
 
 
-def loadings(fit: SBSSResult) -> Array:
-    """Return `mixing` over the size of each variable: for white sources, their correlations."""
-    std = (np.linalg.norm(fit.mixing, axis=1) if fit._spread is None else fit._spread)[:, None]
-    return fit.mixing / np.where(std > 0, std, 1)
+def correlations(covariances: Array, row_std: Array, column_std: Array) -> Array:
+    """Scale covariances to correlations. Those of a constant are 0."""
+    scales = np.outer(row_std, column_std)
+    return np.clip(covariances / np.where(scales > 0, scales, np.inf), -1, 1)
+
+
+def _rebuilt_loadings(fit: SBSSResult) -> Array:
+    """Work out the loadings of a fit that does not hold them, as none before format 4 does."""
+    covariance = np.eye(len(fit.unmixing))
+    if fit.refined or fit.whitening or not fit.center or fit.method != "jd_sbss":
+        if fit.sources is None:
+            warn(
+                "this model was saved with neither loadings nor sources, so its loadings are only "
+                "approximate; fit again for exact ones"
+            )
+        else:
+            sources = stored_sources(fit)
+            covariance = np.atleast_2d(np.cov(sources[~np.isnan(sources[:, 0])].T, bias=True))
+    products = fit.mixing @ covariance
+    std = np.sqrt(np.sum(products * fit.mixing, axis=1)) if fit._spread is None else fit._spread
+    return correlations(products, std, np.sqrt(covariance.diagonal()))
 
 
 def strongest_loadings(fit: SBSSResult, values: Array) -> str:
@@ -290,7 +320,7 @@ def describe_inseparable(fit: SBSSResult) -> str:
     if len(pairs) > 30:
         pairs[30:] = [f"{len(pairs) - 30} more from others"]
     return (
-        f"Refinement cannot tell {'; '.join(pairs)}. Such components keep the angle that the "
+        f"Refinement cannot tell {'; '.join(pairs)}. Such components stay near the angle that the "
         "kernels gave them, and may be mixtures of each other."
     )
 

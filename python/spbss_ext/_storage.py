@@ -24,8 +24,8 @@ SETTINGS = (
     *("n_sweeps", "converged", "n_samples", "method"),
     *("scatter", "refined", "center", "metric"),
 )
-OPTIONAL_ARRAYS = ("_alike", "_spread")
-CONTEXT = ("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part", "_pca")
+OPTIONAL_ARRAYS = ("_alike", "_spread", "_loadings")
+CONTEXT = ("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part", "_pca", "_options")
 
 
 def pack_fit(fit: Mapping[str, Any], archive: Writer, *, sources: bool = True) -> None:
@@ -64,6 +64,7 @@ def unpack_fit(archive: Reader) -> dict[str, Any]:
         arrays["mixing"].shape != (p, r)
         or arrays["mean"].shape != (p,)
         or arrays["diagonalized"].shape[1:] != (r, r)
+        or ("loadings" in archive and archive.get("loadings").shape != (p, r))
         or (columns and len(columns) != p)
         or (sources is not None and sources.shape[-1] != r)
     ):

@@ -34,6 +34,7 @@ class Whitening:
     forward: Array  # (r, p)
     backward: Array  # (p, r)
     after_sums: bool = False  # whether it may be applied to sums, and need not be to each row
+    standardises: bool = False  # whether the y of the sample are known to have the covariance I
 
     def then(self, forward: Array, backward: Array) -> "Whitening":
         """Return this map followed by another, which is given with its inverse."""
@@ -93,7 +94,7 @@ def whiten(
     ill_conditioned = values[0] < (APPROXIMATE_CONDITION if approximate else 1e-5) * values[-1]
     if ill_conditioned:
         # Squaring has lost the small directions; measure them again on roughly whitened rows.
-        again = _covariance_of(sample, mean, (vectors / deviations).T @ standardise, center)
+        again = covariance_of(sample, mean, (vectors / deviations).T @ standardise, center)
         squares, axes = np.linalg.eigh(again)
         root = (axes * np.sqrt(np.maximum(squares, 0))).T @ (vectors * deviations).T
         _, deviations, rows = np.linalg.svd(root)
@@ -108,8 +109,9 @@ def whiten(
     backward = np.diag(std)[:, varying] @ (vectors[:, kept] * deviations[kept])
     white = Whitening(mean, directions[kept] / deviations[kept, None], backward)
     if ill_conditioned:
-        return white.then(*square_roots(_covariance_of(sample, mean, white.forward, center)))
-    return replace(white, after_sums=approximate and kept.sum() == p)
+        white = white.then(*square_roots(covariance_of(sample, mean, white.forward, center)))
+    after_sums = approximate and not ill_conditioned and kept.sum() == p
+    return replace(white, after_sums=after_sums, standardises=bool(center))
 
 
 def _check_enough_rows(sample: Sample, p: int) -> None:
@@ -130,7 +132,8 @@ def _check_enough_rows(sample: Sample, p: int) -> None:
         )
 
 
-def _covariance_of(sample: Sample, mean: Array, forward: Array, center: bool) -> Array:
+def covariance_of(sample: Sample, mean: Array, forward: Array, center: bool) -> Array:
+    """Return the covariance of the rows forward @ (x - mean), or their second moments about 0."""
     total, products = sample.moments(mean, forward.T)
     shift = total / sample.n * center
     return products / sample.n - np.outer(shift, shift)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 import spbss_ext as sb
 from spbss_ext import reference
-from spbss_ext._result import loadings
 from spbss_ext.sklearn import SBSS
 from support import assert_close, assert_same_sources, lattice, real_data, scene, waves
 
@@ -85,7 +84,7 @@ def test_few_variables_give_the_full_fit_cut_short_and_pca_that_of_the_scores(es
     full, few = estimator(coords, X), estimator(coords, X, n_components=2)
     assert_close(few.unmixing, full.unmixing[:2], 1e-13)
     assert_close(few.mixing, full.mixing[:, :2], 1e-13)
-    assert_close(loadings(few), loadings(full)[:, :2], 0.1 if full.refined else 1e-12)
+    assert_close(few.loadings, full.loadings[:, :2], 0.1 if full.refined else 1e-12)
     scores = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)[0][:, :3]
     assert_same_sources(
         estimator(coords, X, pca=3).sources, estimator(coords, scores).sources, 1e-4
@@ -160,7 +159,7 @@ def test_sparse_input_equals_the_reference_and_repeats(form, p):
         assert_close(getattr(fit, name), getattr(expected, name), 1e-6)
     assert_close(fit.transform(form(X)), fit.sources)
     varied = X.std(axis=0) > 0
-    assert_close(loadings(fit)[varied], np.corrcoef(X.T[varied], fit.sources.T)[:-6, -6:], 1e-8)
+    assert_close(fit.loadings[varied], np.corrcoef(X.T[varied], fit.sources.T)[:-6, -6:], 1e-8)
     assert (sb.jd_sbss(coords, form(X), RINGS, pca=6, n_threads=3).sources == fit.sources).all()
 
 
@@ -255,7 +254,7 @@ def test_compositions_are_reduced_in_their_log_ratios():
     fit = sb.jd_sbss(coords, parts, transform="ilr", pca=3)
     assert_same_sources(fit.sources, sb.jd_sbss(coords, ratios, pca=3).sources)
     assert_close(fit.transform(parts), fit.sources)
-    assert_close(loadings(fit), np.corrcoef(sb.compositions.clr(parts).T, fit.sources.T)[:7, 7:])
+    assert_close(fit.loadings, np.corrcoef(sb.compositions.clr(parts).T, fit.sources.T)[:7, 7:])
 
 
 def test_signals_are_counted_among_principal_components():

@@ -1,10 +1,14 @@
 import dataclasses
+import pickle
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import spbss_ext as sb
-from support import assert_close, waves
+from spbss_ext._input.tables import Table
+from support import assert_close, scene, waves
 
 COORDS, X = waves(p=4)
 FIT = sb.jd_sbss(COORDS, X, "rings:0,1,2")
@@ -57,3 +61,58 @@ def test_progress_goes_to_standard_error(capsys):
     printed = capsys.readouterr()
     assert "100%" in printed.err
     assert not printed.out
+
+
+def spoiled_parts():
+    """Skewed fields with a trend and a few gross errors, so that sources are seldom white."""
+    coords, values = waves(500, 4)
+    values = np.exp(values / values.std(axis=0) / 2 + coords[:, :1] / 30)
+    values[::100, 1] *= 30
+    return coords, values
+
+
+ESTIMATORS = {
+    "default": sb.jd_sbss,
+    "refined": partial(sb.jd_sbss, refine=True, transform="log"),
+    "refined and reduced": partial(sb.jd_sbss, refine=True, transform="log", n_components=2),
+    "gaussian": partial(sb.jd_sbss, refine="gaussian", transform="ilr"),
+    "uncentred": partial(sb.jd_sbss, center=False),
+    "whitened by a kernel": partial(sb.jd_sbss, scatter="difference", whitening="ball:1"),
+    "scores": partial(sb.jd_sbss, transform="normal_scores", pca=3),
+    "robust": partial(sb.robust_sbss, pca=3, n_components=2),
+    "two blocks": partial(sb.nonstationary_sbss, blocks=(2, 1), variant="sd"),
+}
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_loadings_are_correlations(name, tmp_path):
+    coords, values = spoiled_parts()
+    fit = ESTIMATORS[name](coords, values)
+    transformed = fit._transform.forward(Table("X", values))
+    expected = np.corrcoef(transformed.T, fit.sources.T)[:4, 4:]
+    fit.save(tmp_path / "fit.npz", sources=False)
+    for each in (fit, sb.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit))):
+        assert_close(each.loadings, expected, 1e-9)
+    assert_close(fit.to_frame("loadings").to_numpy(), expected, 1e-9)
+    j = np.abs(expected[:, 0]).argmax()
+    assert f"x{j} {expected[j, 0]:+.2f}" in fit.summary()
+
+
+def test_loadings_of_a_raster_with_a_trend_and_of_a_survey_with_gaps():
+    cube = scene(20, 25) + np.arange(25)[:, None]
+    fit = sb.jd_sbss_grid(cube, "ball:2", scatter="difference", whitening="ball:1")
+    assert_close(fit.loadings, np.corrcoef(cube.reshape(-1, 3).T, fit.to_frame().T)[:3, 3:], 1e-9)
+    coords, values = waves(150, 2)
+    values[::3, 0] = np.nan
+    fit = sb.fit_field(coords, values, nan_policy="partial", anisotropy=None).separation
+    expected = pd.DataFrame(np.c_[values, fit.sources]).corr().to_numpy()[:2, 2:]
+    assert_close(fit.loadings, expected, 1e-9)
+
+
+def test_loadings_that_an_old_model_lacks_come_from_its_sources():
+    coords, values = spoiled_parts()
+    fit = sb.robust_sbss(coords, values)
+    old = dataclasses.replace(fit, _loadings=None)
+    assert_close(old.loadings, np.corrcoef(values.T, fit.sources.T)[:4, 4:], 1e-9)
+    with pytest.warns(sb.SBSSWarning, match="only approximate"):
+        assert dataclasses.replace(old, sources=None).loadings.shape == (4, 4)

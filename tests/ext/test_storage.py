@@ -166,6 +166,18 @@ def test_format_version_3_opens_with_the_size_of_a_composition(suffix):
     assert len(field.cross_validate(groups=np.arange(120) % 2).folds) == 119
 
 
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_format_version_4_opens_with_its_loadings_and_options(suffix):
+    fit, table = fixture(f"robust_v4.{suffix}"), pd.read_csv(FAULTS / "ppm.csv")
+    coords, values = table[["x", "y"]], table[["Cu", "Pb", "Zn"]]
+    expected = np.corrcoef(np.log(values).T, fit.transform(values).T)[:3, 3:]
+    assert_close(fit.loadings, expected, 1e-9)
+    again = sb.robust_sbss(coords, values, radial="sign", transform="log")
+    assert_close(
+        sb.stability(fit, coords, values).scores, sb.stability(again, coords, values).scores, 1e-4
+    )
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -237,7 +237,7 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command(
         "fit",
-        "separate a survey; write sources.csv, unmixing.csv, mixing.csv, model.npz and report.html",
+        "separate a survey; write its sources, matrices and loadings, model.npz and report.html",
         "spbss fit moss.csv --coords XCOO YCOO --transform ilr --out results",
     )
     group = _add_fitting_options(sub)
@@ -251,7 +251,12 @@ def _parser() -> argparse.ArgumentParser:
         default="asymptotic",
         help="how the components that are more than noise are counted (default: asymptotic)",
     )
-    sub.add_argument("--random-state", type=int, default=0, metavar="N", help="its seed")
+    sub.add_argument(
+        "--no-stability",
+        action="store_true",
+        help="do not refit halves of the data to find out which components can be trusted",
+    )
+    sub.add_argument("--random-state", type=int, default=0, metavar="N", help="the seed of both")
     sub.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
 
     sub = command(

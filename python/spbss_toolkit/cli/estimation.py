@@ -1,12 +1,11 @@
 """This module fits the estimator that the options ask for, to a table or to a raster.
 
-It also counts the fit's signals, which are the components that a test tells from white noise.
+It also judges the fit: which components are stable, and how many a test tells from white noise.
 """
 
 import math
 import sys
 import tempfile
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.warnings import DataWarning, SBSSWarning, warn
+from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernels, is_auto, parse_kernels
 from spbss_ext._result import SBSSResult
@@ -33,6 +32,7 @@ from ..fields.repeats import without_copies
 from ..grid.cubes import Cube
 from ..grid.raster import Raster
 from ..grid.streaming import projected
+from ..stability.assessment import Stability, stability
 from ..theory.fitted import survey_of_sources
 from ..types import N_BOOT
 from .arguments import METHOD_OPTIONS
@@ -100,6 +100,21 @@ def announce_outliers(fit: SBSSResult, noun: str) -> None:
         say(f"{noun} set aside for lying far from their neighbours: {count}")
 
 
+def assess(args: Namespace, fit: SBSSResult, data: SampleTable | Cube) -> Stability | None:
+    """Find out which components hold, or return None if that is not wanted or cannot be done."""
+    if args.no_stability:
+        return None
+    options = {"random_state": args.random_state, **runtime_options(args)}
+    try:
+        if isinstance(data, Cube):
+            return stability(fit, None, data, **options)
+        options |= {"time": data.time, "groups": data.groups, "blocks": data.blocks}
+        return stability(fit, data.coords, data.X, **options)
+    except ValueError as error:
+        warn(f"the stability of the components could not be checked, so trust none: {error}")
+        return None
+
+
 def is_truncated(args: Namespace) -> bool:
     """Say whether only the leading components are estimated."""
     return args.n_components is not None
@@ -139,8 +154,7 @@ def count_signals(
         why_unsuitable(fit.kernels) or why_overlapping(sample, fit.kernels, fit.pair_counts)
     )
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SBSSWarning)  # the fit has given them
+        with silenced():  # the fit has given them
             kernels: Kernels = fit.kernels if kernels_suit else "auto"
             if is_truncated(args):
                 count = count_leading_signals(sample, kernels, len(fit.unmixing))

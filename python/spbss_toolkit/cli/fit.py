@@ -14,7 +14,9 @@ from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
 from ..io.tables import write_table
 from ..io.writers import write_raster
+from ..stability.assessment import verdict
 from .estimation import (
+    assess,
     check_options,
     count_survey_signals,
     estimate,
@@ -42,7 +44,8 @@ def run(args: Namespace, log: WarningLog) -> None:
     if is_raster(args.file):
         with read_scene(args, args.columns, args.exclude or ()) as scene:
             fit, n_signals = fit_scene(args, scene.cube)
-        outcome = FitOutcome(fit, scene, n_signals, log.texts)
+            held = assess(args, fit, scene.cube)
+        outcome = FitOutcome(fit, scene, n_signals, held, log.texts)
         write = partial(write_raster, place=scene.place, crs=fit.crs)
         writers = {"sources.tif": partial(write, cube=fit.sources, names=fit.component_names)}
         if fit.outliers is not None:
@@ -54,7 +57,8 @@ def run(args: Namespace, log: WarningLog) -> None:
         fit = estimate(args, data)
         survey = survey_for_noise_test(args, fit, data)
         point_out_copies(survey, "they weigh twice in the fit, so drop them")
-        outcome = FitOutcome(fit, data, count_survey_signals(args, fit, survey), log.texts)
+        n_signals = count_survey_signals(args, fit, survey)
+        outcome = FitOutcome(fit, data, n_signals, assess(args, fit, data), log.texts)
         sources = with_results(data.labels, fit.component_names, fit.sources)
         if fit.outliers is not None:
             sources = with_results(sources, [OUTLIER], fit.outliers.astype(int))
@@ -64,7 +68,7 @@ def run(args: Namespace, log: WarningLog) -> None:
 
 def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
     """Write all the files, none of which replaces an earlier one until all are whole."""
-    fit = outcome.fit
+    fit, held = outcome.fit, outcome.stability
     page = report(args, outcome)
 
     def table(what: str, label: str) -> Callable[[Path], None]:
@@ -76,6 +80,7 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
     writers |= {
         "unmixing.csv": table("unmixing", "component"),
         "mixing.csv": table("mixing", "variable"),
+        "loadings.csv": table("loadings", "variable"),
         "model.npz": partial(fit.save, sources="sources.csv" in writers),
         "report.html": lambda path: path.write_text(page, encoding="utf-8"),
     }
@@ -85,12 +90,14 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
             write(stack.enter_context(replacing(args.out / name)))
     say(f"wrote {', '.join(writers)} to {args.out}")
     if not args.json:
-        say(f"{len(fit.unmixing)} components; open {args.out / 'report.html'}")
+        finding = verdict(held) if held else f"{len(fit.unmixing)} components"
+        say(f"{finding}; open {args.out / 'report.html'}")
         return
     facts = {
         "n_samples": fit.n_samples,
         "n_components": len(fit.unmixing),
         "n_signals": outcome.n_signals,
+        "stability": held and {"scores": held.scores.tolist(), "subspaces": held.subspaces},
         "n_outliers": None if fit.outliers is None else int(fit.outliers.sum()),
         "columns": fit.variable_names,
         "method": fit.method,

@@ -6,6 +6,7 @@ blocks' matrices take the place of the kernels' matrices in the joint diagonalis
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,11 +57,10 @@ def grid_cells(coords: Array, counts: list[int]) -> Integers:
     return cells
 
 
-def _rows_by_block(survey: Survey, blocks: Data, r: int) -> list[Integers]:
-    """Return the row numbers of each block that is not empty.
+def block_labels(survey: Survey, blocks: Data) -> tuple[Integers, list[Any]]:
+    """Return the number of each row's block, and the name of each block.
 
-    `blocks` holds a label for each row of the input, or a count for each axis. A block with no more
-    rows than the r variables is refused, since its covariance matrix would be singular.
+    `blocks` holds a label for each row of the input, or a count for each axis.
     """
     d, n = survey.layout.space.dimensions, survey.n_given
     names: list[Any]
@@ -82,6 +82,16 @@ def _rows_by_block(survey: Survey, blocks: Data, r: int) -> list[Integers]:
             f"blocks has shape {np.shape(blocks)}, but must be {d} counts, one for each axis, "
             f"or {n} labels, one for each row"
         )
+    return labels, names
+
+
+def _rows_by_block(survey: Survey, blocks: Data, r: int) -> list[Integers]:
+    """Return the row numbers of each block that is not empty.
+
+    A block with no more rows than the r variables is refused, since its covariance matrix would be
+    singular.
+    """
+    labels, names = block_labels(survey, blocks)
     sizes = np.bincount(labels, minlength=len(names))
     if too_small := [
         f"{names[b]} has {sizes[b]}" for b in np.flatnonzero((sizes > 0) & (sizes <= r))
@@ -175,8 +185,26 @@ def nonstationary_sbss(
         n_threads=n_threads,
         progress=progress,
     )
+    fit = nonstationary_fit(survey, blocks, variant, kernels, n_components, stopping)
+    counts = (
+        None
+        if unwrap("blocks", blocks).size == survey.n_given
+        else [int(c) for c in np.ravel(blocks)]
+    )
+    return replace(fit, _options={"variant": variant, "counts": counts})
+
+
+def nonstationary_fit(
+    survey: Survey,
+    blocks: Data,
+    variant: str,
+    kernels: Kernels | None,
+    n_components: int | None,
+    stopping: Stopping,
+) -> SBSSResult:
+    """Do the work of `nonstationary_sbss` on input that has been converted."""
     n_leading = check_components(n_components, survey)
-    if kernels is not None:
+    if variant == "sjd" and kernels is not None:
         check_kernel_count(kernels, survey.values.shape[1])
     white = whiten(survey)
     block_rows = _rows_by_block(survey, blocks, len(white.forward))

@@ -130,8 +130,6 @@ def robust_sbss(
         >>> sb.mdi(sb.robust_sbss(coords, X, "rings:0,1,2").unmixing, mixing) < 0.2
         True
     """
-    from scipy.special import chdtri
-
     one_of("radial", radial, RADIALS)
     stopping = Stopping(tol, max_sweeps)
     survey = Survey.of(
@@ -146,6 +144,15 @@ def robust_sbss(
         n_threads=n_threads,
         progress=progress,
     )
+    return robust_fit(survey, kernels, radial, n_components, stopping)
+
+
+def robust_fit(
+    survey: Survey, kernels: Kernels, radial: str, n_components: int | None, stopping: Stopping
+) -> SBSSResult:
+    """Do the work of `robust_sbss` on input that has been converted."""
+    from scipy.special import chdtri
+
     n_leading = check_components(n_components, survey)
     resolved_kernels = resolve_kernels(kernels, survey)
 
@@ -172,4 +179,6 @@ def robust_sbss(
         second_moments=second_moments,
     )
     problem = keep_leading(Problem(white, local, resolved_kernels, "normalized"), n_leading, survey)
-    return solve(survey, problem, stopping, method="robust_sbss")
+    return replace(
+        solve(survey, problem, stopping, method="robust_sbss"), _options={"radial": radial}
+    )

@@ -8,7 +8,6 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Data, Metric
 from spbss_ext._input.coords import as_coords
 from spbss_ext._result import Components, SBSSResult, chosen_components
-from spbss_ext._result import loadings as loadings_of
 from spbss_ext._survey import Survey
 
 from ..fields.variograms import lag_profile
@@ -33,7 +32,7 @@ def loadings(fit: SBSSResult, components: Components = None, *, ax: "Axes | None
     chosen = chosen_components(slice(12) if components is None else components, len(fit.unmixing))
     names = [literal(name) for name in fit.variable_names]
     ax = axes_or_new(ax, (min(12, 3 + 0.3 * len(names)), 1.5 + 0.3 * len(chosen)))
-    image = ax.imshow(loadings_of(fit).T[chosen], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    image = ax.imshow(fit.loadings.T[chosen], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     step = -(-len(names) // 50)
     ax.set_xticks(range(0, len(names), step), names[::step], rotation=90)
     ax.set_yticks(range(len(chosen)), [fit.component_names[j] for j in chosen])

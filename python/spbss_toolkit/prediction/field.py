@@ -30,7 +30,7 @@ from .back_transform import LeftOut, NegativeCount
 from .composition import Size, back_transform_for
 from .folds import assign_folds
 from .latent import LatentFields
-from .partial import METHOD, Gaps
+from .partial import GAPPED_METHOD, Gaps
 from .prediction import Prediction
 from .storage import pack_field, unpack_field
 from .validation import CrossValidation, cross_validate
@@ -309,7 +309,7 @@ class FieldModel(PlainParts):
         """
         fit, runtime = self.separation, Runtime.of(n_threads, progress)
         weighted = any(isinstance(kernel, Weights) for kernel in fit.kernels)
-        if refit and (fit.method not in ("jd_sbss", METHOD) or weighted):
+        if refit and (fit.method not in ("jd_sbss", GAPPED_METHOD) or weighted):
             raise ValueError(f"refit=True can only repeat jd_sbss without Weights, not {fit!r}")
         level = probability("level", level)
         latent = self._latent_fields(Runtime(runtime.threads), sized=False)

@@ -8,7 +8,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +16,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array, Mask
-from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, SBSSWarning, warn
+from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, silenced, warn
 from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels
@@ -37,7 +36,9 @@ from ..fields.neighbors import Neighborhood
 from ..fields.repeats import DistinctSites
 from ..types import N_NEIGHBORS
 
-METHOD = "fit_field"  # its sources are partly predicted, so the theory of jd_sbss is not for them
+GAPPED_METHOD = (
+    "fit_field"  # its sources are partly predicted, so the theory of jd_sbss is not for them
+)
 MAX_VARIABLES = 64
 NEAR = 9  # a site and those nearest to it
 MIN_NEAR, FEW_NEAR = 3, 10
@@ -86,8 +87,7 @@ def _start(survey: Survey, unmixing: Array | None) -> tuple[Array, Models]:
     enough = len(complete) >= max(survey.n / 4, 10 * survey.values.shape[1])
     rows = survey.take(complete) if enough else _roughly_filled(survey)
     if unmixing is None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SBSSWarning)  # they would be of the start alone
+        with silenced():  # they would be of the start alone
             unmixing = separate(rows, Settings()).unmixing
         if len(unmixing) < rows.values.shape[1]:
             unmixing = np.eye(rows.values.shape[1])
@@ -197,9 +197,17 @@ def separate_with_gaps(
     refined = Refinement(B, "gaussian", np.zeros(survey.n_given, bool), np.zeros((p, p), bool))
     sweeps = diagonalize(problem.local.matrices, Stopping(), survey.runtime, quiet=True)
     sweeps = replace(sweeps, converged=estimate.converged)
-    fit = build_result(whole, problem, sweeps, refinement=refined, method=METHOD)
+    fit = build_result(whole, problem, sweeps, refinement=refined, method=GAPPED_METHOD)
+    fit = replace(fit, _loadings=_measured_correlations(survey.values, survey.gather(fit.sources)))
     gaps = Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
     return fit, _matched(models, coregionalization.unmixing, fit), gaps
+
+
+def _measured_correlations(values: Array, sources: Array) -> Array:
+    """Correlate each variable with the sources over its measured cells, and not the filled ones."""
+    measured = ~np.isnan(values.T)
+    pairs = zip(values.T, measured, strict=True)
+    return np.array([np.corrcoef(column[rows], sources[rows].T)[0, 1:] for column, rows in pairs])
 
 
 def unmix_with_gaps(

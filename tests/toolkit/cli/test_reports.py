@@ -1,5 +1,6 @@
 """The two reports, as text and in a browser."""
 
+import json
 import re
 import shutil
 
@@ -41,8 +42,9 @@ def test_every_signal_has_its_map_beside_its_loadings(spbss, charts, tmp_path):
     X = np.c_[X, np.random.default_rng(0).normal(size=(1500, 2))]
     names = list("abcdefghijklm")
     pd.DataFrame(np.c_[coords, X], columns=["x", "y", *names]).to_csv("in.csv", index=False)
-    spbss("fit", "in.csv", "--coords", "x", "y", "--out", ".")
+    spbss("fit", "in.csv", "--coords", "x", "y", "--no-stability", "--out", ".")
     text, fit = (tmp_path / "report.html").read_text(), sb.load("model.npz")
+    assert "stability of the components was not checked" in text
     assert "11 of the 13 components are more" in text
     assert re.findall(r'alt="Map of IC(\d+)"', text) == [str(j + 1) for j in range(11)]
     for j in range(11):
@@ -54,6 +56,23 @@ def test_every_signal_has_its_map_beside_its_loadings(spbss, charts, tmp_path):
         assert np.abs(expected).argmin() not in shown
 
 
+def test_the_report_leads_with_stability_and_marks_each_component(spbss, charts, tmp_path):
+    coords = waves(2000)[0]
+    X = sb.simulate(coords, [sb.Matern(2, 1)] + [sb.Matern(0.25, 1)] * 2, random_state=1)
+    pd.DataFrame(np.c_[coords, X], columns=[*"xyabc"]).to_csv("in.csv", index=False)
+    words = ["in.csv", "--coords", "x", "y", "--kernels", "rings:0,1,2", "--json", "--out", "."]
+    facts = json.loads(spbss("fit", *words).out)["stability"]
+    text, fit = (tmp_path / "report.html").read_text(), sb.load("model.npz")
+    assert_close(facts["scores"], sb.stability(fit, coords, X).scores, 1e-6)
+    assert facts["subspaces"] == [[1, 2]]
+    assert "</h1>\n\n<p><b>1 of the 3 components is stable: IC1.</b>" in text
+    assert "only as a group: IC2, IC3" in text and "Try --refine" in text
+    marks = re.findall(r'class="badge (\w+)">([a-z ]+)', text)
+    assert marks == [("good", "stable ")] + [("doubtful", "not stable alone")] * 2
+    assert_close(sorted(bar.get_height() for bar in charts[0].patches), sorted(facts["scores"]))
+    assert_close(pd.read_csv("loadings.csv", index_col=0), np.corrcoef(X.T, fit.sources.T)[:3, 3:])
+
+
 def value_at(ax, x, y):
     image = ax.images[0]
     column, row = (image.get_transform() - ax.transData).inverted().transform((x, y))
@@ -63,9 +82,10 @@ def value_at(ax, x, y):
 def test_a_raster_is_drawn_in_the_units_of_its_crs(spbss, charts):
     write_tiff("in.tif", scene(30, 40))
     spbss("fit", "in.tif", "--out", ".")
-    assert (charts[0].get_xlim(), charts[0].get_ylim()) == ((5e5, 501_200), (6_999_400, 7e6))
+    area = titled(charts, "IC1")
+    assert (area.get_xlim(), area.get_ylim()) == ((5e5, 501_200), (6_999_400, 7e6))
     expected = sb.load("model.npz").transform(scene(30, 40))[2, 5, 0]
-    assert value_at(charts[0], 500_165, 6_999_950) == pytest.approx(expected)
+    assert value_at(area, 500_165, 6_999_950) == pytest.approx(expected)
 
 
 def test_labelled_and_rotated_rasters_lie_where_their_coordinates_say():

@@ -1,4 +1,4 @@
-"""The report of spbss fit shows a map and the loadings of each component, and some diagnostics."""
+"""The report of spbss fit says which components hold, and shows their maps and loadings."""
 
 import math
 from argparse import Namespace
@@ -10,7 +10,7 @@ import numpy as np
 
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array
-from spbss_ext._result import SBSSResult, describe_inseparable, loadings, strongest_loadings
+from spbss_ext._result import SBSSResult, describe_inseparable, strongest_loadings
 from spbss_ext._transforms import Composition
 
 from ... import plot
@@ -18,9 +18,11 @@ from ...io.raster import Scene
 from ...plot.axes import literal
 from ...plot.drawing import draw_raster, pixel_centres
 from ...plot.maps import locations
+from ...stability.agreement import STABLE
+from ...stability.assessment import Stability, advice, mark, method, shown_score, verdict
 from ...types import ALPHA, Placement
 from ..samples import SampleTable
-from .page import page, paragraph, picture, row, section, settings
+from .page import badge, lead, page, paragraph, picture, row, section, settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +40,7 @@ class FitOutcome:
     fit: SBSSResult
     data: SampleTable | Scene
     n_signals: int | None
+    stability: Stability | None
     warnings: list[str]
 
 
@@ -76,26 +79,38 @@ def _draw_loadings(outcome: FitOutcome, values: Array, ax: "Axes") -> None:
     ax.set(xlim=(-1, 1), xticks=np.linspace(-1, 1, 5), xlabel=label)
 
 
+def _shown(outcome: FitOutcome) -> list[int]:
+    """Return the components that are stable or more than noise, with the stable ones first."""
+    count = outcome.n_signals or min(SHOWN_UNTESTED, len(outcome.fit.unmixing))
+    held = outcome.stability
+    stable: list[int] = np.flatnonzero(held.scores > STABLE).tolist() if held else []
+    return list(dict.fromkeys([*stable, *range(count)]))
+
+
 def _components(outcome: FitOutcome) -> str:
-    """Return the section with a map and the loadings of each component that is more than noise."""
+    """Return the section with a map, the loadings and the verdict of each component shown."""
     fit, rows = outcome.fit, []
-    count = outcome.n_signals or min(SHOWN_UNTESTED, len(fit.unmixing))
-    for j, values in enumerate(loadings(fit).T[:count]):
+    held, shown = outcome.stability, _shown(outcome)
+    for j, values in zip(shown, fit.loadings.T[shown], strict=True):
         name = fit.component_names[j]
         pictures = (
             picture(f"Map of {name}", partial(_draw_component, outcome, j)),
             picture(f"Loadings of {name}", partial(_draw_loadings, outcome, values)),
         )
-        rows.append(row(pictures, f"{name}: {strongest_loadings(fit, values)}"))
+        label = badge("stability not checked", good=False)
+        if held:
+            text = f"{mark(held, j)} (score {shown_score(held, j)})"
+            label = badge(text, good=held.scores[j] > STABLE)
+        rows.append(row(pictures, f"{name}: {strongest_loadings(fit, values)}", label))
     is_composition = isinstance(fit._transform, Composition)
     what = "each part, relative to the others," if is_composition else "each variable"
     text = (
         f"Each component is a field that is {'nearly ' if fit.refined else ''}uncorrelated with "
-        f"the others. Its loadings say how strongly {what} follows it, from -1 to 1: the "
+        f"the others. Its loadings say how {what} correlates with it, from -1 to 1: the "
         "variables with positive loadings are high where the map is red, and the others where it "
         "is blue. The colours leave out the most extreme 2% of the values."
     )
-    rest = len(fit.unmixing) - count
+    rest = len(fit.unmixing) - len(shown)
     others = f"The other {rest} are not shown; the output files hold them." if rest else ""
     return section(
         "Components", text, paragraph(describe_inseparable(fit)), *rows, paragraph(others)
@@ -170,13 +185,50 @@ def _checks(outcome: FitOutcome) -> str:
     return section("How distinct the components are", text, row(pictures))
 
 
+def _draw_scores(held: Stability, ax: "Axes") -> None:
+    """Draw each component's score as a bar, in the colour of its verdict."""
+    numbers = np.arange(1, len(held.scores) + 1)
+    in_subspace = np.isin(numbers - 1, [j for subspace in held.subspaces for j in subspace])
+    stable = held.scores > STABLE
+    kinds = {"stable": stable, "only in a group": in_subspace, "not stable": ~stable & ~in_subspace}
+    for (label, chosen), colour in zip(kinds.items(), ("#1b7837", "#dd9900", "0.6"), strict=True):
+        if chosen.any():
+            ax.bar(numbers[chosen], held.scores[chosen], color=colour, label=label)
+    ax.axhline(STABLE, color="0.2", linestyle="--", linewidth=1)
+    ax.set(xlabel="component", ylabel="agreement of two halves", ylim=(0, 1.02))
+    ax.set_xlim(0.4, len(numbers) + 0.6)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+
+
 def _verdict(outcome: FitOutcome, test: str) -> str:
-    """Return the paragraph with the result of the noise test, if it was made."""
-    if outcome.n_signals is None:
-        return ""
-    return (
-        f"<p><b>{outcome.n_signals} of the {len(outcome.fit.unmixing)} components are more than "
-        f"noise</b>, by the {test} test for spatial white noise at the {ALPHA:.0%} level.</p>"
+    """Return the opening: which components can be trusted, and what would help the others."""
+    held, r = outcome.stability, len(outcome.fit.unmixing)
+    noise_test = ""
+    if outcome.n_signals is not None:
+        noise_test = paragraph(
+            f"{outcome.n_signals} of the {r} components are more than noise, by the {test} test "
+            f"for spatial white noise at the {ALPHA:.0%} level. That shows that they have a "
+            "pattern in space, and not that they are separated from each other."
+        )
+    if held is None:
+        warning = "Any of them may be an accident of the sample, or a mixture of several causes."
+        return lead("The stability of the components was not checked", warning) + noise_test
+    names = outcome.fit.component_names
+    groups = "; ".join(listing([names[j] for j in subspace], 40) for subspace in held.subspaces)
+    if groups:
+        groups = (
+            f"Some hold only as a group: {groups}. The space that a group spans is real, but its "
+            "members are arbitrary mixtures of each other."
+        )
+    return "\n".join(
+        [
+            lead(verdict(held), method(held)),
+            paragraph(groups),
+            paragraph(advice(held, "--refine")),
+            row([picture("Stability of the components", partial(_draw_scores, held))]),
+            noise_test,
+        ]
     )
 
 

@@ -28,6 +28,8 @@ h1 { font-size: 1.6em; line-height: 1.25 } h3 { margin: 1.2em 0 0 } p { max-widt
 th, td { text-align: left; vertical-align: top; padding: .15em 1em .15em 0 }
 th, .wide td { overflow-wrap: normal } .wide td { white-space: nowrap }
 @media (max-width: 30em) { table { font-size: 13px } th, td { padding-right: .6em } }
+.badge { display: inline-block; padding: 0 .6em; border-radius: .3em; font-size: .9em }
+.good { background: #d9f0d3 } .doubtful { background: #fff4d6 }
 .warnings { background: #fff4d6; border-left: 4px solid #d90; padding: .7em 1em .7em 2em }
 """
 
@@ -42,10 +44,10 @@ def picture(description: str, draw: Callable[["Axes"], object]) -> str:
     return f'<img alt="{escape(description)}" src="{source}">'
 
 
-def row(pictures: Iterable[str], title: str = "") -> str:
-    """Return pictures side by side, which a narrow screen stacks."""
+def row(pictures: Iterable[str], title: str = "", label: str = "") -> str:
+    """Return pictures side by side, which a narrow screen stacks. The `label` is a `badge`."""
     heading = f"<h3>{escape(title)}</h3>" if title else ""
-    return f'{heading}<div class="row">{"".join(pictures)}</div>'
+    return f'{heading}{label}<div class="row">{"".join(pictures)}</div>'
 
 
 def rounded(value: float) -> str:
@@ -55,6 +57,15 @@ def rounded(value: float) -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>" if text else ""
+
+
+def lead(finding: str, text: str) -> str:
+    """Return a paragraph that opens with a finding in bold."""
+    return f"<p><b>{escape(finding)}.</b> {escape(text)}</p>"
+
+
+def badge(text: str, *, good: bool) -> str:
+    return f'<span class="badge {"good" if good else "doubtful"}">{escape(text)}</span>'
 
 
 def section(title: str, text: str, *parts: str) -> str:
@@ -84,7 +95,8 @@ def settings(args: Namespace, fit: SBSSResult, n_rows: int, more: Mapping[str, o
         "Estimator": f"{fit.method}, {fit.scatter} matrices{', refined' if fit.refined else ''}",
         "Kernels": listing((f"{kernel!r} with {count:,} pairs" for kernel, count in counts), 40),
         "Whitening": fit.whitening,
-        "Sweeps": f"{fit.n_sweeps}, {'converged' if fit.converged else 'NOT converged'}",
+        "Sweeps": fit.n_sweeps,
+        "Converged": "yes" if fit.converged else "NO",
         **more,
         "Version": f"spbss_ext {__version__}",
     }

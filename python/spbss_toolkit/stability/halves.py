@@ -1,0 +1,222 @@
+"""The rows of a fit, or a sample of them, and fits of their parts made as that one was."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.types import EPS, Array, Data, Integers, Mask
+from spbss_ext._diagonalize import EXACT_LIMIT, Stopping
+from spbss_ext._input.coords import Space
+from spbss_ext._input.lazy import is_lazy
+from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.sparse import SparseTable
+from spbss_ext._input.tables import Table
+from spbss_ext._kernels import Kernel, Weights
+from spbss_ext._pca import sparse_axes
+from spbss_ext._result import SBSSResult, stored_sources
+from spbss_ext._sbss import Settings, separate
+from spbss_ext._sites import Sites
+from spbss_ext._survey import Survey
+
+from ..estimators.nonstationary import block_labels, nonstationary_fit
+from ..estimators.robust import robust_fit
+from ..fields.neighbors import compact_parts
+from ..grid.cubes import Cube
+from ..grid.pixels import PixelSelection
+from ..grid.raster import TILE_ENTRIES
+from ..prediction.partial import GAPPED_METHOD, separate_with_gaps
+
+PATCHES = 64  # a sample is made of about so many compact ones, so that neighbours stay together
+REFIT_TOLERANCE = 1e-6  # radians, far below any difference that matters here
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """Rows at their sites, in the coordinates that the fit's estimator worked on."""
+
+    fit: SBSSResult
+    sites: Sites
+    table: Table | SparseTable
+    kernels: tuple[Kernel, ...]  # as they apply to these rows
+    sources: Array  # of the fit
+    outliers: Mask
+    blocks: Integers | None = None  # of `nonstationary_sbss`
+
+    @classmethod
+    def of_points(
+        cls, fit: SBSSResult, given: Observations, blocks: Data, limit: int, runtime: Runtime
+    ) -> "FittedRows":
+        """Take the usable rows, or compact runs of about `limit` of them."""
+        rows = given.usable()
+        if rows.table.shape[1] != len(fit.mean):
+            raise ValueError(
+                f"X has shape {given.table.shape}, but the fit needs {len(fit.mean)} columns"
+            )
+        n = rows.table.shape[0]
+        places = Survey.at(rows, Table("X", np.empty((n, 0))), runtime)
+        _check_parts(fit, places.layout)
+        chosen = np.arange(n)
+        if n > limit:
+            runs = np.array_split(places.layout.search()[0].order(), -(-PATCHES * n // limit))
+            picks = np.linspace(0, len(runs) - 1, PATCHES).round().astype(int)
+            chosen = np.sort(np.concatenate([runs[i] for i in picks])).astype(np.int64)
+        in_input = places.gather(np.arange(places.n_given))[chosen]
+
+        table = rows.table.take(chosen)
+        if isinstance(table, Table):
+            values = fit._transform.to_basis(fit._transform.forward(table))
+            table = replace(table, values=values, eps=EPS if fit._transform.name else table.eps)
+            table = replace(table, columns=None, index=None)
+            if not (used := np.isfinite(fit.mean)).all():
+                table = table.pick(np.flatnonzero(used).tolist())
+        whole = n == fit.n_samples
+        sources = _checked_sources(fit, table, in_input if whole else None, places.n_given, runtime)
+        outliers = np.zeros(len(chosen), bool)
+        if whole and fit.outliers is not None and fit.outliers.size == places.n_given:
+            outliers = fit.outliers.ravel()[in_input]
+        labels = None if blocks is None else block_labels(places, blocks)[0][chosen]
+        kernels = places.restrict(fit.kernels, chosen)
+        return cls(fit, places.layout.take(chosen), table, kernels, sources, outliers, labels)
+
+    @classmethod
+    def of_raster(cls, fit: SBSSResult, cube: Cube, limit: int, runtime: Runtime) -> "FittedRows":
+        """Take the pixels that were used, or evenly spread windows of about `limit` of them."""
+        if cube.shape[-1] != len(fit.mean) or fit._transform.name or fit.method != "jd_sbss":
+            raise ValueError(
+                f"X has shape {cube.shape}, but without coords it must be the cube of a fit by "
+                f"jd_sbss_grid, with its {len(fit.mean)} bands"
+            )
+        shape, used = cube.shape[:-1], np.isfinite(fit.mean)
+        selection = PixelSelection(GapPolicy("omit"), None if used.all() else used)
+        side = max(2, round((limit / PATCHES) ** (1 / len(shape))))
+        pixels, rows = [], []
+        for tile in cube.tiles(max(1, TILE_ENTRIES // math.prod(cube.shape[1:]))):
+            values, valid = selection.read(tile)
+            wanted = np.ones(values.shape[:-1], bool) if valid is None else valid.copy()
+            grids = list(np.ix_(*map(np.arange, wanted.shape)))
+            windows = [(grids[0] + tile.start) // side, *(grid // side for grid in grids[1:])]
+            # Multiples of these irrational numbers spread the windows evenly.
+            draws = sum(each * np.sqrt(k) for each, k in zip(windows, (2, 3, 7), strict=False)) % 1
+            wanted &= draws < limit / min(fit.n_samples, math.prod(shape))
+            pixels.append(np.argwhere(wanted) + tile.start * np.eye(len(shape), dtype=int)[0])
+            rows.append(values[wanted])
+        at = np.concatenate(pixels)
+        table = replace(cube.table(np.concatenate(rows), selection.bands), columns=None)
+        same_grid = np.shape(fit.sources)[:-1] == shape
+        in_input = np.ravel_multi_index(tuple(at.T), shape)
+        sources = _checked_sources(
+            fit, table, in_input if same_grid else None, math.prod(shape), runtime
+        )
+        outliers = np.zeros(len(at), bool)
+        if fit.outliers is not None and fit.outliers.shape == shape:
+            outliers = fit.outliers.ravel()[in_input]
+        sites = Sites(at @ cube.steps, Space("euclidean", len(shape)), runtime)
+        return cls(fit, sites, table, fit.kernels, sources, outliers)
+
+    def compact_parts(self, count: int) -> Integers:
+        """Number compact parts of equal size. The rows of one site are cut by their times."""
+        times = self.sites.times
+        order = np.arange(len(self.sources)) if times is None else np.argsort(times.values)
+        labels = np.empty(len(order), np.int64)
+        labels[order] = compact_parts(self.sites.points[order], count)
+        return labels
+
+    def weights(self) -> Array:
+        """Return the say that each row has in a correlation. Outliers had none in the fit."""
+        if self.fit.method != "robust_sbss":
+            return 1.0 - self.outliers
+        norms = np.linalg.norm(self.sources, axis=1)
+        typical = np.median(norms)
+        return (typical / np.maximum(norms, typical)) ** 2
+
+    def refitted_sources(self, chosen: Mask) -> Array:
+        """Fit the chosen rows alone, and return the sources which that gives at all the rows."""
+        fit, runtime = self.fit, self.sites.runtime
+        if self.blocks is not None:  # a sliver of a block has no covariance matrix
+            sizes = np.bincount(self.blocks[chosen], minlength=self.blocks.max() + 1)
+            chosen = chosen & (sizes[self.blocks] > (fit._pca or self.table.shape[1]))
+        rows = np.flatnonzero(chosen)
+        sites, table = self.sites.take(rows), self.table.take(rows)
+        if isinstance(table, SparseTable):
+            axes = sparse_axes(table, fit._pca, runtime.threads)
+            scores = Table(table.name, table.project(axes.mean, axes.vectors.T, runtime.threads))
+            survey = Survey(sites, scores, runtime, axes=axes)
+        else:
+            survey = Survey(sites, table, runtime, transform=fit._transform).reduced(fit._pca)
+        kernels = tuple(
+            Weights(k.matrix[rows][:, rows]) if isinstance(k, Weights) else k for k in self.kernels
+        )
+        part = _fit_alike(fit, survey, kernels, None if self.blocks is None else self.blocks[rows])
+        if fit.method == GAPPED_METHOD:  # the fit's own sources fill the gaps
+            return self.sources @ (part.unmixing @ fit.mixing).T
+        return _unmixed(part, self.table, runtime)
+
+
+def _fit_alike(
+    fit: SBSSResult, survey: Survey, kernels: tuple[Kernel, ...], blocks: Integers | None
+) -> SBSSResult:
+    """Run the fit's estimator with its options."""
+    # Where all components are computed anyway, one that has changed places can still be matched.
+    width, r = survey.values.shape[1], len(fit.unmixing)
+    count = min(r, width) if fit._spread is not None and width > EXACT_LIMIT else None
+    stopping, options = Stopping(REFIT_TOLERANCE), fit._options or {}
+    if fit.method == GAPPED_METHOD:
+        return separate_with_gaps(survey, kernels, anisotropy=False)[0]
+    if fit.method == "robust_sbss":
+        return robust_fit(survey, kernels, options["radial"], count, stopping)
+    if fit.method == "nonstationary_sbss":
+        return nonstationary_fit(survey, blocks, options["variant"], kernels, count, stopping)
+    settings = Settings(
+        kernels, fit.scatter, fit.whitening, fit.center, count, fit.refined, stopping
+    )
+    return separate(survey, settings)
+
+
+def _unmixed(fit: SBSSResult, table: Table | SparseTable, runtime: Runtime) -> Array:
+    """Return a fit's sources for rows in the coordinates of its estimator."""
+    used = np.isfinite(fit.mean)
+    mean, unmixing = (fit._transform.to_basis(each[..., used]) for each in (fit.mean, fit.unmixing))
+    if isinstance(table, SparseTable):
+        return table.project(mean, unmixing.T, runtime.threads)
+    return core.project(table.values, mean, unmixing.T, runtime.threads)
+
+
+def _checked_sources(
+    fit: SBSSResult,
+    table: Table | SparseTable,
+    rows: Integers | None,
+    n_given: int,
+    runtime: Runtime,
+) -> Array:
+    """Return the sources of the table, which must be those that the fit holds for these `rows`."""
+    stored = None
+    if rows is not None and fit.sources is not None and not is_lazy(fit.sources):
+        stored = stored_sources(fit)
+        stored = np.asarray(stored[rows], np.float64) if len(stored) == n_given else None
+    if fit.method == GAPPED_METHOD:
+        if stored is None:
+            raise ValueError(
+                "a fit with gaps needs its sources, and all the rows that it was made with"
+            )
+        return stored
+    sources = _unmixed(fit, table, runtime)
+    if stored is not None and not np.allclose(sources, stored, 1e-3, 1e-2 * sources.std()):
+        raise ValueError(
+            "X does not give the sources of the fit; pass the data that it was made with, in the "
+            "same order and units"
+        )
+    return sources
+
+
+def _check_parts(fit: SBSSResult, sites: Sites) -> None:
+    """Refuse rows that are not divided by groups and times as those of the fit were."""
+    if fit._split_by is None:  # a model of format version 1 does not know
+        return
+    passed = {"groups": sites.groups is not None, "time": sites.timed}
+    if missing := [name for name in fit._split_by if not passed[name]]:
+        raise ValueError(f"the fit was made with {missing[0]}; pass the same {missing[0]}=")
+    if extra := [name for name in sites.parts()[0] if name not in fit._split_by]:
+        raise ValueError(f"the fit was made without {extra[0]}; leave it out")
