@@ -63,9 +63,9 @@ def claims(kind: str, refine: bool, case: tuple[int, int]) -> list[int]:
 
 def calibration() -> None:
     survey_images()
-    seeds = range(FIRST_SEED, FIRST_SEED + size(3, 1))
-    cases = list(itertools.product(size((500, 1000, 2000), (300,)), seeds))
-    for refine in size((False, True), (False,)):
+    for refine, repeats in size(((False, 20), (True, 3)), ((False, 1),)):
+        seeds = range(FIRST_SEED, FIRST_SEED + repeats)
+        cases = list(itertools.product(size((500, 1000, 2000), (300,)), seeds))
         names = ("called stable", "right", "both", "subspaces", "right subspaces")
         header(f"refine={refine}", *names)
         total = np.zeros(5, int)

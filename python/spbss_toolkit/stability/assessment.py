@@ -122,10 +122,9 @@ def advice(held: Stability, refine_option: str) -> str:
     if held._can_refine:
         remedies.append(f"Try {refine_option}, which separates real fields far better.")
     if held._n_fitted < SITES_PER_COMPONENT * held._rank and held._rank > 2:
-        count = max(2, held._n_fitted // SITES_PER_COMPONENT)
         remedies.append(
             f"Use fewer variables: {held._n_fitted:,} locations are few for {held._rank} "
-            f"components, and seldom support more than about {count}."
+            f"components, which as a rule need about {SITES_PER_COMPONENT} each."
         )
     if not remedies:
         remedies.append(
