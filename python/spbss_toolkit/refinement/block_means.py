@@ -15,7 +15,7 @@ from spbss_ext._sites import Sites
 
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
-from .filters import FilterModel, Patch, ordering_of
+from .filters import Patch, nugget_shares, ordering_of
 
 BLOCK_ROWS = 4
 MIN_BLOCKS, MIN_BLOCKS_PER_SOURCE = 400, 50
@@ -27,12 +27,7 @@ def is_swamped(patch: Patch, models: Sequence[Matern]) -> bool:
     if patch.n < BLOCK_ROWS * max(MIN_BLOCKS, MIN_BLOCKS_PER_SOURCE * len(models)):
         return False
     smooth = [model for model in models if model.partial_sill > model.nugget > 0]
-    filters = patch.filters([FilterModel(model, intrinsic=False) for model in smooth])
-    shares = [
-        model.nugget * np.sum(own.matrix.data**2) / patch.n
-        for model, own in zip(smooth, filters, strict=True)
-    ]
-    return sum(share > SWAMPED for share in shares) >= 2
+    return bool(np.count_nonzero(nugget_shares(patch, smooth) > SWAMPED) >= 2)
 
 
 def block_means(ordering: Ordering, values: Array) -> tuple[Ordering, Array]:

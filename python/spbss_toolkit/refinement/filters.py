@@ -124,6 +124,13 @@ class Patch:
         return self.local_means(np.abs(innovations))
 
 
+def nugget_shares(patch: Patch, models: Sequence[Matern]) -> Array:
+    """Return for each model the share of its innovations' variance that comes from its nugget."""
+    filters = patch.filters([FilterModel(model, intrinsic=False) for model in models])
+    gains = [np.sum(each.matrix.data**2) / patch.n for each in filters]
+    return np.array([model.nugget * gain for model, gain in zip(models, gains, strict=True)])
+
+
 def sum_over_patches(ordering: Ordering, size: int, term: Callable[[Patch], Array]) -> Array:
     """Add up a term over patches that cover the sites. A thread holds one at a time."""
     neighbors = ordering.neighbors(np.arange(len(ordering.rows)), FILTER_NEIGHBORS)

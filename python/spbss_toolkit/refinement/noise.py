@@ -36,6 +36,7 @@ PROBE_ENTRIES = 2**16  # of the random signs from which traces are estimated
 MIN_SLOPE = 1e-3  # relative to tr(H_s H_t); below it the third equation repeats the other two
 PRIOR_WIDTHS = np.geomspace(1e-3, 0.5, 20)  # variances of N, relative to the most that it can be
 NOISE_EVIDENCE = 2.0  # the gain in log-likelihood that a width above 0 must show
+PLAUSIBLE_WIDTH = 0.1  # for innovations that are all noise, whose correlation is about 0.3
 MAX_STEPS = 40
 WIDTH_STEPS = 3  # after which the prior's width is held, so that it cannot alternate
 
@@ -50,8 +51,8 @@ class NoiseEquations:
     coefficients: Array  # k, which is also how far E[s, t] moves with N[s, t]
     estimates: Array  # of N, which are U over its slope
     variances: Array  # of those
+    limits: Array  # the most that the square of each N can be
     width: float  # of the prior, which is 0 if there is no sign of noise
-    shrinkage: Array  # the share of each estimate that is believed
 
     @classmethod
     def at(
@@ -105,18 +106,28 @@ class NoiseEquations:
         pairs = np.triu(usable)
         if width is None:
             width = _prior_width(estimates[pairs], variances[pairs], limits[pairs])
-        shrinkage = width * limits / (variances + width * limits)
         return cls(
-            block_sums.sum(axis=0), curvature, traces, k, estimates, variances, width, shrinkage
+            block_sums.sum(axis=0), curvature, traces, k, estimates, variances, limits, width
         )
+
+    def _shrinkage(self, width: Array | float) -> Array:
+        """Return the share of each estimate that is believed, under a prior of this width."""
+        return width * self.limits / (self.variances + width * self.limits)
 
     def bias(self) -> Array:
         """Return the part of the `sums` that is put down to noise."""
-        return self.shrinkage * self.estimates * self.traces
+        return self._shrinkage(self.width) * self.estimates * self.traces
 
-    def added_variances(self) -> Array:
-        """Return the variance of each E[s, t] that comes from not knowing N."""
-        return self.coefficients**2 * self.shrinkage * self.variances
+    def added_variances(self, nugget_shares: Array) -> Array:
+        """Return the mean square of the error in each E[s, t] that comes from not knowing N.
+
+        Noise that is too weak to be detected still biases the fit. So N is here given as wide a
+        prior as the nuggets make plausible, from their shares of the sources' innovations.
+        """
+        plausible = PLAUSIBLE_WIDTH * np.maximum.outer(nugget_shares, nugget_shares)
+        believed = self._shrinkage(np.maximum(self.width, plausible))
+        missed = (believed - self._shrinkage(self.width)) * self.estimates
+        return self.coefficients**2 * (missed**2 + believed * self.variances)
 
 
 def _score_changes(patch: Patch, scores: Scores, changes: Array) -> Array:

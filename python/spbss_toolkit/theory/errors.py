@@ -31,7 +31,7 @@ from ..refinement.adaptive import (
     gaussian_source_models,
     rough_filter_models,
 )
-from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch, ordering_of
+from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch, nugget_shares, ordering_of
 from ..refinement.gaussian import curvature
 from ..refinement.noise import NoiseEquations
 from ..refinement.outliers import can_adapt
@@ -198,7 +198,7 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
         )
     if adaptive:  # the noise is estimated on the patch alone, however many rows there are
         noise = NoiseEquations.at(patch, choices, sources[patch.rows])
-        variances += survey.n * noise.added_variances()
+        variances += survey.n * noise.added_variances(nugget_shares(patch, models))
     np.fill_diagonal(variances, scale_variances)
     _warn_if_few(survey.n, len(models), all(gaussian))
     return variances * (1 + OVERFIT_SITES * len(models) / survey.n)

@@ -84,7 +84,7 @@ def test_the_bias_goes_and_the_standard_errors_allow_for_that(n, monkeypatch):
     if n < 10_000:
         errors = sb.standard_errors(fit, coords)
         assert (np.abs(fit.unmixing - np.eye(2)) < 3 * errors).all()
-        monkeypatch.setattr(NoiseEquations, "added_variances", lambda _: 0)
+        monkeypatch.setattr(NoiseEquations, "added_variances", lambda *_: 0)
         assert errors[0, 1] > 1.1 * sb.standard_errors(fit, coords)[0, 1]
 
 
