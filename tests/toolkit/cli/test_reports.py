@@ -172,7 +172,7 @@ def test_a_browser_shows_the_pictures_and_fetches_nothing(spbss, tmp_path, comma
         assert len(widths) == path.read_text().count("<img ") >= 7
         assert min(widths) > 400
         assert HOSTILE in page.inner_text("body")
-        first, second = (page.locator("img").nth(i) for i in range(2))
+        first, second = (page.locator(".row:has(img + img) img").nth(i) for i in range(2))
         assert first.bounding_box()["y"] == second.bounding_box()["y"]
         page.set_viewport_size({"width": 360, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
