@@ -34,7 +34,7 @@ class Stability(metaclass=PublicClass):
     """What `stability` returns: which components came out alike from separate parts of the area.
 
     Attributes:
-        scores: (r,), the mean agreement |r| of each component between two halves. Above 0.9 a
+        scores: (r,), the mean correlation of each component between two halves. Above 0.9 a
             component is called stable.
         subspaces: tuples of the numbers, from 0, of components that do not hold alone but whose
             span does. Together they are real, but each is an arbitrary mixture of the rest.

@@ -228,7 +228,7 @@ def test_the_bits_do_not_depend_on_the_threads():
 
 @pytest.mark.slow
 def test_standard_errors_cover_heavy_tailed_fields():
-    coords, covered = waves(1000)[0], []
+    coords, covered = waves(1100)[0], []
     for seed in range(20):
         Z, logs = np.hsplit(sb.simulate(coords, MODELS + MODELS[:1] * 3, random_state=seed), 2)
         fit = sb.jd_sbss(coords, Z * np.exp(0.4 * logs - 0.16), refine=True)
