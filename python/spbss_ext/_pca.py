@@ -88,7 +88,13 @@ def axes_of(sample: Sample, pca: Any) -> PrincipalAxes:
     return leading_axes(covariance, count, mean=mean, variances=variances, eps=sample.preview.eps)
 
 
-def sparse_axes(table: SparseTable, pca: Any, threads: int) -> PrincipalAxes:
+def sparse_components(table: SparseTable, pca: Any, threads: int) -> tuple[PrincipalAxes, Table]:
+    """Return the leading axes of sparse rows, and the dense table of their components."""
+    axes = _sparse_axes(table, pca, threads)
+    return axes, Table(table.name, table.project(axes.mean, axes.vectors.T, threads))
+
+
+def _sparse_axes(table: SparseTable, pca: Any, threads: int) -> PrincipalAxes:
     """Find the axes of sparse rows, which are centred only implicitly."""
     (n, p), rows = table.shape, table.rows()
     count = check_pca(pca, n, p)

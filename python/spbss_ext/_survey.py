@@ -18,7 +18,7 @@ from ._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, check_graph_aligned
 from ._input.tables import Table, row_name, with_nan_rows
 from ._kernels import Kernel, Weights, time_lag
 from ._pairs import graph_pairs, search_pairs
-from ._pca import WIDE, axes_of, dense_axes, sparse_axes
+from ._pca import WIDE, axes_of, dense_axes, sparse_components
 from ._sample import PREVIEW_ROWS, Metadata, PairSums, PrincipalAxes, SumRequest
 from ._sites import Sites
 from ._transforms import IDENTITY, Composition, Logarithm, NormalScores, Transform
@@ -86,10 +86,8 @@ class Survey:
                 raise ValueError(NO_SPARSE_TRANSFORM)
         rows = given.usable()
         if isinstance(rows.table, SparseTable):
-            axes = sparse_axes(rows.table, pca, runtime.threads)
-            scores = rows.table.project(axes.mean, axes.vectors.T, runtime.threads)
-            survey = cls.at(rows, Table(rows.table.name, scores), runtime)
-            return replace(survey, axes=axes, variables=rows.table)
+            axes, scores = sparse_components(rows.table, pca, runtime.threads)
+            return replace(cls.at(rows, scores, runtime), axes=axes, variables=rows.table)
         survey = cls.at(rows, rows.table, runtime)
         if transform is not None:
             survey = survey._transformed(transform, given.dense)

@@ -115,7 +115,7 @@ class LikelihoodSearch:
             patch, models = self._choice_patch, self.gaussian.models
             best = self._best_candidate(B)
             progress(0.6)
-            wrong = self._wrong_cells(patch, B, models, best.cost(patch.n) if best else np.inf)
+            wrong = self._wrong_cells(B, models, best.cost(patch.n) if best else np.inf)
             if wrong is not None:
                 return wrong
 
@@ -144,13 +144,11 @@ class LikelihoodSearch:
         choices = [choose_source_model(patch, source, own, self._rough) for source, own in pairs]
         return _Candidate(B, choices, anchor)
 
-    def _wrong_cells(
-        self, patch: Patch, B: Array, models: list[Matern], rival: float
-    ) -> Mask | None:
+    def _wrong_cells(self, B: Array, models: list[Matern], rival: float) -> Mask | None:
         """Return the rows with a wrong cell, if that hypothesis costs less than the rival."""
         if self.cells is None or len(self.cells) > MAX_CELLS:
             return None
-        corrector = CellCorrector(self.ordering, self.cells, self.white)
+        patch, corrector = self._choice_patch, CellCorrector(self.ordering, self.cells, self.white)
         rounds = GaussianRounds(self.ordering, corrector.white)
 
         def total_cost(B: Array, models: list[Matern]) -> float:

@@ -15,7 +15,7 @@ from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel, Weights
-from spbss_ext._pca import sparse_axes
+from spbss_ext._pca import sparse_components
 from spbss_ext._result import SBSSResult, stored_sources
 from spbss_ext._sbss import Settings, separate
 from spbss_ext._sites import Sites
@@ -68,8 +68,7 @@ class FittedRows:
         table = rows.table.take(chosen)
         if isinstance(table, Table):
             values = fit._transform.to_basis(fit._transform.forward(table))
-            table = replace(table, values=values, eps=EPS if fit._transform.name else table.eps)
-            table = replace(table, columns=None, index=None)
+            table = Table(table.name, values, EPS if fit._transform.name else table.eps)
             if not (used := np.isfinite(fit.mean)).all():
                 table = table.pick(np.flatnonzero(used).tolist())
         whole = n == fit.n_samples
@@ -141,8 +140,7 @@ class FittedRows:
         rows = np.flatnonzero(chosen)
         sites, table = self.sites.take(rows), self.table.take(rows)
         if isinstance(table, SparseTable):
-            axes = sparse_axes(table, fit._pca, runtime.threads)
-            scores = Table(table.name, table.project(axes.mean, axes.vectors.T, runtime.threads))
+            axes, scores = sparse_components(table, fit._pca, runtime.threads)
             survey = Survey(sites, scores, runtime, axes=axes)
         else:
             survey = Survey(sites, table, runtime, transform=fit._transform).reduced(fit._pca)
