@@ -2,6 +2,7 @@
 #include "bindings/common.hpp"
 
 #include "fields/gapped.hpp"
+#include "fields/gibbs.hpp"
 #include "fields/kriging.hpp"
 #include "fields/vecchia.hpp"
 #include "search/nearest.hpp"
@@ -262,6 +263,29 @@ py::tuple likelihood_with_gaps(const Array& points, const Array& errors, const A
     return py::make_tuple(costs, unmixing_gradient, mean_gradient, trial_changes);
 }
 
+Array sample_bounded_cells(const Array& values, const ArrayOf<Id>& neighbors, const Array& factors,
+                           const Array& unmixing, const Integers& positions, const Array& bounds,
+                           const Array& noise) {
+    const Input data = input(values), weights = input(factors), rows = input(unmixing),
+                normal = input(noise);
+    const auto lists = input(neighbors);
+    const BoundedCells cells{positions.data(), input(bounds)};
+    require(lists.rows == data.rows && rows.columns == data.columns, "one list for each site");
+    require(weights.rows == rows.rows * data.rows && weights.columns == lists.columns + 1,
+            "factors for each source and site");
+    require(cells.bounds.rows == positions.size() && cells.bounds.columns == 2 &&
+                is_ascending(cells.positions, positions.size()),
+            "bad cells");
+    require(normal.columns == static_cast<Size>(relaxations.size()), "bad noise");
+    require_range(positions, 0, values.size(), "cell out of range");
+    require_range(neighbors, 0, data.rows, "neighbour out of range");
+    Array drawn({data.rows, data.columns}, values.data());
+    const Output out = output(drawn);
+    run(1, py::none(),
+        [&](Job& job) { gibbs_sweeps(lists, weights, rows, cells, normal, out, job); });
+    return drawn;
+}
+
 } // namespace
 
 void bind_fields(py::module_& m) {
@@ -272,6 +296,8 @@ void bind_fields(py::module_& m) {
     m.def("cokrige", &cokrige_sources, "points"_a, py::kw_only(), "errors"_a, "values"_a,
           "unmixing"_a, "models"_a, "stretches"_a, "at"_a, "neighbors"_a, "starts"_a, "hits"_a,
           "ordinary"_a, "threads"_a);
+    m.def("gibbs_sweeps", &sample_bounded_cells, "values"_a, py::kw_only(), "neighbors"_a,
+          "factors"_a, "unmixing"_a, "cells"_a, "bounds"_a, "noise"_a);
     m.def("gapped_likelihood", &likelihood_with_gaps, "points"_a, py::kw_only(), "errors"_a,
           "values"_a, "unmixing"_a, "models"_a, "stretches"_a, "trials"_a, "trial_stretches"_a,
           "owners"_a, "sites"_a, "starts"_a, "threads"_a);

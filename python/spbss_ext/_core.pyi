@@ -127,6 +127,16 @@ def cokrige(
     ordinary: bool,
     threads: int,
 ) -> tuple[Array, Array]: ...
+def gibbs_sweeps(
+    values: Array,
+    *,
+    neighbors: Ids,
+    factors: Array,
+    unmixing: Array,
+    cells: Integers,
+    bounds: Array,
+    noise: Array,
+) -> Array: ...
 def gapped_likelihood(
     points: Array,
     *,

@@ -149,6 +149,11 @@ class NormalScores(Marginal):
         columns = [_score_range(thresholds[..., j], k)[1] for j, k in enumerate(self.knots)]
         return np.stack(columns, -1)
 
+    def sample_range(self) -> Array:
+        """Return a row with each variable's least sample, and one with its greatest."""
+        tails = [min(len(TAIL_KNOTS), knots.shape[1] // 2) for knots in self.knots]
+        return np.transpose([k[1, [i, -i - 1]] for k, i in zip(self.knots, tails, strict=True)])
+
 
 def transform_fields(transform: Transform) -> dict[str, Any]:
     """Return a transform as the two attributes in which an `SBSSResult` stores it."""

@@ -173,7 +173,7 @@ def _from_array(name: str, data: Data, names: tuple[str, ...] | None) -> Table:
 
 def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: list[int]) -> Table:
     """Convert a frame column by column, since each may have a type of its own."""
-    series = [_column(frame, names, j) for j in positions]
+    series = [column_at(frame, names, j) for j in positions]
     shapes = {np.shape(each) if is_xarray(each) else (len(each),) for each in series}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
         raise ValueError(f"{name} needs rows and columns, with one row for each location")
@@ -191,7 +191,8 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
     )
 
 
-def _column(frame: Data, names: tuple[str, ...], j: int) -> Data:
+def column_at(frame: Data, names: tuple[str, ...], j: int) -> Data:
+    """Return one column of a frame with these headings, in its own type."""
     if hasattr(type(frame), "iloc"):
         return frame.iloc[:, j]
     return frame.column(j) if hasattr(type(frame), "column_names") else frame[names[j]]

@@ -158,6 +158,13 @@ def _add_prediction_options(command: argparse.ArgumentParser) -> None:
     add("--mask", type=Path, metavar="FILE", help="leave blank what is outside these polygons")
 
     add = command.add_argument_group("how to predict").add_argument
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    add(
+        "--covariates",
+        **names,
+        help="columns of FILE and of --at that shift the mean; text is a factor",
+    )
+    add("--known", **names, help="variables that --at holds too, which improve the others")
     add(
         "--anisotropy",
         choices=["auto", "none"],
@@ -201,7 +208,7 @@ def _add_prediction_options(command: argparse.ArgumentParser) -> None:
         nargs="?",
         const="random",
         choices=FOLD_METHODS,
-        help="also print ten-fold errors and interval coverage",
+        help="also print ten-fold errors and interval coverage, with refits for a small survey",
     )
     add("--fold-column", metavar="NAME", help="the same, holding out whole drillholes or batches")
 
@@ -241,7 +248,7 @@ def _parser() -> argparse.ArgumentParser:
         "spbss fit moss.csv --coords XCOO YCOO --transform ilr --out results",
     )
     group = _add_fitting_options(sub)
-    sub.set_defaults(fold_column=None)
+    sub.set_defaults(fold_column=None, covariates=None)
     group.add_argument("--time", metavar="NAME", help="a column of numbers or ISO dates, for lags")
     group.add_argument("--groups", metavar="NAME", help="a column of labels that pairs never cross")
     sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")

@@ -5,6 +5,7 @@ A fit may take long, so whatever can be refused is refused before it starts.
 
 from argparse import Namespace
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,21 @@ from spbss_ext._base.checks import number, require, whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import Space, warn_north_first
+from spbss_ext._input.observations import GapPolicy, Observations
 
+from ..fields.averaging import MAX_AVERAGED_SITES
+from ..fields.lines import MIN_LINES
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import originals
+from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_located
 from ..io.tables import check_writable
 from ..io.writers import MAX_GEOTIFF_BANDS
+from ..prediction.estimation import Recipe, separate_again
 from ..prediction.field import FieldModel
-from ..prediction.fitting import fit_field
-from ..prediction.validation import CrossValidation
+from ..prediction.fitting import build_field, fit_field
+from ..prediction.folds import line_labels
 from .estimation import (
     check_options,
     count_survey_signals,
@@ -35,16 +41,17 @@ from .estimation import (
 )
 from .messages import WarningLog, flag, say, with_flags
 from .output import MapLayers, write_maps
-from .reports.prediction import Maps, report
+from .reports.prediction import Maps, Scores, report
 from .samples import SampleTable
-from .targets import Targets, inside_polygons, warn_of_far_nodes
+from .targets import Polygons, Targets, warn_of_far_nodes
 
 NEED_KRIGING = (
     *("cross_validate", "fold_column", "quantiles", "exceed"),
-    *("realizations", "no_noise", "search"),
+    *("realizations", "no_noise", "search", "known"),
 )
 NO_GRID = "a GeoTIFF needs --grid and two coordinates; write a .csv instead"
 NEED_COMPLETE_ROWS = ("scatter", "whitening", "n_components", "pca")
+MAX_REFIT_ROWS, MAX_SLOW_REFIT_CELLS = 200, 600
 
 
 def _check_before_reading(args: Namespace) -> None:
@@ -59,6 +66,9 @@ def _check_before_reading(args: Namespace) -> None:
             refused.append(f"--method {args.method}")
         if refused:
             raise ValueError(f"{refused[0]} needs complete rows; use --nan-policy omit with it")
+    if args.known and (args.no_noise or args.transform == "ilr"):
+        other = "--no-noise" if args.no_noise else "--transform ilr; use --transform log"
+        raise ValueError(f"--known cannot go with {other}")
     if args.realizations and args.keep is not None:
         raise ValueError("--realizations draws all the components; leave out --keep")
     whole_number("--n-neighbors", args.n_neighbors, 1)
@@ -108,18 +118,28 @@ def _check_before_fitting(
 
 def _field(args: Namespace, data: SampleTable) -> FieldModel:
     """Separate the samples, and return a model with a covariance function for each component."""
-    options = {"anisotropy": None if args.anisotropy == "none" else "auto", **runtime_options(args)}
-    options["nan_policy"] = args.nan_policy
+    anisotropy, options = args.anisotropy == "auto", runtime_options(args)
     if args.nan_policy == "partial":
         options |= {name: getattr(args, name) for name in ("refine", "metric", "transform")}
-        field = fit_field(data.coords, data.X, kernels_of(args), **options)
+        options |= {"anisotropy": "auto" if anisotropy else None, "covariates": data.covariates}
+        field = fit_field(data.coords, data.X, kernels_of(args), nan_policy="partial", **options)
         if all(model.partial_sill < 0.05 * model.variance for model in field.models):
             warn("the data show no spatial structure, so the maps mean nothing", DataWarning)
         return field
     fit = estimate(args, data)
-    count_survey_signals(args, fit, survey_for_noise_test(args, fit, data))
-    models = [Matern(1, 1)] * len(fit.unmixing) if args.idw else None  # idw uses none
-    return fit_field(data.coords, data.X, separation=fit, models=models, **options)
+    if data.covariates is None:  # else the drift may make a map where the residuals are noise
+        count_survey_signals(args, fit, survey_for_noise_test(args, fit, data))
+    # A drift or censored values change what is to be separated, and the estimator then runs again.
+    blocks = data.blocks if args.block_column else args.blocks
+    recipe = Recipe(
+        partial(separate_again, fit, blocks=blocks),
+        separation=fit,
+        models=(Matern(1, 1, 0, 1),) * len(fit.unmixing) if args.idw else None,  # idw uses none
+        anisotropy=anisotropy,
+    )
+    gaps = GapPolicy(args.nan_policy)
+    given = Observations.of(data.coords, data.X, space=args.metric, gaps=gaps, wide=bool(args.pca))
+    return build_field(given, data.covariates, recipe, Runtime.of(**options), gaps=gaps)
 
 
 def _report_path(args: Namespace) -> Path | None:
@@ -137,6 +157,15 @@ def _report_path(args: Namespace) -> Path | None:
     return path
 
 
+def _is_cheap_to_refit(field: FieldModel) -> bool:
+    """Say whether ten more fits take seconds. Those are also the surveys that need them."""
+    n, p = len(field.coords), len(field.separation.mean)
+    slow = field._gaps or field._ties or field.separation.refined
+    if not field._can_refit or n > MAX_REFIT_ROWS:
+        return False
+    return n * p <= MAX_SLOW_REFIT_CELLS or (not slow and n <= MAX_AVERAGED_SITES)
+
+
 def _scores(
     args: Namespace,
     field: FieldModel,
@@ -144,21 +173,43 @@ def _scores(
     options: dict[str, Any],
     *,
     for_report: bool,
-) -> CrossValidation | str:
+) -> Scores | str:
     """Cross-validate, or say why not. A failure stops the command only if the user asked."""
     asked = args.cross_validate or args.fold_column
     if args.idw or not (asked or for_report):
         return "inverse-distance weighting has no error model"
-    folds: dict[str, Any] = {"method": args.cross_validate or "random", "groups": data.folds}
+    method, groups, held = args.cross_validate or "random", data.folds, "samples"
+    if args.fold_column:
+        held = "whole groups of samples"
+    elif field._search == "spread" and field.separation.metric == "euclidean":
+        groups = line_labels(field.coords, MIN_LINES)
+        held = held if groups is None else "whole holes or lines, found from the coordinates,"
+    known = args.known and [find_column(name, data.X.columns or ()) for name in args.known]
+    options = options | {
+        "method": method,
+        "groups": groups,
+        "known": known,
+        **runtime_options(args),
+    }
+    refit = _is_cheap_to_refit(field)
     try:
-        scores = field.cross_validate(**folds, **options, **runtime_options(args))
+        try:
+            scores = field.cross_validate(refit=refit, **options)
+        except ValueError:  # a fold may be too small to be fitted alone
+            scores, refit = field.cross_validate(**options), False
     except ValueError as error:
         if asked:
             raise
         return with_flags(str(error))
+    models = "refitted in each fold" if refit else "those of all the samples, not refitted"
+    text = (
+        f"In {scores.folds.max() + 1} {method} folds, {held} were held out and predicted from the "
+        f"others. The separation and the models were {models}."
+    )
     if asked:
-        print(scores, flush=True)
-    return scores
+        say(text)
+        print(str(scores).replace("with groups=", "with --fold-column"), flush=True)
+    return Scores(scores, text)
 
 
 def run(args: Namespace, log: WarningLog) -> None:
@@ -167,13 +218,12 @@ def run(args: Namespace, log: WarningLog) -> None:
     page_path = _report_path(args)
     data = SampleTable.of(args)
     space = Space.of(data.coords, args.metric)
-    targets = Targets.of_file(args, space) if args.at else Targets.of_grid(data, args.grid)
+    mask = Polygons.of(args.mask, space) if args.mask else None
+    targets = Targets.of_file(args, data, space) if args.at else Targets.of_grid(args, data, mask)
     layers = MapLayers.of(args, data.X.columns or ())
     _check_before_fitting(args, data, targets, layers)
-    inside = np.ones(len(targets.labels), bool)
-    if args.mask:
-        inside = inside_polygons(args.mask, targets.places.values, space)
-    at = targets.places.take(inside) if args.mask else targets.places
+    inside = mask.contain(targets.places.values) if mask else np.ones(len(targets.labels), bool)
+    at = targets.places.take(inside) if mask else targets.places
 
     # Fit, cross-validate and predict. Realisations are drawn only as they are written.
     field, runtime = _field(args, data), Runtime.of(**runtime_options(args))
@@ -182,6 +232,8 @@ def run(args: Namespace, log: WarningLog) -> None:
     options: dict[str, Any] = {"n_neighbors": args.n_neighbors, "search": args.search}
     scores = _scores(args, field, data, options, for_report=page_path is not None)
     options |= {"max_distance": args.max_distance, "noise": not args.no_noise}
+    for name, table in {"covariates": targets.covariates, "known": targets.known}.items():
+        options[name] = None if table is None else table[inside]
     method = "idw" if args.idw else "kriging"
     prediction = field.predict(
         at, keep=args.keep, method=method, **options, **runtime_options(args)

@@ -23,13 +23,17 @@ from spbss_ext.compositions import ZERO_FRACTION, least_positive
 
 from ..io.cells import find_column, names_identifier
 from .messages import say
-from .reading import coordinate_frame, fields, locations, read_samples, with_crs
+from .reading import coordinate_frame, fields, locations, read_file, read_samples, with_crs
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 _NUMBERED = re.compile(r"(?![MZS]NO$)[A-Z]+(NO|NR|ID)")  # MNO, ZNO and SNO are oxides
 _DATE = re.compile(r"(.*[\s_.-])?(year|yr|month|day|date|timestamp)|(year|date)[\s_.-].*", re.I)
+
+_INTERVAL = re.compile(
+    r"(depth|samp|sample|m)?[\s_.-]*(from|to)[\s_.-]*(depth|\(?(m|ft)\)?)?", re.I
+)
 
 
 def is_label(name: str, column: "Series") -> bool:
@@ -51,9 +55,11 @@ def is_label(name: str, column: "Series") -> bool:
 def is_location(name: str, column: "Series", coords: Array) -> bool:
     """Say whether a column gives the location again, perhaps in other units.
 
-    A bare Y may be yttrium, so its values decide: it is a location if a linear regression on the
-    coordinates explains more than 99% of its variance.
+    The FROM and TO of a drillhole's intervals do. A bare Y may be yttrium, so its values decide: it
+    is a location if a linear regression on the coordinates explains more than 99% of its variance.
     """
+    if _INTERVAL.fullmatch(name):
+        return True
     if direction(name) not in (EAST, NORTH):
         return False
     rows = np.column_stack([coords, column.to_numpy(float, na_value=np.nan)])
@@ -94,6 +100,7 @@ class SampleTable:
     groups: "Series | None" = None
     blocks: "Series | None" = None
     folds: "Series | None" = None
+    covariates: "DataFrame | None" = None
     zeros: tuple[float, ...] | None = None  # what has replaced them, by column
 
     @classmethod
@@ -115,7 +122,7 @@ class SampleTable:
         }
         frame = read_samples(
             args,
-            columns=args.columns,
+            columns=args.columns and [*args.columns, *_numeric_covariates(args)],
             coords=args.coords,
             text=[name for name in text if name.casefold() not in numbers],
         )
@@ -126,7 +133,9 @@ class SampleTable:
         roles = {key: find_column(name, frame) for key, name in given.items() if name}
         ids = [find_column(name, frame) for name in args.id or []]
         excluded = [find_column(name, frame) for name in args.exclude or []]
-        rest = [name for name in fields(frame) if name not in (*axes, *roles.values(), *ids)]
+        covariates = [find_column(name, frame) for name in args.covariates or []]
+        taken = (*axes, *roles.values(), *ids, *covariates)
+        rest = [name for name in fields(frame) if name not in taken]
         if args.columns:
             columns = [find_column(name, frame) for name in args.columns]
         else:
@@ -140,6 +149,10 @@ class SampleTable:
         unused = [name for name in rest if name not in columns]
         say(f"{len(frame)} rows; coordinates: {', '.join(coords.columns or ())}")
         say(f"{len(columns)} columns used: {', '.join(columns)}")
+        if covariates:
+            factors = [name for name in covariates if frame[name].dtype.kind not in "biuf"]
+            kinds = (f"{name} (a factor)" if name in factors else name for name in covariates)
+            say(f"covariates: {', '.join(kinds)}")
         if unused:
             say(f"not used: {', '.join(unused)}")
 
@@ -157,6 +170,7 @@ class SampleTable:
             groups=frame[roles["groups"]] if args.groups else None,
             blocks=frame[roles["blocks"]] if args.block_column else None,
             folds=frame[roles["folds"]] if args.fold_column else None,
+            covariates=frame[covariates] if covariates else None,
         )
         samples._count_gaps(args)
         return samples._without_zeros() if args.replace_zeros else samples
@@ -210,6 +224,15 @@ class SampleTable:
             )
         X = replace(self.X, values=np.where(zeros, small, self.X.values))
         return replace(self, X=X, zeros=tuple(small.tolist()))
+
+
+def _numeric_covariates(args: Namespace) -> list[str]:
+    """Return the covariates that codes for no data must be applied to, if any are declared."""
+    if not (args.covariates and args.na_values):
+        return []
+    frame = read_file(args, args.file, columns=[], sheet=args.sheet, grid_shape=args.grid_shape)
+    names = (find_column(name, frame) for name in args.covariates)
+    return [name for name in names if frame[name].dtype.kind in "iuf"]
 
 
 def _identifies(name: str, column: "Series") -> bool:

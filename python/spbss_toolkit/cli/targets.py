@@ -7,7 +7,7 @@ import math
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,8 +30,9 @@ from ..fields.lines import lie_along_lines
 from ..fields.neighbors import spatial_order
 from ..fields.repeats import originals
 from ..io.binary import read_shapes
+from ..io.cells import find_column
 from ..types import Placement
-from .reading import coordinate_frame, fields, read_file
+from .reading import coordinate_frame, declared_codes, fields, read_file
 from .samples import SampleTable
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ MAX_GRID_VALUES = 2e8
 MAX_FAR_SHARE = 0.15  # of a grid's nodes that may be far from the samples without a warning
 # The spacing along lines says nothing of the gaps between them, so thin them to about this many.
 LINE_SITES = 100
+MAX_WRAPPED_SPAN = 0.8  # a grid crosses the end of the longitudes if that shrinks it to this share
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,11 @@ class Targets:
     places: Table
     labels: "DataFrame"  # the columns that the output keeps, with the coordinates last
     shape: tuple[int, ...] = ()  # of a grid
+    covariates: "DataFrame | None" = None
+    known: "DataFrame | None" = None
 
     @classmethod
-    def of_file(cls, args: Namespace, space: Space) -> "Targets":
+    def of_file(cls, args: Namespace, data: SampleTable, space: Space) -> "Targets":
         """Read the locations in --at: its points, or the columns named like the samples' axes."""
         frame = read_file(args, args.at, columns=[])
         if has_points(frame):
@@ -73,27 +77,41 @@ class Targets:
             places = replace(as_targets(str(args.at), axes, space), columns=space.names)
             others = [name for name in frame if name not in headings]
         places.complete_rows("leave that row out")
-        return cls(places, frame[others].join(axes))
+        return cls(
+            places, frame[others].join(axes), (), *_given_at_targets(args, data, frame, axes)
+        )
 
     @classmethod
-    def of_grid(cls, data: SampleTable, step: float) -> "Targets":
-        """Lay nodes over the samples, with x fastest and y from north to south."""
-        step = number("--grid", step, positive=True)
-        known = data.coords.values[np.isfinite(data.coords.values).all(axis=1)]
-        if len(known) == 0:
+    def of_grid(cls, args: Namespace, data: SampleTable, mask: "Polygons | None") -> "Targets":
+        """Lay nodes over the samples and the mask, with x fastest and y from north to south."""
+        step = number("--grid", args.grid, positive=True)
+        sites = data.coords.values[np.isfinite(data.coords.values).all(axis=1)]
+        if len(sites) == 0:
             raise ValueError("no row has all its coordinates")
-        low, span = known.min(axis=0), np.ptp(known, axis=0)
-        counts = [math.ceil(min(length / step, 1e18) - 1e-9) + 1 for length in span]
+        signed = args.metric == "haversine" and sites[:, 0].min() < 0
+        if args.metric == "haversine":
+            sites[:, 0] = _without_jump(sites[:, 0])
+        low, high = sites.min(axis=0), sites.max(axis=0)
+        if mask:
+            below, above = mask.margins(low, high, args.max_distance)
+            low, high = low - step * np.ceil(below / step), high + above
+        counts = [math.ceil(min(length / step, 1e18) - 1e-9) + 1 for length in high - low]
         if math.prod(counts) * data.X.values.shape[1] > MAX_GRID_VALUES:
             raise ValueError(
                 f"--grid {step:g} gives {' x '.join(map(str, counts))} nodes; the step is in the "
-                f"units of the coordinates, which span {span.max():g}"
+                f"units of the coordinates, which span {(high - low).max():g}"
             )
         axes = [start + step * np.arange(count) for start, count in zip(low, counts, strict=True)]
         axes[1:2] = [axis[::-1] for axis in axes[1:2]]
         nodes = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], -1).reshape(-1, len(axes))
         places = Table("the grid", nodes, columns=data.coords.columns)
-        return cls(places, coordinate_frame(places, ()), tuple(counts[::-1]))
+        labels = coordinate_frame(places, ())
+        if signed and sites[:, 0].max() > 180:  # a table has the longitudes as the samples do
+            labels = labels.copy()
+            labels.iloc[:, 0] = np.where(nodes[:, 0] > 180, nodes[:, 0] - 360, nodes[:, 0])
+        return cls(
+            places, labels, tuple(counts[::-1]), *_given_at_targets(args, data, None, labels)
+        )
 
     def placement(self, step: float) -> Placement:
         """Return the affine transform of a grid's horizontal slice. Nodes are pixel centres."""
@@ -101,28 +119,111 @@ class Targets:
         return step, 0, west - step / 2, 0, -step, north + step / 2
 
 
-def inside_polygons(path: Path, places: Array, space: Space) -> Mask:
-    """Mark the locations in or on any polygon of a file, by their first two coordinates."""
-    if space.dimensions < 2:
-        raise ValueError("--mask needs at least two coordinates")
-    shapely, shapes = require("shapely", "geo"), read_shapes(path)
-    if space.crs and shapes.crs:
-        shapes = shapes.to_crs(space.crs)
-    kinds = set(shapes.geom_type.dropna())
-    if not kinds or kinds - {"Polygon", "MultiPolygon"}:
-        held = min(kinds - {"Polygon", "MultiPolygon"}, default="no")
-        raise ValueError(f"--mask needs polygons, but {path} holds {held} shapes")
-    x, y = places.T[1::-1] if north_first(space.names) else places.T[:2]
-    inside = np.zeros(len(places), bool)
-    if np.isfinite(shapes.total_bounds).all():
-        inside = shapely.intersects_xy(shapely.union_all(shapes.make_valid().to_numpy()), x, y)
-    if not inside.any():
-        box = ", ".join(f"{value:.7g}" for value in shapes.total_bounds)
-        raise ValueError(
-            f"no location lies inside {path}, whose bounds are ({box}); check that it names its "
-            "CRS, and give that of the samples with --crs"
+def _without_jump(longitudes: Array) -> Array:
+    """Count longitudes on across 180 or 360 degrees, if the survey straddles that meridian."""
+    ordered = np.sort(longitudes)
+    gaps = np.diff(ordered, prepend=ordered[0])
+    if 360 - gaps.max() > MAX_WRAPPED_SPAN * np.ptp(ordered):
+        return longitudes
+    west = ordered[gaps.argmax()]
+    return np.where(longitudes < west, longitudes + 360, longitudes) - (360 if west > 180 else 0)
+
+
+def _given_at_targets(
+    args: Namespace, data: SampleTable, frame: "DataFrame | None", axes: "DataFrame"
+) -> "tuple[DataFrame | None, DataFrame | None]":
+    """Return the covariates and the known variables, under the samples' headings.
+
+    `frame` is the table in --at, or None for a grid, which has only its coordinates.
+    """
+    places = dict(zip(data.coords.columns or (), (axes[name] for name in axes), strict=False))
+    covariates = [] if data.covariates is None else list(data.covariates)
+    known = [find_column(name, data.X.columns or ()) for name in args.known or []]
+    columns = {name: places[name] for name in covariates if name in places}
+    if wanted := [name for name in (*covariates, *known) if name not in columns]:
+        if frame is None:
+            raise ValueError(f"a grid has no {listing(wanted)}; give a table that has, with --at")
+        try:
+            headings = {name: find_column(name, frame) for name in wanted}
+        except ValueError as error:
+            raise ValueError(f"{args.at}: {error}") from None
+        factors = (
+            []
+            if data.covariates is None
+            else list(data.covariates.select_dtypes(exclude=["number", "bool"]))
         )
-    return inside
+        own = {"*", *map(str.casefold, wanted)}
+        table = read_file(
+            args,
+            args.at,
+            columns=[headings[name] for name in wanted if name not in factors],
+            na_values={k: v for k, v in declared_codes(args).items() if k.casefold() in own},
+            censored=args.censored,
+            negative_limits=args.negative_limits,
+        )
+        columns |= {name: table[heading] for name, heading in headings.items()}
+    joined = require("pandas", "cli").DataFrame(columns)
+    return joined[covariates] if covariates else None, joined[known] if known else None
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """These are the polygons of --mask, in the samples' CRS. They apply to two coordinates."""
+
+    path: Path
+    shapes: Any  # a GeoPandas object
+    space: Space
+
+    @classmethod
+    def of(cls, path: Path, space: Space) -> "Polygons":
+        if space.dimensions < 2:
+            raise ValueError("--mask needs at least two coordinates")
+        shapes = read_shapes(path)
+        if space.crs and shapes.crs:
+            shapes = shapes.to_crs(space.crs)
+        kinds = set(shapes.geom_type.dropna())
+        if not kinds or kinds - {"Polygon", "MultiPolygon"}:
+            held = min(kinds - {"Polygon", "MultiPolygon"}, default="no")
+            raise ValueError(f"--mask needs polygons, but {path} holds {held} shapes")
+        return cls(path, shapes, space)
+
+    @property
+    def _axes(self) -> list[int]:
+        """The columns of the coordinates that run east and north."""
+        return [1, 0] if north_first(self.space.names) else [0, 1]
+
+    @property
+    def _turns(self) -> tuple[int, ...]:
+        """What may be added to the first coordinate without moving a point."""
+        return (0, -360, 360) if self.space.metric == "haversine" else (0,)
+
+    def margins(self, low: Array, high: Array, limit: float | None) -> tuple[Array, Array]:
+        """Return how far the polygons that meet a box reach below and above it, up to `limit`."""
+        axes, (below, above) = self._axes, np.zeros((2, len(low)))
+        for turn in self._turns:
+            bounds = self.shapes.explode().bounds.to_numpy() + np.array([turn, 0, turn, 0])
+            meets = ((bounds[:, :2] <= high[axes]) & (bounds[:, 2:] >= low[axes])).all(axis=1)
+            below[axes] = np.vstack([below[axes], low[axes] - bounds[meets, :2]]).max(axis=0)
+            above[axes] = np.vstack([above[axes], bounds[meets, 2:] - high[axes]]).max(axis=0)
+        if limit is None or self.space.metric == "haversine":  # there the limit is not in degrees
+            return below, above
+        return np.minimum(below, limit), np.minimum(above, limit)
+
+    def contain(self, places: Array) -> Mask:
+        """Mark the locations in or on any polygon."""
+        shapely, (x, y) = require("shapely", "geo"), places.T[self._axes]
+        inside = np.zeros(len(places), bool)
+        if np.isfinite(self.shapes.total_bounds).all():
+            union = shapely.union_all(self.shapes.make_valid().to_numpy())
+            for turn in self._turns:
+                inside |= shapely.intersects_xy(union, x + turn, y)
+        if not inside.any():
+            box = ", ".join(f"{value:.7g}" for value in self.shapes.total_bounds)
+            raise ValueError(
+                f"no location lies inside {self.path}, whose bounds are ({box}); check that it "
+                "names its CRS, and give that of the samples with --crs"
+            )
+        return inside
 
 
 def warn_of_far_nodes(coords: Array, nodes: Array, metric: str, threads: int) -> None:

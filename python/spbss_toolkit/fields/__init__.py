@@ -4,6 +4,8 @@
 - The sites: `neighbors`, `repeats` and `lines`.
 - Estimation: `fitting` maximises the `likelihood` in the approximation of `vecchia` by Fisher
   `scoring`. `gapped` does the same job for variables with gaps. `variograms` are for plots.
+- What estimation leaves uncertain: `averaging` for the models of a small survey, `regression` for
+  a mean that follows covariates, and `gibbs` for censored values.
 - Prediction: `kriging`, its public function in `ordinary`, and `simulation`.
 """
 

@@ -114,16 +114,21 @@ class ModelFitter:
         *,
         anisotropy: bool = True,
         lines: BetweenLineLikelihood | None = None,
+        n_covariates: int = 0,
     ) -> None:
         self.sites, self.tol = sites, tol
-        self.likelihood = Likelihood(sites, tol)
+        self.likelihood = Likelihood(sites, tol, n_covariates)
         directional = anisotropy and self.likelihood.bounds.shape[1] > N_ISOTROPIC
         self.selection = AnisotropySelection(self.likelihood, lines) if directional else None
         self._last: Thetas = {}
 
     def fit(self, values: Array, progress: Callable[[float], None] | None = None) -> list[Matern]:
-        """Fit columns of about unit variance, whose rows follow the ordering."""
-        values, p, likelihood = np.ascontiguousarray(values), values.shape[1], self.likelihood
+        """Fit columns of about unit variance, whose rows follow the ordering.
+
+        Any covariates come after those columns.
+        """
+        values, likelihood = np.ascontiguousarray(values), self.likelihood
+        p = values.shape[1] - likelihood.n_covariates
         fits: Fits = {}
         for part in likelihood.parts(list(range(p))):
             if part[0] not in self._last:
@@ -132,29 +137,43 @@ class ModelFitter:
             if progress:
                 progress(0.7 * len(fits) / p)
         self._last = {j: fit.theta for j, fit in fits.items()}
-        white_costs = [float(np.var(column[self.sites.targets])) for column in values.T]
+        white_costs, nuggets = likelihood.white_noise(values)
         # Three parameters more than white noise has must earn their place, by Akaike's criterion.
         ratio = math.exp(-6 / likelihood.n)
         fits = {j: fits[j] for j in range(p) if fits[j].cost < ratio * white_costs[j]}
         if self.selection and fits:
             fits = self.selection.improve(fits, values)
-        models = [Matern(0.5, likelihood.spacing, 0.0, variance or 1.0) for variance in white_costs]
+        models = [Matern(0.5, likelihood.spacing, 0.0, nugget or 1.0) for nugget in nuggets]
         for j, fit in fits.items():
-            model = model_at(fit.theta)
-            models[j] = replace(model, partial_sill=fit.sill, nugget=fit.sill * model.nugget)
+            model, sill = model_at(fit.theta), fit.sill * (likelihood.n / likelihood.dof)
+            models[j] = replace(model, partial_sill=sill, nugget=sill * model.nugget)
         return models
 
 
-def fit_models(survey: Survey, anisotropy: bool = True) -> tuple[Matern, ...]:
-    """Return the maximum-likelihood model of each column, with an unknown constant mean."""
-    distinct = without_copies(survey)
-    sites, values = distinct.layout, distinct.values
-    ordering = Ordering(sites)
-    if len(values) <= MAX_EXACT_SITES and ordering.single:
-        conditioning = ConditioningSets(ordering, np.arange(len(values), dtype=np.uint32))
-    else:
-        conditioning = ordering.conditioning(n_neighbors=20, n_targets=10_000)
+def conditioning_for(ordering: Ordering, n_targets: int | None = 10_000) -> ConditioningSets:
+    """Return the conditioning sets of a likelihood, which is exact for a small survey."""
+    n = len(ordering.rows)
+    if n <= MAX_EXACT_SITES and ordering.single:
+        return ConditioningSets(ordering, np.arange(n, dtype=np.uint32))
+    return ordering.conditioning(n_neighbors=20, n_targets=n_targets)
+
+
+def fit_models(
+    survey: Survey, anisotropy: bool = True, design: Array | None = None
+) -> tuple[Matern, ...]:
+    """Return the maximum-likelihood model of each column.
+
+    Its mean is an unknown constant, plus an unknown combination of the columns of any `design`.
+    """
+    k = 0 if design is None else design.shape[1]
+    distinct = without_copies(survey.with_values(np.c_[survey.values, design]) if k else survey)
+    ordering = Ordering(distinct.layout)
     with survey.runtime.stage("fitting models") as progress:
-        lines = BetweenLineLikelihood.of(ordering, LIKELIHOOD_TOL) if anisotropy else None
-        fitter = ModelFitter(conditioning, LIKELIHOOD_TOL, anisotropy=anisotropy, lines=lines)
-        return tuple(fitter.fit(values[ordering.rows], progress))
+        fitter = ModelFitter(
+            conditioning_for(ordering),
+            LIKELIHOOD_TOL,
+            anisotropy=anisotropy,
+            lines=BetweenLineLikelihood.of(ordering, LIKELIHOOD_TOL, k) if anisotropy else None,
+            n_covariates=k,
+        )
+        return tuple(fitter.fit(distinct.values[ordering.rows], progress))

@@ -46,19 +46,29 @@ MIN_ROUND_GAIN = 0.2  # in log-likelihood
 START_BOUNDS = np.log([[0.3, 1e-300, 1e-2], [2.5, 1e300, 10]])  # beyond, the gradient vanishes
 
 
-def choose_blocks(points: Array, measured: Mask) -> list[Integers]:
-    """Return the rows of each block that enters the likelihood.
+def _block_size(measured: Mask) -> int:
+    """Return how many sites a block holds: the more gaps a site has, the fewer."""
+    gaps = int(np.count_nonzero(~measured))
+    return int(np.clip(BLOCK_GAPS * len(measured) / max(1, gaps), *BLOCK_SITES))
 
-    The more gaps a site has, the smaller the blocks are. If they are too many, an even sample is
-    taken, and topped up until each pair of variables has enough cells in common blocks.
-    """
+
+def compact_blocks(points: Array, measured: Mask) -> list[Integers]:
+    """Return the rows of each block. A small survey is one block."""
     (n, p), gaps = measured.shape, np.count_nonzero(~measured)
     if p * n**3 + int(gaps) ** 3 <= MAX_EXACT_WORK:
         return [np.arange(n)]
-    size = int(np.clip(BLOCK_GAPS * n / max(1, gaps), *BLOCK_SITES))
-    labels = compact_parts(points, -(-n // size))
-    blocks = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-    n_blocks = int(np.clip(SAMPLE_CELLS / p, *SAMPLE_SITES)) // size
+    labels = compact_parts(points, -(-n // _block_size(measured)))
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def choose_blocks(points: Array, measured: Mask) -> list[Integers]:
+    """Return the blocks that enter the likelihood.
+
+    If they are too many, an even sample is taken, and topped up until each pair of variables has
+    enough cells in common blocks.
+    """
+    blocks, p = compact_blocks(points, measured), measured.shape[1]
+    n_blocks = int(np.clip(SAMPLE_CELLS / p, *SAMPLE_SITES)) // _block_size(measured)
     if len(blocks) <= n_blocks:
         return blocks
     cells = np.array([measured[rows].sum(axis=0) for rows in blocks])

@@ -213,10 +213,13 @@ class KrigingSamples:
             variances[:] = np.maximum(variances - [model.nugget for model in models], 0)
         return means, errors
 
-    def parts(self, rows: Integers, progress: Progress) -> Iterator[tuple[Integers, Progress]]:
-        """Cut a list of locations into parts whose error covariances take little memory."""
-        q = self.values.shape[1]
-        count = 1 if self.coregionalization is None else len(rows) * q**2 // (4 * BATCH_ENTRIES) + 1
+    def parts(
+        self, rows: Integers, progress: Progress, n_sets: int = 1
+    ) -> Iterator[tuple[Integers, Progress]]:
+        """Cut a list of locations into parts whose sets and covariances take little memory."""
+        q, count = self.values.shape[1], 1
+        if self.coregionalization or n_sets > 1:
+            count += len(rows) * q * max(q, n_sets) // (4 * BATCH_ENTRIES)
         for i, part in enumerate(np.array_split(rows, count) if len(rows) else ()):
             yield part, _part_of(progress, i, count)
 

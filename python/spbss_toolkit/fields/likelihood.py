@@ -81,11 +81,13 @@ Fits = dict[int, ColumnFit]
 class Likelihood:
     """The likelihood of each column as a field of its own, with an unknown constant mean.
 
-    The columns are searched in step, so that one call to the core serves many.
+    The columns are searched in step, so that one call to the core serves many. The last
+    `n_covariates` columns of the values are no fields. The means are linear in them, and the
+    likelihood is then the restricted one.
     """
 
-    def __init__(self, sites: ConditioningSets, tol: float) -> None:
-        self.sites, self.tol = sites, tol
+    def __init__(self, sites: ConditioningSets, tol: float, n_covariates: int = 0) -> None:
+        self.sites, self.tol, self.n_covariates = sites, tol, n_covariates
         self.n = len(sites.targets)
         layout = sites.ordering.sites
         self.spacing = layout.spacing() or 1.0
@@ -106,10 +108,43 @@ class Likelihood:
         The innovations are about the generalised least-squares mean. That is the coefficient of
         their regression on the innovations of a column of ones.
         """
+        count, covariates = columns.shape[1], np.arange(values.shape[1])[self._design(values)]
+        columns = np.c_[columns, np.tile(covariates, (len(columns), 1))]
         errors, deviations = self.sites.innovations(list(map(model_at, thetas)), values, columns)
-        errors, ones = errors[:, :-1], errors[:, -1:]
-        means = np.sum(errors * ones, axis=2) / np.sum(ones**2, axis=2)
-        return errors - ones * means[..., None], np.log(deviations)
+        return self._about_means(errors[:, :count], errors[:, count:], np.log(deviations))
+
+    def _design(self, values: Array) -> slice:
+        return slice(values.shape[1] - self.n_covariates, None)
+
+    def _about_means(self, errors: Array, regressors: Array, logs: Array) -> tuple[Array, Array]:
+        """Take the regression on the innovations R of the covariates and the ones out of errors.
+
+        The restricted likelihood has the further term log det(R R') / 2, and fewer degrees of
+        freedom. A constant that is added to the log standard deviations accounts for both.
+        """
+        if not self.n_covariates:
+            means = np.sum(errors * regressors, axis=2) / np.sum(regressors**2, axis=2)
+            return errors - regressors * means[..., None], logs
+        # A sample of the targets may miss a rare factor level, so the products get a ridge.
+        products = regressors @ regressors.swapaxes(1, 2) + 1e-9 * np.eye(self.n_covariates + 1)
+        slopes = np.linalg.solve(products, regressors @ errors.swapaxes(1, 2))
+        restricted = (logs.sum(axis=1) + np.linalg.slogdet(products)[1] / 2) / self.dof
+        shifts = restricted - logs.mean(axis=1)
+        return errors - slopes.swapaxes(1, 2) @ regressors, logs + shifts[:, None]
+
+    @property
+    def dof(self) -> int:
+        """What the sum of the squared innovations is divided by, to estimate the sill."""
+        return self.n - self.n_covariates - 1 if self.n_covariates else self.n
+
+    def white_noise(self, values: Array) -> tuple[Array, Array]:
+        """Return each field's `Trial.cost` as a pure nugget, and the estimate of that nugget."""
+        rows = values[self.sites.targets].T
+        regressors = np.vstack([rows[self._design(values)], np.ones(self.n)])
+        fields = rows[: len(rows) - self.n_covariates]
+        errors, logs = self._about_means(fields[None], regressors[None], np.zeros((1, self.n)))
+        variances = np.mean(errors[0] ** 2, axis=1)
+        return variances * np.exp(2 * logs.mean()), variances * self.n / self.dof
 
     def trials(self, requests: Thetas, values: Array) -> dict[int, list[Trial]]:
         """Try equally many rows of parameters on each of some columns."""

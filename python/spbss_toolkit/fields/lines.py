@@ -15,6 +15,7 @@ from spbss_ext._base.types import Array, Integers
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
 from .matern import stretch_of
 from .neighbors import Neighborhood, NeighborSearch
+from .repeats import originals
 from .vecchia import ConditioningSets, Ordering
 
 IN_LINE = 0.95  # the share of a neighbourhood's variance along one axis
@@ -26,6 +27,7 @@ CONFIDENCE = 0.975
 
 def lie_along_lines(points: Array, threads: int) -> bool:
     """Say whether the nearest sites of most sites are in line with them."""
+    points = points[originals(points) == np.arange(len(points))]  # repeats are no line
     if points.shape[1] == 1 or len(points) < MIN_SITES:
         return False
     search, few = core.NearestSites(points), points[:: len(points) // 500 + 1]
@@ -46,13 +48,15 @@ class Lines:
         """Link each site to its nearest three. Lines that cross may count as one."""
         from scipy.sparse import coo_array, csgraph
 
+        first, site = np.unique(originals(points), return_inverse=True)
+        points = points[first]
         n, near = len(points), core.NearestSites(points).nearest(points, 4, threads)[0]
         ends = np.repeat(np.arange(n, dtype=np.int32), 4), near.ravel().astype(np.int32)
         links = coo_array((np.ones(4 * n), ends), shape=(n, n))
         steps = (points[near[:, -1]] - points)[:: n // 500 + 1]
         lengths = np.linalg.norm(steps, axis=1)
         directions = steps[lengths > 0] / lengths[lengths > 0, None]
-        return cls(csgraph.connected_components(links, directed=False)[1], directions)
+        return cls(csgraph.connected_components(links, directed=False)[1][site], directions)
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,9 @@ class BetweenLineLikelihood:
     directions: Array
 
     @classmethod
-    def of(cls, ordering: Ordering, tol: float) -> "BetweenLineLikelihood | None":
+    def of(
+        cls, ordering: Ordering, tol: float, n_covariates: int = 0
+    ) -> "BetweenLineLikelihood | None":
         """Deal the lines into folds, and condition each site on sites of the other folds.
 
         Return None if the sites do not lie along lines, or the lines are too few for a test.
@@ -89,7 +95,7 @@ class BetweenLineLikelihood:
             lists[own] = search(points[own])
         sites = ConditioningSets(ordering, targets.astype(np.uint32), lists)
         labels = np.unique(lines.labels[targets], return_inverse=True)[1]
-        return cls(Likelihood(sites, tol), labels, lines.directions)
+        return cls(Likelihood(sites, tol, n_covariates), labels, lines.directions)
 
     def _costs(self, thetas: Thetas, values: Array) -> Array:
         """Return minus the log-likelihood of each line, over all these columns."""

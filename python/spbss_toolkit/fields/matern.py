@@ -12,6 +12,7 @@ from spbss_ext._base.checks import number
 from spbss_ext._base.pickling import PublicClass
 from spbss_ext._base.types import Array, Data
 from spbss_ext._input.arrays import as_numbers
+from spbss_ext._input.coords import north_first
 
 from .anisotropy import check_anisotropy, from_parameters, stretch_matrix, to_parameters
 
@@ -36,6 +37,7 @@ class Matern(metaclass=PublicClass):
             two coordinates, two for three.
         angles: in degrees, 0 by default. The azimuth of the major axis, clockwise from y; for
             three coordinates also its dip, which is negative downwards, and the roll about it.
+            Coordinates whose headings put north before east are taken by those headings.
 
     Example:
         >>> model = sb.Matern(0.5, 10, ratios=[0.2], angles=[90])  # long from west to east
@@ -141,6 +143,21 @@ def check_dimensions(models: Iterable[Matern], d: int, metric: str = "euclidean"
                 f"{model} is anisotropic in {len(model.ratios) + 1} dimensions, but there are {d}; "
                 "give one ratio for two coordinates, and two for three"
             )
+
+
+def by_headings(models: Iterable[Matern], names: tuple[str, ...] | None) -> tuple[Matern, ...]:
+    """Mirror the models if the headings put north first, since the code takes east to be first.
+
+    That leads from compass directions to the order of the columns, and also back.
+    """
+
+    def mirrored(model: Matern) -> Matern:
+        if not model.angles or not north_first(names):
+            return model
+        azimuth, *others = model.angles
+        return replace(model, angles=[90 - azimuth, *others[:1], *(-roll for roll in others[1:])])
+
+    return tuple(map(mirrored, models))
 
 
 def stretch_of(model: Matern, d: int) -> Array:

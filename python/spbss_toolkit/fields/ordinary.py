@@ -11,7 +11,7 @@ from spbss_ext._survey import Survey
 
 from ..types import N_NEIGHBORS, Search
 from .kriging import KrigingSamples
-from .matern import Matern, as_models, check_dimensions
+from .matern import Matern, as_models, by_headings, check_dimensions
 from .neighbors import Neighborhood
 
 
@@ -57,6 +57,7 @@ def ordinary_kriging(
         raise ValueError(f"model lists {len(models)} models, but values has {p} columns")
     models *= p // len(models)
     check_dimensions(models, survey.layout.space.dimensions, metric)
+    models = by_headings(models, survey.layout.space.names)
     samples = KrigingSamples(survey)
     targets = samples.locate(at, min(column_model.range for column_model in models))
     neighborhood = Neighborhood.of(n_neighbors, search, len(samples.points))

@@ -41,6 +41,7 @@ class DistinctSites:
     values: Array
     rows: Integers  # the first of each site
     nugget_shares: Array  # the mean of k samples has 1 / k of the nugget
+    members: tuple[Integers, Integers] | None = None  # the rows that count, and their sites
 
     @classmethod
     def of(cls, points: Array, values: Array) -> "DistinctSites":
@@ -52,12 +53,26 @@ class DistinctSites:
         sites, first, site = np.unique(
             points[rows] + 0.0, axis=0, return_index=True, return_inverse=True
         )
-        sums, counts = (
-            np.column_stack([np.bincount(site.ravel(), column) for column in cells.T])
-            for cells in (np.nan_to_num(values[rows]), np.isfinite(values[rows]))
-        )
-        counts = np.where(counts > 0, counts, np.nan)
-        return cls(sites, sums / counts, rows[first], 1 / np.nanmin(counts, axis=1))
+        means, counts = _site_means(values[rows], site.ravel())
+        return cls(sites, means, rows[first], 1 / np.nanmin(counts, axis=1), (rows, site.ravel()))
+
+    def merged(self, values: Array) -> Array:
+        """Average other values of the same rows, which may have further axes, at each site."""
+        if self.members is None:
+            return values
+        rows, site = self.members
+        means = _site_means(values[rows].reshape(len(rows), -1), site)[0]
+        return means.reshape(-1, *values.shape[1:])
+
+
+def _site_means(values: Array, site: Integers) -> tuple[Array, Array]:
+    """Return the mean and the number of each site's measured cells, or NaN if it has none."""
+    sums, counts = (
+        np.column_stack([np.bincount(site, column) for column in cells.T])
+        for cells in (np.nan_to_num(values), np.isfinite(values))
+    )
+    divisors = np.where(counts > 0, counts, np.nan)
+    return sums / divisors, divisors
 
 
 def first_copies(survey: Survey) -> Integers:

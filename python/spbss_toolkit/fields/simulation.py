@@ -16,7 +16,7 @@ from spbss_ext._sites import Sites
 from ..types import RandomState
 from .covariances import cholesky, for_core
 from .kriging import KrigingSamples
-from .matern import Matern, as_models, by_anisotropy, check_dimensions, stretched
+from .matern import Matern, as_models, by_anisotropy, by_headings, check_dimensions, stretched
 from .neighbors import Neighborhood
 from .repeats import originals
 from .vecchia import ConditioningSets, Ordering
@@ -60,6 +60,7 @@ def simulate(
     if mixing is not None and (mixing := as_matrix("mixing", mixing)).shape[1] != len(fields):
         raise ValueError(f"mixing has shape {mixing.shape}, but needs {len(fields)} columns")
     check_dimensions(fields, sites.space.dimensions, metric)
+    fields = by_headings(fields, sites.space.names)
     points, threads = sites.points, sites.runtime.threads
     rng = np.random.default_rng(random_state)
     Z = rng.standard_normal((len(points), len(fields)))
@@ -154,8 +155,11 @@ class ConditionalSimulation:
         """How many numbers one realisation takes."""
         return (len(self.samples.points) + len(self.at)) * len(self.models)
 
-    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
-        """Return (m, q, realisations) fields, one from each stream, which share their weights."""
+    def draw(self, streams: Sequence[np.random.Generator], changes: Array | float = 0) -> Array:
+        """Return (m, q, realisations) fields, one from each stream, which share their weights.
+
+        `changes` are added to the samples, and may differ between the realisations.
+        """
         samples, (n, q), size = self.samples, self.samples.values.shape, len(self.sequence.points)
 
         def normal() -> Array:
@@ -182,7 +186,7 @@ class ConditionalSimulation:
                 rows, np.zeros(q), np.linalg.inv(samples.coregionalization.unmixing).T, 1
             )
             unconditional = rows.reshape(n, -1, q).swapaxes(1, 2)
-        residuals = np.ascontiguousarray(samples.values[..., None] - unconditional)
+        residuals = np.ascontiguousarray(samples.values[..., None] + changes - unconditional)
         fields += samples.krige_sets(
             residuals, self.models, self.at, self.neighborhood, self.noise
         )[0]

@@ -40,6 +40,7 @@ class ColumnProblems:
     words: dict[str, str] = field(default_factory=dict)  # each stray word, and where it first is
     limits: dict[str, str] = field(default_factory=dict)  # by column, where the first stands
     replaced: dict[str, int] = field(default_factory=dict)  # by column
+    guessed: dict[str, float] = field(default_factory=dict)  # where no limit is written
     suspects: dict[str, SuspectedCodes] = field(default_factory=dict)  # by column
 
     def report(self, frame: "DataFrame") -> None:
@@ -62,11 +63,14 @@ class ColumnProblems:
             raise ValueError(f"{next(iter(self.limits.values()))}; {remedy_for_limits}")
         if self.replaced:
             columns = listing(f"{name!r} ({count})" for name, count in self.replaced.items())
-            warn(
+            message = (
                 f"replaced {sum(self.replaced.values())} censored values by the rule "
-                f"'{self.censored}', in column {columns}",
-                DataWarning,
+                f"'{self.censored}', in column {columns}"
             )
+            if self.guessed:
+                values = listing(f"{value:.7g} in {name!r}" for name, value in self.guessed.items())
+                message += f". Those without a limit went by the least value, and became {values}"
+            warn(message, DataWarning)
         self._warn_of_suspects()
         flags = [name for name in frame if cells.is_text(frame[name]) and _only_flags(frame[name])]
         if flags:
@@ -278,6 +282,8 @@ class ColumnConverter:
             if side == ">" and share < 1:  # an upper limit is never halved
                 share = 1
             values[i] = (values[i] if limit else least) * share
+            if not limit and not np.isnan(values[i]):
+                self.problems.guessed[name] = values[i]
         if limits:
             self.problems.replaced[name] = int(counts[list(limits)].sum())
         return pd.Series(values[codes], column.index)

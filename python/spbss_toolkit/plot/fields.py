@@ -9,6 +9,7 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric
 from spbss_ext._input.arrays import as_matrix
+from spbss_ext._input.coords import north_first
 from spbss_ext._result import Components, chosen_components
 from spbss_ext._sites import to_chord
 
@@ -74,9 +75,12 @@ def variograms(
         field._survey(Runtime.of(None)).with_values(field.sources[:, chosen].copy()), edges
     )
     h, axes = np.linspace(0, profile.edges[-1], 201)[1:], panels_or_new(axes, len(chosen))
+    points = field.coords
+    if field._by_headings and north_first(field._coord_names):
+        points = points[:, [1, 0, *range(2, points.shape[1])]]
     for ax, j, empirical in zip(axes, chosen, profile.variograms.T, strict=True):
         if (model := field.models[j]).ratios:
-            _draw_directional_variograms(ax, model, field.coords, field.sources[:, j], edges)
+            _draw_directional_variograms(ax, model, points, field.sources[:, j], edges)
         else:
             ax.plot(profile.middles, empirical, "o", label="data")
             ax.plot(h, model.variance - model([to_chord(x, fit.metric) for x in h]), label="model")

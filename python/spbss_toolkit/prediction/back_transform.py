@@ -5,26 +5,24 @@ errors are normal, so the variables are too, with the covariance A S A' if S is 
 errors. The inverse of the fit's transform then leads to the user's units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.checks import MAX_MATRIX_ENTRIES, listing
+from spbss_ext._base.checks import MAX_MATRIX_ENTRIES
 from spbss_ext._base.types import Array, Integers, RowLabels
-from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._result import SBSSResult
 from spbss_ext._transforms import Marginal, Transform
 
+from .known import Known
 from .moments import Moments, back_transformed_moments
-from .partial import Gaps
 from .prediction import Prediction
 
 FILL_ENTRIES = 2**20
-ROUNDING = 1e-9  # of a variable's size
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class LeftOut:
     def dense_values(self, purpose: str) -> Array:
         if isinstance(self.values, np.ndarray):
             return self.values
-        _check_dense(purpose, *self.values.shape)
+        check_dense(purpose, *self.values.shape)
         return self.values.toarray().astype(np.float64)
 
     def residuals(self, purpose: str) -> Array:
@@ -62,16 +60,16 @@ class LeftOut:
 
     def root(self) -> Array:
         """Return columns whose outer products add up to the covariance of the residuals."""
-        _check_dense("a covariance", *[len(self.fit.mean)] * 2)
+        check_dense("a covariance", len(self.fit.mean), len(self.fit.mean))
         residuals = self.residuals("a covariance")
         return np.transpose(np.linalg.qr(residuals, mode="r")) / np.sqrt(len(residuals))
 
 
-def _check_dense(purpose: str, rows: int, columns: int) -> None:
+def check_dense(purpose: str, rows: int, columns: int, remedy: str = "fewer variables") -> None:
     if rows * columns > MAX_MATRIX_ENTRIES:
         raise ValueError(
             f"{purpose} needs a dense matrix of {rows} x {columns}, above the limit of "
-            f"{MAX_MATRIX_ENTRIES} entries; use fewer variables"
+            f"{MAX_MATRIX_ENTRIES} entries; use {remedy}"
         )
 
 
@@ -140,20 +138,35 @@ class BackTransform:
             _scores=scores,
         )
 
-    def fill(self, into: Prediction, rows: Integers, fields: Array, errors: Array | None) -> None:
+    def fill(
+        self,
+        into: Prediction,
+        rows: Integers,
+        fields: Array,
+        errors: Array | None,
+        drift: Array | None = None,
+        known: Known | None = None,
+    ) -> None:
         """Write these rows of a prediction, in batches that take little memory.
 
-        `errors` are the fields' (m, q) variances or (m, q, q) covariances, if they have any.
+        `errors` are the fields' (m, q) variances or (m, q, q) covariances, if they have any. The
+        `drift` is added on the scale of the fit.
         """
         full = into.covariance is not None
-        entries = len(self.fit.mean) ** 2 if self._needs_matrices(full) else self.fit.mixing.size
-        step = max(1, FILL_ENTRIES // entries)
+        matrices = known or self._needs_matrices(full)
+        step = max(
+            1, FILL_ENTRIES // (len(self.fit.mean) ** 2 if matrices else self.fit.mixing.size)
+        )
         for batch in (slice(begin, begin + step) for begin in range(0, len(rows), step)):
-            at = rows[batch]
+            at, shift = rows[batch], 0.0 if drift is None else drift[batch]
             if errors is None:
-                into.mean[at] = self.values(fields[batch])
+                into.mean[at] = self.values(fields[batch], shift)
                 continue
-            values, scores = self._moments(fields[batch], errors[batch], full)
+            if known:
+                moments = self._given(known.take(batch), fields[batch], errors[batch], shift, full)
+            else:
+                moments = self._moments(fields[batch], errors[batch], shift, full)
+            values, scores = moments
             into.mean[at] = values.mean
             if into.std is not None:
                 into.std[at] = values.std
@@ -166,14 +179,35 @@ class BackTransform:
         """Say whether `_moments` makes a p x p matrix for each row."""
         return full
 
-    def _moments(self, fields: Array, errors: Array, full: bool) -> tuple[Moments, Moments]:
-        """Return the moments of the values, and those of their scores under `normalizing`."""
+    def _scores(self, fields: Array, errors: Array, shift: Array | float, full: bool) -> Moments:
+        """Return the moments of the variables on the scale of the fit."""
         left_out = self.left_out_loadings[None] if self.left_out and full else None
         std, covariance = self._propagate(errors, self.fit.mixing[None], left_out, full)
-        scores = Moments(self.mixed(fields), std, covariance)
-        if self.normalizing is None:
-            return scores, scores
-        return back_transformed_moments(self.normalizing, scores), scores
+        return Moments(self.mixed(fields) + shift, std, covariance)
+
+    def _in_user_units(self, scores: Moments) -> Moments:
+        return back_transformed_moments(self.normalizing, scores) if self.normalizing else scores
+
+    def _moments(
+        self, fields: Array, errors: Array, shift: Array | float, full: bool
+    ) -> tuple[Moments, Moments]:
+        """Return the moments of the values, and those of their scores under `normalizing`."""
+        scores = self._scores(fields, errors, shift, full)
+        return self._in_user_units(scores), scores
+
+    def _given(
+        self, known: Known, fields: Array, errors: Array, shift: Array | float, full: bool
+    ) -> tuple[Moments, Moments]:
+        """Return those moments, given the variables that are known."""
+        prior, unknown = self._scores(fields, errors, shift, True), np.isnan(known.values)
+        mean, covariance = prior.mean, prior.covariance
+        assert covariance is not None
+        known.condition(mean, covariance)
+        std = np.sqrt(np.maximum(np.einsum("ijj->ij", covariance), 0)) * unknown
+        covariance = covariance * unknown[:, :, None] * unknown[:, None] if full else None
+        scores = Moments(mean, np.where(np.isnan(mean), np.nan, std), covariance)
+        values = self._in_user_units(scores)
+        return replace(values, mean=known.restore(values.mean)), scores
 
     def _propagate(
         self, errors: Array, jacobian: Array, left_out: Array | None, full: bool
@@ -196,40 +230,3 @@ class BackTransform:
             if covariances is not None:
                 covariances += left_out @ left_out.swapaxes(1, 2)
         return np.where(np.isnan(self.fit.mean), np.nan, np.sqrt(variances)), covariances
-
-
-class NegativeCount:
-    """Counts negative results over one or more maps, to suggest a transform that avoids them.
-
-    `sources`, `values` and `gaps` are those of the field model.
-    """
-
-    def __init__(self, fit: SBSSResult, sources: Array, values: Any, gaps: Gaps | None) -> None:
-        self.fit, self.sources, self.values, self.gaps = fit, sources, values, gaps
-        self.floor = -ROUNDING * (np.abs(fit.mean) + np.linalg.norm(fit.mixing, axis=1))
-        self.counts, self.total = np.zeros(len(fit.mean), np.int64), 0
-
-    def add(self, values: Array) -> None:
-        self.counts += np.count_nonzero(values < self.floor, axis=0)
-        self.total += int(np.count_nonzero(~np.isnan(values).all(axis=1)))
-
-    def warn(self, what: str) -> None:
-        """Warn of the variables that had negative results, though none of their samples is."""
-        fit, suspects = self.fit, np.flatnonzero(self.counts)
-        sparse = self.values is not None and not isinstance(self.values, np.ndarray)
-        if len(suspects) == 0 or fit._transform.name or sparse:  # a sparse X can have no transform
-            return
-        if self.values is None:
-            samples = fit.mean[suspects] + self.sources @ fit.mixing[suspects].T
-        else:
-            samples = self.values[:, suspects]
-        negative = samples < self.floor[suspects]
-        if self.gaps is not None:
-            negative &= ~self.gaps.cells[:, suspects]
-        if len(positive := suspects[~negative.any(axis=0)]):
-            shares = (f"{fit.variable_names[j]} ({self.counts[j]:,})" for j in positive)
-            warn(
-                f"some of the {self.total:,} {what} are negative for {listing(shares, 6)}, "
-                "though no sample is; use transform='log' or transform='normal_scores'",
-                DataWarning,
-            )

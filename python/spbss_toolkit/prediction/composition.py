@@ -15,10 +15,9 @@ from spbss_ext._base.types import Array
 from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult
 from spbss_ext._survey import Survey
-from spbss_ext._transforms import Composition, Logarithm, Marginal
-from spbss_ext.compositions import ilr_basis
+from spbss_ext._transforms import Composition, Logarithm, Marginal, Transform
 
-from ..fields.fitting import fit_models
+from ..fields.averaging import predictive_models
 from ..fields.matern import Matern
 from .back_transform import BackTransform, LeftOut
 from .moments import Moments
@@ -60,7 +59,7 @@ class Size:
         slopes = np.linalg.lstsq(source_contrasts, log_contrasts, rcond=None)[0]
         residuals = logs - Z @ slopes
         values = residuals - residuals.mean()
-        (model,) = fit_models(sources.with_values(values[:, None]), anisotropy)
+        (model,) = predictive_models(sources.with_values(values[:, None]), anisotropy)
         ceiling = float(totals.max()) if np.ptp(logs) < CLOSED_RANGE else None
         return cls(float(residuals.mean()), slopes, values, model, ceiling)
 
@@ -90,12 +89,14 @@ class CompositionBackTransform(BackTransform):
     def _needs_matrices(self, full: bool) -> bool:
         return full or self.left_out is not None
 
-    def _moments(self, fields: Array, errors: Array, full: bool) -> tuple[Moments, Moments]:
+    def _moments(
+        self, fields: Array, errors: Array, shift: Array | float, full: bool
+    ) -> tuple[Moments, Moments]:
         """Propagate the errors to the logarithms of the parts, and from there to first order.
 
         For a part x, dx = x d(log x), and d(logit x) = d(log x) / (1 - x / ceiling).
         """
-        parts = self.values(fields)
+        parts = self.values(fields, shift)
         jacobian = _log_jacobian(self.fit.mixing, parts)
         if self.size:  # the logarithm of the sum adds to that of every part
             jacobian = np.pad(jacobian, ((0, 0), (0, 0), (0, 1))) + np.r_[self.size.slopes, 1]
@@ -129,16 +130,8 @@ def back_transform_for(
     return BackTransform(fit, transform, left_out)
 
 
-def row_totals(survey: Survey, fit: SBSSResult) -> Array | None:
-    """Return the sum of each row's parts, or None if the fit is not of a composition."""
-    transform = fit._transform
-    if not isinstance(transform, Composition) or survey.totals is not None:
-        return survey.totals
-    table = survey.variables or survey.table
-    assert isinstance(table, Table)
-    return np.where(table.values == 0, transform.zeros or 0, table.values).sum(axis=1)
-
-
-def log_ratio_basis(fit: SBSSResult) -> Array | None:
-    """Return the p x (p - 1) basis of the centred log-ratios, or None if the fit has none."""
-    return ilr_basis(len(fit.mean)).T if isinstance(fit._transform, Composition) else None
+def row_totals(parts: Table, transform: Transform) -> Array | None:
+    """Return the sum of each row's parts, or None if the transform is not that of a composition."""
+    if not isinstance(transform, Composition):
+        return None
+    return np.where(parts.values == 0, transform.zeros or 0, parts.values).sum(axis=1)

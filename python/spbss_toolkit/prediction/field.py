@@ -1,15 +1,15 @@
 """The class `FieldModel`: a multivariate field as a mixture of independent univariate ones."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from spbss_ext._base.archive import Reader, Writer, attributes
 from spbss_ext._base.atomic import FilePath
-from spbss_ext._base.checks import number, one_of, probability, whole_number
+from spbss_ext._base.checks import listing, number, one_of, probability, whole_number
 from spbss_ext._base.pickling import PlainParts
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Mask, RowLabels
@@ -23,17 +23,23 @@ from spbss_ext._sites import Sites, to_chord
 from spbss_ext._survey import Survey
 
 from ..fields.kriging import TWIN_DISTANCE
-from ..fields.matern import Matern, anisotropy_text, mean_over_directions
+from ..fields.matern import Matern, anisotropy_text, by_headings, mean_over_directions
 from ..fields.neighbors import Neighborhood
 from ..types import N_NEIGHBORS, RandomState, Search
-from .back_transform import LeftOut, NegativeCount
+from .back_transform import LeftOut
+from .checks import RangeCheck
 from .composition import Size, back_transform_for
+from .covariates import Covariates, CovariateTable
 from .folds import assign_folds
-from .latent import LatentFields
+from .known import Known, check_transform, known_table, variable_positions
+from .latent import Drift, LatentFields, TargetData
 from .partial import GAPPED_METHOD, Gaps
 from .prediction import Prediction
 from .storage import pack_field, unpack_field
+from .ties import Ties
 from .validation import CrossValidation, cross_validate
+
+MAX_LISTED = 8  # variables in the printed drift
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +50,8 @@ class FieldModel(PlainParts):
         separation: the `SBSSResult` that gives the mixture.
         models: a `Matern` for each source.
         coords: (n, d), the sites of the rows that were used.
-        sources: (n, r), at those sites. In a row with gaps they are partly predicted.
+        sources: (n, r), at those sites. In a row with gaps they are partly predicted, and in
+            one with a censored value partly drawn. With covariates, they are what the drift leaves.
         crs: that of the coordinates, if they had one.
     """
 
@@ -61,8 +68,22 @@ class FieldModel(PlainParts):
     _search: Search = "nearest"
     _kept: Mask | None = None  # which of the input's rows were used; None for all
     _index: RowLabels = None  # of all those
+    _covariates: Covariates | None = None
+    _drift: Drift | None = None
+    _ties: Ties | None = None
+    _by_headings: bool = False  # whether the models' angles follow the headings, as they now do
 
-    _PARTS: ClassVar[dict[str, Any]] = {"_gaps": Gaps, "_size": Size}
+    _PARTS: ClassVar[dict[str, Any]] = {
+        "_gaps": Gaps,
+        "_size": Size,
+        "_covariates": Covariates,
+        "_drift": Drift,
+        "_ties": Ties,
+    }
+
+    def _mirrored(self, models: Sequence[Matern]) -> tuple[Matern, ...]:
+        """Turn angles from the compass to the order of the coordinates' columns, or back."""
+        return by_headings(models, self._coord_names if self._by_headings else None)
 
     def _survey(self, runtime: Runtime) -> Survey:
         """Return the sources at their sites, as a survey."""
@@ -70,22 +91,56 @@ class FieldModel(PlainParts):
         table = Table("sources", self.sources)
         return Survey(Sites(self.coords, space, runtime), table, runtime, self._kept, self._index)
 
-    def _latent_fields(
-        self, runtime: Runtime, *, sized: bool = True, noise: bool = True
-    ) -> LatentFields:
-        """Return the fields to krige or simulate.
-
-        A composition's size is among them if `sized`. What a reduced fit leaves out counts only
-        with `noise`.
-        """
-        fit, survey, models = self.separation, self._survey(runtime), self.models
-        size = self._size if sized else None
+    def _latent_fields(self, runtime: Runtime, *, noise: bool = True) -> LatentFields:
+        """Return the fields to krige or simulate. What a reduced fit leaves out is `noise`."""
+        fit, survey, size = self.separation, self._survey(runtime), self._size
+        models = self._mirrored(self.models)
         if size:
             survey = survey.with_values(np.c_[self.sources, size.values])
             models = (*models, size.model)
         reduced = noise and self._values is not None
         left_out = LeftOut(fit, self.sources, self._values) if reduced else None
-        return LatentFields(survey, models, back_transform_for(fit, size, left_out), self._gaps)
+        back_transform = back_transform_for(fit, size, left_out)
+        return LatentFields(survey, models, back_transform, self._gaps, self._drift, self._ties)
+
+    def _targets(
+        self,
+        latent: LatentFields,
+        at: Data,
+        *,
+        covariates: Data,
+        known: Data,
+        max_distance: float | None,
+        noise: bool,
+    ) -> tuple[TargetData, Mask]:
+        """Convert what is given for the locations, and mark those that are not left blank."""
+        if self._covariates is None and covariates is not None:
+            raise ValueError("the model has no covariates; pass them to fit_field too")
+        if known is not None and not noise:
+            raise ValueError("known values hold their nugget, so they cannot go with noise=False")
+        targets, index = TargetData(latent.samples.locate(at)), row_labels(at)
+        m, wanted = len(targets.points), latent.samples.within(targets.points, max_distance)
+        if self._covariates and self._drift:
+            if covariates is None:
+                names = listing(self._covariates.names or ["as in fit_field"])
+                raise ValueError(f"the model needs covariates at each location: {names}")
+            given = CovariateTable.of(covariates, m, "at", index, self._covariates)
+            design = self._covariates.design(given)
+            if np.isnan(design[:, 0]).all():
+                given.table.complete_rows("every location lacks some covariate")
+            wanted &= ~np.isnan(design[:, 0])
+            self._covariates.warn_of_extrapolation(design[wanted], self._drift.design)
+            targets = replace(targets, design=design)
+        if known is not None:
+            fit = self.separation
+            table = known_table(known, fit.variable_names, m, index)
+            targets = replace(
+                targets, known=Known.of(table, fit._transform, censored=bool(self._ties))
+            )
+        return targets, wanted
+
+    def _range_check(self, targets: TargetData) -> RangeCheck:
+        return RangeCheck(self._latent_fields(Runtime(1)), targets.known)
 
     def _neighborhood(
         self, latent: LatentFields, n_neighbors: int, search: Search | None
@@ -96,7 +151,7 @@ class FieldModel(PlainParts):
     def __repr__(self) -> str:
         named = dict(zip(self.separation.component_names, self.models, strict=True))
         if self._size:
-            named["size"] = self._size.model
+            (named["size"],) = self._mirrored([self._size.model])
         head = "source      shape      range       sill     nugget"
         if any(model.ratios for model in named.values()):
             head += "  ratios; angles"
@@ -105,12 +160,27 @@ class FieldModel(PlainParts):
             values = (m.shape, m.range, m.partial_sill, m.nugget)
             numbers = "".join(f"{value:>11.4g}" for value in values)
             lines.append(f"{name:<6}{numbers}  {anisotropy_text(m)}".rstrip())
+        if self._covariates and self._drift:
+            lines += self._drift_table(self._covariates, self._drift)
         return "\n".join(lines)
+
+    def _drift_table(self, covariates: Covariates, drift: Drift) -> list[str]:
+        """List the effect of a unit of each covariate, on the scale of the fit."""
+        terms, names = covariates.terms(), self.separation.variable_names[:MAX_LISTED]
+        width = max(map(len, ["drift", *terms]))
+        effects = drift.coefficients[:, :MAX_LISTED] / covariates.scale[:, None]
+        rows = zip(terms, effects, strict=True)
+        return [
+            "drift".ljust(width) + "".join(f" {name:>10}" for name in names),
+            *(term.ljust(width) + "".join(f" {x:>10.4g}" for x in row) for term, row in rows),
+        ]
 
     def predict(
         self,
         at: Data,
         *,
+        covariates: Data = None,
+        known: Data = None,
         n_neighbors: int = N_NEIGHBORS,
         search: Search | None = None,
         max_distance: float | None = None,
@@ -127,6 +197,10 @@ class FieldModel(PlainParts):
         Args:
             at: (m, d) locations: an array, a frame whose columns are matched to those of the
                 samples' coordinates, or GeoPandas points, which are reprojected to their CRS.
+            covariates: those of `fit_field`, with a row for each location. Where one is missing,
+                the prediction is NaN.
+            known: variables that were measured at these locations: some columns by name, or all p
+                with NaN where unknown. They come back as given, and improve the others.
             n_neighbors: how many sites to use; n or more is exact global kriging. With gaps, more
                 are added until each variable is measured at half as many.
             search: ``"nearest"``, or ``"spread"`` to reach past the nearest drillhole or cluster.
@@ -145,25 +219,30 @@ class FieldModel(PlainParts):
             A `Prediction`, in the units of the samples.
         """
         one_of("method", method, ("kriging", "idw"))
-        if method == "idw" and (covariance or not noise or search not in (None, "nearest")):
+        needs_errors = covariance or known is not None or not noise
+        if method == "idw" and (needs_errors or search not in (None, "nearest")):
             raise ValueError(
-                "method='idw' has no error model, so no covariance, noise=False or search; use "
-                "'kriging'"
+                "method='idw' has no error model, so no covariance, known, noise=False or search; "
+                "use 'kriging'"
             )
         if len(chosen := chosen_components(keep, len(self.models))) == 0:
             raise ValueError("keep names no component; keep at least one")
         latent = self._latent_fields(Runtime.of(n_threads, progress), noise=noise)
         dropped = np.arange(len(latent.models)) < len(self.models)
         dropped[chosen] = False
-        targets = latent.samples.locate(at)
-        rows = np.flatnonzero(latent.samples.within(targets, max_distance))
+        targets, wanted = self._targets(
+            latent, at, covariates=covariates, known=known, max_distance=max_distance, noise=noise
+        )
+        rows = np.flatnonzero(wanted)
         prediction = latent.back_transform.empty_prediction(
-            len(targets), row_labels(at), errors=method != "idw", covariance=covariance
+            len(wanted), row_labels(at), errors=method != "idw", covariance=covariance
         )
         if method == "idw":
             exponent = number("power", power, positive=True)
-            means = latent.field_samples.weigh_by_distance(targets[rows], n_neighbors, exponent)
-            latent.back_transform.fill(prediction, rows, means * ~dropped, None)
+            some = targets.take(rows)
+            means = latent.field_samples.weigh_by_distance(some.points, n_neighbors, exponent)
+            drift = latent.drift_at(some)
+            latent.back_transform.fill(prediction, rows, means * ~dropped, None, drift)
         else:
             neighborhood = self._neighborhood(latent, n_neighbors, search)
             if len(rows):
@@ -171,9 +250,9 @@ class FieldModel(PlainParts):
                     prediction, targets, rows, neighborhood, noise=noise, dropped=dropped
                 )
                 latent.field_samples.warn_of_conflicts(latent.models, extremes, ~dropped)
-        negatives = NegativeCount(self.separation, self.sources, self._values, self._gaps)
-        negatives.add(prediction.mean)
-        negatives.warn("predictions")
+        check = self._range_check(targets)
+        check.add(prediction.mean)
+        check.warn("predictions")
         return prediction
 
     def simulate(
@@ -181,6 +260,8 @@ class FieldModel(PlainParts):
         at: Data,
         n_realizations: int = 1,
         *,
+        covariates: Data = None,
+        known: Data = None,
         random_state: RandomState = None,
         n_neighbors: int = N_NEIGHBORS,
         search: Search | None = None,
@@ -194,7 +275,9 @@ class FieldModel(PlainParts):
         Args:
             at: (m, d) locations, as for `predict`.
             n_realizations: how many maps to draw.
-            random_state: a seed or a NumPy generator. A seed repeats on any thread count.
+            random_state: a seed or a NumPy generator. A seed repeats on any thread count, and
+                gives other numbers at other locations.
+            covariates, known: as for `predict`.
             n_neighbors, search, max_distance, noise, n_threads, progress: as for `predict`.
 
         Returns:
@@ -211,6 +294,8 @@ class FieldModel(PlainParts):
         maps = self._realizations(
             at,
             count,
+            covariates=covariates,
+            known=known,
             random_state=random_state,
             n_neighbors=n_neighbors,
             search=search,
@@ -230,6 +315,8 @@ class FieldModel(PlainParts):
         at: Data,
         count: int,
         *,
+        covariates: Data,
+        known: Data,
         random_state: RandomState,
         n_neighbors: int,
         search: Search | None,
@@ -240,18 +327,19 @@ class FieldModel(PlainParts):
         """Yield the maps of `simulate` one by one, so that a caller need not hold them all."""
         latent = self._latent_fields(runtime, noise=noise)
         neighborhood = self._neighborhood(latent, n_neighbors, search)
-        targets = latent.samples.locate(at)
-        near = latent.samples.within(targets, max_distance)
+        targets, near = self._targets(
+            latent, at, covariates=covariates, known=known, max_distance=max_distance, noise=noise
+        )
         drawn: Iterable[Array] = itertools.repeat(np.empty((0, len(self.separation.mean))), count)
         if near.any():
             options: dict[str, Any] = {"noise": noise, "random_state": random_state}
-            drawn = latent.simulate(targets[near], count, neighborhood, **options)
-        negatives = NegativeCount(self.separation, self.sources, self._values, self._gaps)
+            drawn = latent.simulate(targets.take(near), count, neighborhood, **options)
+        check = self._range_check(targets)
         for realization in drawn:
             values = with_nan_rows(realization, near)
-            negatives.add(values)
+            check.add(values)
             yield values
-        negatives.warn("simulated values")
+        check.warn("simulated values")
 
     def cross_covariance(self, h: Data, direction: Data = None) -> Array:
         """Evaluate the model's covariances between the variables, after any transform.
@@ -267,7 +355,7 @@ class FieldModel(PlainParts):
         chords = np.vectorize(to_chord, [float])(distances, self.separation.metric)
         by_source = [
             mean_over_directions(model, chords) if direction is None else model(chords, direction)
-            for model in self.models
+            for model in self._mirrored(self.models)
         ]
         A = self.separation.mixing
         covariances = (A * np.stack(by_source, -1)[..., None, :]) @ A.T
@@ -284,6 +372,7 @@ class FieldModel(PlainParts):
         method: str = "random",
         level: float = 0.9,
         refit: bool = False,
+        known: str | Sequence[str] | None = None,
         n_neighbors: int = N_NEIGHBORS,
         search: Search | None = None,
         random_state: RandomState = 0,
@@ -298,9 +387,11 @@ class FieldModel(PlainParts):
                 and with fewer groups than `folds` each is one.
             method: ``"random"``, or ``"spatial"`` for compact areas, which tests extrapolation.
             level: the probability of the intervals whose coverage is counted.
-            refit: whether to separate and model each fold's other rows anew. Without it, those
-                from all the data serve, which flatters small surveys. The transform always does,
-                and anisotropy is looked for again only if the model has some.
+            refit: whether to fit the separation, the models and the drift anew to each fold's other
+                rows. Without it, those from all the data serve, which flatters small surveys. The
+                transform always does, and anisotropy is looked for again only if the model has
+                some. A row whose level of a factor is in no other fold gets no prediction.
+            known: the names of variables that are taken as known at the rows held out.
             n_neighbors, search, n_threads, progress: as for `predict`.
             random_state: the seed that deals the folds.
 
@@ -308,11 +399,14 @@ class FieldModel(PlainParts):
             A `CrossValidation`.
         """
         fit, runtime = self.separation, Runtime.of(n_threads, progress)
-        weighted = any(isinstance(kernel, Weights) for kernel in fit.kernels)
-        if refit and (fit.method not in ("jd_sbss", GAPPED_METHOD) or weighted):
+        if refit and not self._can_refit:
             raise ValueError(f"refit=True can only repeat jd_sbss without Weights, not {fit!r}")
         level = probability("level", level)
-        latent = self._latent_fields(Runtime(runtime.threads), sized=False)
+        names = [known] if isinstance(known, str) else [] if known is None else list(known)
+        if names:
+            check_transform(fit._transform)
+        positions = variable_positions(list(map(str, names)), fit.variable_names)
+        latent = self._latent_fields(Runtime(runtime.threads))
         neighborhood = self._neighborhood(latent, n_neighbors, search)
         labels = assign_folds(
             latent.survey.layout.points,
@@ -322,17 +416,23 @@ class FieldModel(PlainParts):
             close=TWIN_DISTANCE * latent.samples.spacing,
             random_state=random_state,
         )
-        anisotropy = any(model.ratios for model in self.models)
         with runtime.stage("cross-validating") as show:
-            return cross_validate(
+            scores = cross_validate(
                 latent,
                 labels,
                 neighborhood,
                 level=level,
                 refit=refit,
-                anisotropy=anisotropy,
+                known=positions,
                 progress=show,
             )
+        within_lines = self._search == "spread" and groups is None and method == "random"
+        return replace(scores, _within_lines=within_lines)
+
+    @property
+    def _can_refit(self) -> bool:
+        weighted = any(isinstance(kernel, Weights) for kernel in self.separation.kernels)
+        return self.separation.method in ("jd_sbss", GAPPED_METHOD) and not weighted
 
     def _group_numbers(self, groups: Data) -> Integers:
         """Number the groups, whose labels are for all the input's rows or for those in use."""

@@ -1,13 +1,12 @@
-"""The function `fit_field`, which leads from data to a field model.
+"""The function `fit_field`, which checks its input and leads from there to a field model.
 
-The separation is either given or estimated, and the data either complete or with gaps. Complete
-data are separated first, and each source then gets its model. With gaps, `partial` finds the
-sources and the models together.
+The separation is either given or estimated, and the data either complete or with gaps. Both end up
+as a survey of scores, which `estimation` fits.
 """
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -23,21 +22,23 @@ from spbss_ext._base.types import (
     TransformName,
 )
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.observations import OMIT, GapPolicy, Observations
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
-from spbss_ext._kernels import Kernels, is_auto, parse_kernels, time_lag
+from spbss_ext._kernels import Kernels, is_auto, time_lag
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate
 from spbss_ext._survey import Survey
+from spbss_ext._transforms import IDENTITY
 
-from ..fields.fitting import fit_models
 from ..fields.lines import lie_along_lines
-from ..fields.matern import Matern, as_models, check_dimensions
+from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
+from .checks import warn_of_biased_means, warn_of_gross_errors
 from .composition import Size, row_totals
+from .covariates import Covariates, CovariateTable
+from .estimation import Recipe, estimate_fields
 from .field import FieldModel
-from .partial import separate_with_gaps, unmix_with_gaps
 
 
 @public()
@@ -46,6 +47,7 @@ def fit_field(
     X: Data,
     kernels: Kernels = "auto",
     *,
+    covariates: Data = None,
     separation: SBSSResult | None = None,
     models: Iterable[Matern] | None = None,
     anisotropy: Literal["auto"] | None = "auto",
@@ -58,12 +60,16 @@ def fit_field(
     n_threads: int | None = None,
     progress: bool = False,
 ) -> FieldModel:
-    """Separate X, and fit a Matérn model with a nugget to each source by maximum likelihood.
+    """Separate X, and fit a Matérn model with a nugget to each source.
 
     Args:
         coords, X, kernels, refine: as for `jd_sbss`.
+        covariates: what is known everywhere and shifts the mean of the transformed variables, such
+            as elevation, with a row for each location. Text and categorical columns are factors.
+            Their effect is the drift, and what it leaves is separated.
         separation: the result of any estimator for these variables, to use in place of `jd_sbss`.
         models: one `Matern` for each source, in their order, to use in place of fitted ones.
+            Tied values under normal scores then share one score, and are not taken as censored.
         anisotropy: ``"auto"`` gives it to the sources for which it earns its parameters, with two
             or three projected coordinates. None keeps all models isotropic.
         n_components, pca: what these leave out adds to the errors, as noise that is not predicted.
@@ -72,7 +78,8 @@ def fit_field(
             of a whole. Predictions come back in the units of X.
         nan_policy: ``"raise"``; ``"omit"``, which leaves incomplete rows out; or ``"partial"``,
             which uses every measured cell. If there are gaps, the likelihood of those cells then
-            separates the sources whatever `refine` is, and `kernels` only orders them.
+            separates the sources whatever `refine` is, and `kernels` only orders them. A row that
+            lacks a covariate is left out under both of the last two.
         n_threads, progress: as for `jd_sbss`.
 
     Returns:
@@ -99,7 +106,13 @@ def fit_field(
     policy = GapPolicy(nan_policy, suggests_partial=not wide and transform != "ilr")
     if policy.keeps_gaps:
         _check_partial(separation, transform, reduced=bool(n_components or pca or is_sparse(X)))
-    runtime = Runtime.of(n_threads, progress)
+    recipe = Recipe(
+        None if separation else lambda survey: separate(_reduced(survey, pca), settings),
+        kernels,
+        separation,
+        given_models,
+        anisotropy is not None,
+    )
     given = Observations.of(
         coords,
         X,
@@ -108,57 +121,95 @@ def fit_field(
         columns=separation.columns if separation else None,
         wide=wide,
     )
-    gapped = policy.keeps_gaps and _has_gaps(given)
-    if separation is None:
-        survey = Survey.from_observations(given, runtime, transform=transform, pca=pca)
-    elif gapped:
-        survey = Survey.from_observations(given, runtime)
-    else:
-        survey = _unmixed(given.usable(), separation, runtime)
-    sites, directional = survey.layout, anisotropy is not None
-    check_dimensions(given_models or (), sites.space.dimensions, sites.metric)
-    fitted_models, gaps = given_models, None
-    if separation is not None:
-        _check_one_part(separation, survey.n)
-    elif gapped:
-        kernels = kernels if is_auto(kernels) else parse_kernels(kernels)
-        estimated, fitted_models, gaps = separate_with_gaps(survey, kernels, anisotropy=directional)
-    else:
-        estimated = separate(survey, settings)
-    fit = separation or estimated
-    if given_models is not None and len(given_models) != len(fit.unmixing):
-        raise ValueError(
-            f"models lists {len(given_models)}, but there are {len(fit.unmixing)} sources"
-        )
-    if separation is None:
-        sources = survey.gather(fit.sources)
-    elif gapped:
-        scores = _on_scale_of(fit, survey)
-        sources, fitted_models, gaps = unmix_with_gaps(
-            scores, fit, given_models, anisotropy=directional
-        )
-    else:
-        sources = survey.values
-    separated = survey.with_values(sources)
-    point_out_copies(
-        survey if gapped else separated, "each counts once in the models and in prediction"
+    runtime = Runtime.of(n_threads, progress)
+    return build_field(
+        given, covariates, recipe, runtime, gaps=policy, transform=transform, pca=pca
     )
-    totals = row_totals(survey, fit)
-    lines = given_models is None and lie_along_lines(sites.points, survey.runtime.threads)
-    return FieldModel(
+
+
+def build_field(
+    given: Observations,
+    covariates: Data,
+    recipe: Recipe,
+    runtime: Runtime,
+    *,
+    gaps: GapPolicy,
+    transform: str | None = None,
+    pca: int | None = None,
+) -> FieldModel:
+    """Do the work of `fit_field` on options that have been checked."""
+    # Find the usable rows, their scores and their design.
+    table = coding = design = None
+    if covariates is not None:
+        given, table = _with_covariates(given, covariates, gaps)
+    gapped = gaps.keeps_gaps and _has_gaps(given)
+    survey = _scores(given, recipe.separation, runtime, transform, pca)
+    sites, sparse = survey.layout, isinstance(survey.variables, SparseTable)
+    check_dimensions(recipe.models or (), sites.space.dimensions, sites.metric)
+    if recipe.separation:
+        _check_one_part(recipe.separation, survey.n)
+    if table:
+        coding = Covariates.of(table, survey.table if gapped else None)
+        design = coding.design(table)
+
+    # Fit the fields.
+    if recipe.models:
+        recipe = replace(recipe, models=by_headings(recipe.models, sites.space.names))
+    scale = recipe.separation._transform if recipe.separation else survey.transform
+    censoring = IDENTITY if recipe.models else scale
+    estimate = estimate_fields(survey, recipe, censoring=censoring, design=design)
+    fit, separated = estimate.fit, survey.with_values(estimate.sources)
+    size, totals, values = None, survey.totals, None
+    if totals is not None:
+        size = Size.of(separated, totals, anisotropy=recipe.anisotropy)
+    if isinstance(survey.variables, SparseTable):
+        values = survey.variables.matrix().copy() if fit._spread is not None else None
+    elif fit._spread is not None:
+        values = estimate.values.copy()
+    lines = recipe.models is None and lie_along_lines(sites.points, runtime.threads)
+    field = FieldModel(
         fit,
-        given_models or fitted_models or fit_models(separated, directional),
+        by_headings(estimate.models, sites.space.names),
         sites.coords.copy(),
-        sources,
+        estimate.sources,
         crs=sites.space.crs,
         _coord_names=sites.space.names,
-        _values=None if fit._spread is None else _kept_values(survey, fit),
-        _gaps=gaps,
-        _size=None if totals is None else Size.of(separated, totals, anisotropy=directional),
+        _values=values,
+        _gaps=estimate.gaps,
+        _size=size,
         _search="spread" if lines else "nearest",
         _kept=survey.kept,
         _index=survey.index,
+        _covariates=coding,
+        _drift=estimate.drift,
+        _ties=estimate.ties,
+        _by_headings=True,
     )
+
+    # Check the data and the result.
+    point_out_copies(
+        survey if gapped else separated, "each counts once in the models and in prediction"
+    )
+    latent = field._latent_fields(Runtime(runtime.threads))
+    if recipe.models is None and not sparse:
+        warn_of_gross_errors(latent)
+    warn_of_biased_means(latent, field._search, models_given=recipe.models is not None)
+    return field
+
+
+def _with_covariates(
+    given: Observations, covariates: Data, gaps: GapPolicy
+) -> tuple[Observations, CovariateTable]:
+    """Convert the covariates, and keep only the rows that have them all."""
+    if isinstance(given.table, SparseTable):
+        raise ValueError("what a drift leaves is dense, so covariates need a dense X")
+    table = CovariateTable.of(covariates, given.table.shape[0], "X", given.index)
+    if (complete := table.table.complete_rows(None if gaps.omits else OMIT)) is not None:
+        kept = complete if given.kept is None else complete & given.kept
+        if not kept.any():
+            table.table.complete_rows("no usable row has all its covariates; leave some out")
+        given = replace(given, kept=kept)
+    return given, table.take(given.kept)
 
 
 def _has_gaps(given: Observations) -> bool:
@@ -170,30 +221,36 @@ def _has_gaps(given: Observations) -> bool:
     return bool(gaps.any())
 
 
-def _unmixed(rows: Observations, fit: SBSSResult, runtime: Runtime) -> Survey:
-    """Return the survey of a given separation's sources, which remembers the variables."""
-    table = replace(rows.table, screened=True) if isinstance(rows.table, Table) else rows.table
-    sources = Table(table.name, fit.transform(table, n_threads=runtime.threads))
-    return replace(Survey.at(rows, sources, runtime), variables=table)
+def _reduced(survey: Survey, pca: int | None) -> Survey:
+    """Take principal components, unless that was done on the way in, as it is for a sparse X."""
+    return survey if survey.axes else survey.reduced(pca)
 
 
-def _on_scale_of(fit: SBSSResult, survey: Survey) -> Survey:
-    """Return the survey with its variables put through the transform of a given separation."""
-    if survey.values.shape[1] != len(fit.mean):
-        raise ValueError(
-            f"X has shape {survey.values.shape}, but the fit needs {len(fit.mean)} columns"
+def _scores(
+    given: Observations,
+    fit: SBSSResult | None,
+    runtime: Runtime,
+    transform: str | None,
+    pca: int | None,
+) -> Survey:
+    """Return the usable rows after the transform, which is that of any given separation.
+
+    A sparse X cannot be held so, and gives its principal components or that separation's sources.
+    """
+    sparse = isinstance(given.table, SparseTable)
+    if fit is None:
+        return Survey.from_observations(
+            given, runtime, transform=transform, pca=pca if sparse else None
         )
-    return replace(survey, table=replace(survey.table, values=fit._transform.forward(survey.table)))
-
-
-def _kept_values(survey: Survey, fit: SBSSResult) -> Any:
-    """Copy the rows as `fit.mean` refers to them, for what its components leave out."""
-    table = survey.variables or survey.table
-    if isinstance(table, SparseTable):
-        return table.matrix().copy()
-    if survey.transform.name:
-        return survey.transform.from_basis(table.values).copy()
-    return fit._transform.forward(table).copy()
+    rows = given.usable()
+    if sparse:
+        sources = Table(rows.table.name, fit.transform(rows.table, n_threads=runtime.threads))
+        return replace(Survey.at(rows, sources, runtime), variables=rows.table)
+    table = rows.dense
+    if table.shape[1] != len(fit.mean):
+        raise ValueError(f"X has shape {table.shape}, but the fit needs {len(fit.mean)} columns")
+    survey = Survey.at(rows, replace(table, values=fit._transform.forward(table)), runtime)
+    return replace(survey, totals=row_totals(table, fit._transform))
 
 
 def _check_partial(fit: SBSSResult | None, transform: str | None, *, reduced: bool) -> None:

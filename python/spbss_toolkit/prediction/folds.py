@@ -5,6 +5,7 @@ import numpy as np
 from spbss_ext._base.checks import one_of, whole_number
 from spbss_ext._base.types import Array, Integers
 
+from ..fields.lines import Lines
 from ..fields.neighbors import compact_parts
 from ..fields.repeats import originals
 from ..types import RandomState
@@ -17,7 +18,9 @@ def _units(points: Array, close: float, groups: Integers | None) -> Integers:
     from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
 
-    first, site = np.unique(originals(points), return_inverse=True)
+    # One row stands for each tiny cell, so that the pairs of a tight cluster stay few.
+    cells = np.floor((points - points[0]) / (close / 4)) if close else points
+    first, site = np.unique(originals(cells), return_inverse=True)
     pairs = KDTree(points[first]).query_pairs(close, output_type="ndarray").T
     if groups is not None:
         _, leaders, group = np.unique(groups, return_index=True, return_inverse=True)
@@ -25,6 +28,12 @@ def _units(points: Array, close: float, groups: Integers | None) -> Integers:
     a, b = pairs.astype(np.int32)
     links = coo_array((np.ones(len(a)), (a, b)), shape=(len(first),) * 2)
     return csgraph.connected_components(links, directed=False)[1][site]
+
+
+def line_labels(points: Array, at_least: int) -> Integers | None:
+    """Number the lines that the sites lie along, or return None if there are too few."""
+    labels = Lines.of(points, 1).labels
+    return labels if labels.max() + 1 >= at_least else None
 
 
 def assign_folds(

@@ -70,7 +70,7 @@ def _cokriged_values(
     return values
 
 
-def _roughly_filled(survey: Survey) -> Survey:
+def roughly_filled(survey: Survey) -> Survey:
     """Give each gap the nearest value of its variable, which keeps the look of the fields."""
     values, points = survey.values.copy(), survey.layout.points
     for column in values.T:
@@ -85,7 +85,7 @@ def _start(survey: Survey, unmixing: Array | None) -> tuple[Array, Models]:
     """Return a rough unmixing, unless one is given, and isotropic models of its sources."""
     complete = np.flatnonzero(np.isfinite(survey.values).all(axis=1))
     enough = len(complete) >= max(survey.n / 4, 10 * survey.values.shape[1])
-    rows = survey.take(complete) if enough else _roughly_filled(survey)
+    rows = survey.take(complete) if enough else roughly_filled(survey)
     if unmixing is None:
         with silenced():  # they would be of the start alone
             unmixing = separate(rows, Settings()).unmixing

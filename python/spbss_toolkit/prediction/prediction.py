@@ -9,10 +9,13 @@ import numpy as np
 from spbss_ext._base.checks import listing, probability
 from spbss_ext._base.pickling import PlainParts
 from spbss_ext._base.types import Array, Data, RowLabels
+from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.tables import check_aligned, row_labels
 from spbss_ext._input.variables import as_variables, headings
-from spbss_ext._transforms import Marginal, stored_marginal
+from spbss_ext._transforms import Marginal, NormalScores, stored_marginal
+
+from .ties import censored_ranges
 
 ROUNDING = 1e-11
 
@@ -85,7 +88,9 @@ class Prediction(PlainParts):
         levels = np.reshape([probability("q", item) for item in np.ravel(q).tolist()], np.shape(q))
         mean, std = self._normal()
         scores = mean + std * ndtri(levels)[..., None, None]
-        return self._marginals.inverse(scores) if self._marginals else scores
+        if self._marginals is None:
+            return scores
+        return np.where(std == 0, self.mean, self._marginals.inverse(scores))
 
     def exceedance(self, thresholds: Data) -> Array:
         """Find the probability that each variable lies above its threshold.
@@ -100,10 +105,32 @@ class Prediction(PlainParts):
         from scipy.special import ndtr
 
         (mean, std), limits = self._normal(), self._per_variable(thresholds)
+        self._warn_of_ties(limits)
         limits = limits + ROUNDING * np.abs(limits)  # a sample does not exceed its own value
         margin = mean - (self._marginals.threshold_scores(limits) if self._marginals else limits)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(margin == 0, 0.5 * (std > 0), ndtr(margin / std))
+            chances = np.where(margin == 0, 0.5, ndtr(margin / std))
+        return np.where((std == 0) & ~np.isnan(limits), self.mean > limits, chances)
+
+    def _warn_of_ties(self, limits: Array) -> None:
+        """Warn of thresholds on or beyond a detection limit, of which the samples say nothing."""
+        all_knots = self._marginals.knots if isinstance(self._marginals, NormalScores) else ()
+        for name, column, knots in zip(self.columns, limits.T, all_knots, strict=False):
+            for value, low, high in censored_ranges(knots):
+                if high == np.inf and (column >= value).any():
+                    warn(
+                        f"the threshold of {name} lies on or above the tie of its highest samples "
+                        f"at {value:.7g}, which no prediction passes; for the probability of "
+                        f"reaching that limit, use {value - 1e-6 * (abs(value) or 1):.7g}",
+                        DataWarning,
+                    )
+                elif low == -np.inf and ((column > 0) & (column < value)).any():
+                    warn(
+                        f"the threshold of {name} lies below the tie of its lowest samples at "
+                        f"{value:.7g}, which no prediction passes; for the probability of a value "
+                        f"above that limit, use {value:.7g}",
+                        DataWarning,
+                    )
 
     def _per_variable(self, thresholds: Data) -> Array:
         """Return the thresholds with a column for each variable, which is NaN if it has none."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from dataclasses import fields as dataclass_fields
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,12 @@ from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
 from ..fields.matern import SCALARS, Matern, check_dimensions
 from ..types import SEARCHES
 from .composition import Size
+from .covariates import Covariates
+from .latent import Drift
 from .partial import Gaps
+from .ties import Ties
+
+MISFIT = "its arrays do not fit together"
 
 
 def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
@@ -34,15 +40,25 @@ def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
     if size:
         archive.put("size_slopes", size.slopes)
         archive.put("size_values", size.values)
+    if ties := field["_ties"]:
+        archive.put("tie_cells", ties.cells)
+        archive.put("tie_shifts", ties.shifts)
+    if covariates := field["_covariates"]:
+        archive.put("covariate_centre", covariates.centre)
+        archive.put("covariate_scale", covariates.scale)
+        for name, array in vars(field["_drift"]).items():
+            archive.put(f"drift_{name}", array)
     shared = field["_index"] is fit.index and fit.sources is not None
     archive.header["field"] = {
         "models": [asdict(model) for model in field["models"]],
         "crs": field["crs"],
         "coord_names": field["_coord_names"],
         "search": field["_search"],
+        "by_headings": field["_by_headings"],
         "index": None if shared else pack_index(field["_index"], archive, "field_index"),
         "size": size
         and {"level": size.level, "model": asdict(size.model), "ceiling": size.ceiling},
+        "covariates": covariates and {"names": covariates.names, "levels": covariates.levels},
     }
 
 
@@ -51,6 +67,40 @@ def _unpack_values(archive: Reader, shape: tuple[int, int]) -> Any:
     if "field_values" in archive:
         return archive.get("field_values").reshape(shape)
     return archive.get_sparse("field_values", shape) if "field_values_data" in archive else None
+
+
+def _unpack_ties(archive: Reader, shape: tuple[int, int]) -> Ties | None:
+    if "tie_cells" not in archive:
+        return None
+    ties = Ties(archive.get("tie_cells").astype(bool), archive.get("tie_shifts"))
+    count, draws = ties.shifts.shape
+    if (ties.cells.shape, ties.cells.sum()) != (shape, count) or draws < 2:
+        raise ValueError(MISFIT)
+    return ties
+
+
+def _unpack_drift(archive: Reader, header: Any, n: int, fit: SBSSResult) -> dict[str, Any]:
+    """Return the attributes that a model with covariates has."""
+    if not header:
+        return {}
+    covariates = Covariates(
+        header["names"] and tuple(header["names"]),
+        tuple(labels and tuple(labels) for labels in header["levels"]),
+        archive.get("covariate_centre"),
+        archive.get("covariate_scale"),
+    )
+    drift = Drift(*(archive.get(f"drift_{each.name}") for each in dataclass_fields(Drift)))
+    k, (r, p) = len(covariates.terms()), fit.unmixing.shape
+    arrays = (
+        covariates.centre,
+        covariates.scale,
+        drift.design,
+        drift.coefficients,
+        drift.errors[..., 0],
+    )
+    if [array.shape for array in arrays] != [(k,), (k,), (n, k), (k, p), (k, r)]:
+        raise ValueError(MISFIT)
+    return {"_covariates": covariates, "_drift": drift}
 
 
 def unpack_field(archive: Reader) -> dict[str, Any]:
@@ -81,7 +131,7 @@ def unpack_field(archive: Reader) -> dict[str, Any]:
         or (size and (size.slopes.shape, size.values.shape) != ((len(models),), (n,)))
         or search not in SEARCHES
     ):
-        raise ValueError("its arrays do not fit together")
+        raise ValueError(MISFIT)
     coord_names = header.get("coord_names")
     return {
         "separation": fit,
@@ -96,4 +146,7 @@ def unpack_field(archive: Reader) -> dict[str, Any]:
         "_search": search,
         "_kept": kept,
         "_index": fit.index if index is None else unpack_index(index, archive, "field_index"),
+        "_by_headings": bool(header.get("by_headings")),
+        "_ties": _unpack_ties(archive, (n, p)),
+        **_unpack_drift(archive, header.get("covariates"), n, fit),
     }

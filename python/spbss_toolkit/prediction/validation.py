@@ -1,28 +1,37 @@
 """K-fold cross-validation of a field model, and its scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from spbss_ext._base.pickling import PublicClass
 from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._result import SBSSResult
-from spbss_ext._sbss import Settings, separate
-from spbss_ext._survey import Survey
-from spbss_ext._transforms import IDENTITY, Marginal
+from spbss_ext._base.warnings import silenced
+from spbss_ext._input.tables import Table
+from spbss_ext._transforms import IDENTITY, Composition, Marginal
+from spbss_ext.compositions import closed_exponentials
 
-from ..fields.fitting import fit_models
 from ..fields.neighbors import Neighborhood
 from .back_transform import BackTransform, LeftOut
-from .composition import log_ratio_basis
-from .latent import LatentFields
-from .partial import separate_with_gaps
+from .covariates import COLLINEAR
+from .estimation import Recipe, estimate_fields, separate_again
+from .known import Known
+from .latent import LatentFields, TargetData
+from .ties import impute
+
+WITHIN_LINES = (
+    "These scores are not between holes or lines: each sample was predicted from its own, so the "
+    "errors are too small. Name the lines with groups="
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(metaclass=PublicClass):
     """Each row of a field model, predicted from the other folds. Printing it gives the scores.
+
+    It also prints each variable's mean as measured and as predicted, always in the user's units.
 
     Attributes:
         errors: (n, p), predicted less observed, and NaN at gaps. For a composition they are in
@@ -39,6 +48,8 @@ class CrossValidation(metaclass=PublicClass):
     level: float
     columns: tuple[str, ...]
     _inside: Mask | None = None  # if the intervals are not normal
+    _means: tuple[Array, Array] | None = None  # measured and predicted, in the user's units
+    _within_lines: bool = False
 
     def _mean(self, cells: Array | Mask) -> Array:
         """Return each column's mean over the cells that were measured."""
@@ -70,7 +81,11 @@ class CrossValidation(metaclass=PublicClass):
         rows = zip(self.columns, self.rmse, self.bias, self.coverage, strict=True)
         lines = (f"{name:<{width}} {a:>10.4g} {b:>10.3g} {c:>14.1%}" for name, a, b, c in rows)
         head = f"{'variable':<{width}} {'RMSE':>10} {'bias':>10} {f'{self.level:.0%} coverage':>14}"
-        return "\n".join([head, *lines])
+        if self._means is not None:
+            head += f" {'mean':>10} {'predicted':>10}"
+            pairs = zip(lines, *self._means, strict=True)
+            lines = (f"{line} {a:>10.4g} {b:>10.4g}" for line, a, b in pairs)
+        return "\n".join([head, *lines, *([WITHIN_LINES] if self._within_lines else [])])
 
 
 def cross_validate(
@@ -80,83 +95,109 @@ def cross_validate(
     *,
     level: float,
     refit: bool,
-    anisotropy: bool,
+    known: Sequence[int],
     progress: Callable[[float], None],
 ) -> CrossValidation:
     """Predict each fold from the rows of the others, and compare with what was observed.
 
-    `whole` holds all rows. It has no size, since a composition is judged by its log-ratios.
+    The variables in the `known` positions are given at the rows that are held out.
     """
     fit, left_out = whole.back_transform.fit, whole.back_transform.left_out
-    scores = whole.back_transform.mixed(whole.survey.values)
-    if left_out:
-        scores += left_out.residuals("cross-validation")
-    if whole.gaps is not None:
-        scores[whole.gaps.cells] = np.nan
-    # Only a transform of each variable alone is undone, so log-ratios are scored as they are.
-    marginal = isinstance(fit._transform, Marginal)
+    scores, measured = whole.scores("cross-validation"), whole.observed("cross-validation")
+    # Only a transform of each variable alone is undone. A composition is judged by its log-ratios,
+    # so it needs no size.
+    marginal, r = isinstance(fit._transform, Marginal), len(fit.unmixing)
     transform = fit._transform if marginal else IDENTITY
-    whole = replace(whole, back_transform=BackTransform(fit, transform, left_out))
-    observed = transform.inverse(scores)
-    errors, std = np.empty((2, *scores.shape))
-    inside = np.empty(scores.shape, bool)
+    whole = replace(
+        whole,
+        survey=whole.survey.with_values(np.ascontiguousarray(whole.survey.values[:, :r])),
+        models=whole.models[:r],
+        back_transform=BackTransform(fit, transform, left_out),
+    )
+    observed, targets = transform.inverse(scores), whole.own_sites
+    if known:
+        given = Table("known", np.where(np.isin(range(len(fit.mean)), known), observed, np.nan))
+        targets = replace(targets, known=Known.of(given, fit._transform, censored=bool(whole.ties)))
+
+    errors, std = np.full((2, *scores.shape), np.nan)
+    inside = np.zeros(scores.shape, bool)
     for fold in range(count := folds.max() + 1):
-        held = folds == fold
-        training = whole.take(np.flatnonzero(~held))
+        rows, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        training, at = whole.take(rows), targets.take(held)
         if training.gaps is not None and (lost := training.gaps.cells.all(axis=0)).any():
             raise ValueError(
                 f"one fold holds every measurement of {fit.variable_names[lost.argmax()]}; use "
                 "more folds, or random ones"
             )
         if refit:
-            training = _fitted_again(training, fit, scores[~held], anisotropy)
-        at = whole.survey.layout.points[held]
-        predicted = training.back_transform.empty_prediction(len(at))
-        training.krige(predicted, at, np.arange(len(at)), neighborhood)
-        truth = observed[held]
-        errors[held], std[held] = predicted.mean - truth, predicted.std
-        low, high = predicted.quantile([(1 - level) / 2, (1 + level) / 2])
-        inside[held] = (low <= truth) & (truth <= high)
+            design, at, estimable = _estimable(training, at)
+            training, held = _fitted_again(training, scores[rows], design), held[estimable]
+        elif training.ties:
+            training = _drawn_again(training, scores[rows])
+        if len(held):
+            predicted, truth = training.predict(at, neighborhood), observed[held]
+            errors[held], std[held] = predicted.mean - truth, predicted.std
+            low, high = predicted.quantile([(1 - level) / 2, (1 + level) / 2])
+            inside[held] = (low <= truth) & (truth <= high)
         progress((fold + 1) / count)
-    names = tuple(fit.variable_names)
-    return CrossValidation(errors, std, folds, level, names, inside if marginal else None)
+
+    means = observed + errors
+    if isinstance(fit._transform, Composition):
+        means = closed_exponentials(means, 1) * measured.sum(axis=1, keepdims=True)
+    result = CrossValidation(
+        errors, std, folds, level, tuple(fit.variable_names), inside if marginal else None
+    )
+    return replace(result, _means=(result._mean(measured), result._mean(means)))
 
 
-def _fitted_again(
-    training: LatentFields, fit: SBSSResult, scores: Array, anisotropy: bool
-) -> LatentFields:
-    """Separate and model some rows anew, from their variables on the scale of the fit."""
-    gaps = None
-    if training.gaps is None:
-        refitted = _separated_again(fit, training.survey, scores - fit.mean)
-        models = fit_models(training.survey.with_values(refitted.sources), anisotropy)
-    else:
-        rows = training.survey.with_values(scores)
-        refitted, models, gaps = separate_with_gaps(rows, fit.kernels, anisotropy=anisotropy)
-    left_out = training.back_transform.left_out and LeftOut(refitted, refitted.sources, scores)
-    back_transform = BackTransform(refitted, training.back_transform.transform, left_out)
-    return LatentFields(training.survey.with_values(refitted.sources), models, back_transform, gaps)
+def _estimable(training: LatentFields, at: TargetData) -> tuple[Array | None, TargetData, Mask]:
+    """Return a design of full rank for some rows, and the targets that it can predict.
 
-
-def _separated_again(fit: SBSSResult, rows: Survey, centred: Array) -> SBSSResult:
-    """Return new sources for some rows, with their mixing and the variables' mean.
-
-    The estimator is affine equivariant, so separating all the sources anew is a full refit. A
-    reduced one must go back to the variables.
+    Those rows may lack a level of a factor. Targets of that level are left out, and marked so.
     """
-    basis: Array | None = fit.mixing
-    count = None
-    if fit._spread is not None:
-        used = np.isfinite(fit.mean)
-        basis = log_ratio_basis(fit)
-        values = np.ascontiguousarray(centred[:, used] if basis is None else centred @ basis)
-        rows, count = rows.with_values(values).reduced(fit._pca), len(fit.unmixing)
-    settings = Settings(fit.kernels, fit.scatter, fit.whitening, fit.center, count, fit.refined)
-    refitted = separate(rows, settings)
-    if basis is not None:
-        return replace(
-            refitted, mixing=basis @ refitted.mixing, mean=fit.mean + basis @ refitted.mean
+    if training.drift is None or at.design is None:
+        return None, at, np.ones(len(at.points), bool)
+    centre = training.drift.design.mean(axis=0)
+    design, targets = training.drift.design - centre, at.design - centre
+    _, sizes, axes = np.linalg.svd(design / np.sqrt(len(design)), full_matrices=False)
+    basis = axes[sizes > COLLINEAR].T
+    estimable = np.linalg.norm(targets - targets @ basis @ basis.T, axis=1) < np.sqrt(COLLINEAR)
+    if basis.size == 0:
+        return None, replace(at, design=None).take(estimable), estimable
+    return design @ basis, replace(at, design=targets @ basis).take(estimable), estimable
+
+
+def _drawn_again(training: LatentFields, scores: Array) -> LatentFields:
+    """Draw the censored scores of some rows anew, since the old draws saw the other rows."""
+    drawn, ties = impute(
+        training.survey.with_values(scores),
+        training.back_transform.transform,
+        training.own_sites.design,
+        anisotropy=any(model.ratios for model in training.models),
+        rounds=1,
+    )
+    if ties:
+        ties = replace(ties, shifts=ties.shifts + (drawn - scores)[ties.cells][:, None])
+    return replace(training, ties=ties)
+
+
+def _fitted_again(training: LatentFields, scores: Array, design: Array | None) -> LatentFields:
+    """Separate and model some rows anew, from their variables on the scale of the fit."""
+    fit, transform = training.back_transform.fit, training.back_transform.transform
+    anisotropy = any(model.ratios for model in training.models)
+    with silenced():  # the fit has given them
+        again = estimate_fields(
+            training.survey.with_values(scores),
+            Recipe(partial(separate_again, fit), fit.kernels, anisotropy=anisotropy),
+            censoring=transform if training.ties else IDENTITY,
+            design=design,
         )
-    mixing, shift = np.zeros_like(fit.mixing), np.zeros(len(used))
-    mixing[used], shift[used] = refitted.mixing, refitted.mean
-    return replace(refitted, mixing=mixing, mean=fit.mean + shift)
+    left_out = training.back_transform.left_out and LeftOut(again.fit, again.sources, again.values)
+    return LatentFields(
+        training.survey.with_values(again.sources),
+        again.models,
+        BackTransform(again.fit, transform, left_out),
+        again.gaps,
+        again.drift,
+        again.ties,
+    )

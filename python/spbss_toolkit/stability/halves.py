@@ -8,7 +8,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import EPS, Array, Data, Integers, Mask
-from spbss_ext._diagonalize import EXACT_LIMIT, Stopping
+from spbss_ext._diagonalize import EXACT_LIMIT
 from spbss_ext._input.coords import Space
 from spbss_ext._input.lazy import is_lazy
 from spbss_ext._input.observations import GapPolicy, Observations
@@ -17,12 +17,11 @@ from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel, Weights
 from spbss_ext._pca import sparse_components
 from spbss_ext._result import SBSSResult, stored_sources
-from spbss_ext._sbss import Settings, separate
 from spbss_ext._sites import Sites
 from spbss_ext._survey import Survey
 
-from ..estimators.nonstationary import block_labels, nonstationary_fit
-from ..estimators.robust import robust_fit
+from ..estimators.alike import fit_alike
+from ..estimators.nonstationary import block_labels
 from ..fields.neighbors import compact_parts
 from ..grid.cubes import Cube
 from ..grid.pixels import PixelSelection
@@ -160,17 +159,9 @@ def _fit_alike(
     # Where all components are computed anyway, one that has changed places can still be matched.
     width, r = survey.values.shape[1], len(fit.unmixing)
     count = min(r, width) if fit._spread is not None and width > EXACT_LIMIT else None
-    stopping, options = Stopping(REFIT_TOLERANCE), fit._options or {}
     if fit.method == GAPPED_METHOD:
         return separate_with_gaps(survey, kernels, anisotropy=False)[0]
-    if fit.method == "robust_sbss":
-        return robust_fit(survey, kernels, options["radial"], count, stopping)
-    if fit.method == "nonstationary_sbss":
-        return nonstationary_fit(survey, blocks, options["variant"], kernels, count, stopping)
-    settings = Settings(
-        kernels, fit.scatter, fit.whitening, fit.center, count, fit.refined, stopping
-    )
-    return separate(survey, settings)
+    return fit_alike(fit, survey, kernels, blocks, count, REFIT_TOLERANCE)
 
 
 def _unmixed(fit: SBSSResult, table: Table | SparseTable, runtime: Runtime) -> Array:

@@ -22,7 +22,7 @@ from spbss_ext._input.arrays import as_matrix
 from spbss_ext._kernels import Kernel, Kernels, is_auto, parse_kernels
 from spbss_ext._sites import Sites
 
-from ..fields.matern import Matern, as_models
+from ..fields.matern import Matern, as_models, by_headings
 from .traces import check_theory_size, kernel_matrices, scatter_moments
 
 
@@ -212,6 +212,7 @@ def asymptotics(
         ((0, 1),)
     """
     sites, fields = Sites.of(coords, metric, Runtime.of(n_threads)), as_models(models)
+    fields = by_headings(fields, sites.space.names)
     chosen = tuple(sites.auto_kernels()) if is_auto(kernels) else parse_kernels(kernels)
     p = len(fields)
     A = np.eye(p) if mixing is None else as_matrix("mixing", mixing).copy()

@@ -33,6 +33,14 @@ MAX_DOTS = 5000
 
 
 @dataclass(frozen=True)
+class Scores:
+    """This is the outcome of cross-validation, with the sentences that say how it was done."""
+
+    result: CrossValidation
+    method: str
+
+
+@dataclass(frozen=True)
 class Maps:
     """This class draws maps of a prediction for the targets that are `inside` the mask."""
 
@@ -76,33 +84,47 @@ def _observed(field: FieldModel, data: SampleTable) -> Array:
     return clr(values) if isinstance(field.separation._transform, Composition) else values
 
 
-def _scores(args: Namespace, scores: CrossValidation, observed: Array, along_lines: bool) -> str:
-    """Return the section with each variable's errors and coverage in cross-validation."""
-    held = "whole groups of samples" if args.fold_column else "samples"
+def _scores(args: Namespace, checked: Scores, observed: Array) -> str:
+    """Return the section with each variable's errors, means and coverage in cross-validation."""
+    scores = checked.result
     text = (
-        f"In {scores.folds.max() + 1} {args.cross_validate or 'random'} folds, {held} were held "
-        "out and predicted from the others, under the models fitted to all of them. RMSE is the "
-        "typical error. RMSE / SD compares it with the variable's own spread: near 1, the map "
-        "says little more than the average does. Coverage is the share of the samples inside "
-        f"their {scores.level:.0%} interval, and should be near that."
+        f"{checked.method} RMSE is the typical error. RMSE / SD compares it with the variable's "
+        "own spread: near 1, the map says little more than the average does. Coverage is the "
+        f"share of the samples inside their {scores.level:.0%} interval, and should be near that. "
+        "The last columns give the samples' mean and that of their predictions, in the samples' "
+        "units. If those differ much, so will a total over the map."
     )
     if args.transform == "ilr":
         text += " The errors are in centred log-ratios: 0.1 is about 10%."
-    if along_lines and not args.fold_column:
+    if scores._within_lines:
         text += (
             " These samples lie along lines, so each is predicted from its own line and the "
             "errors are too small; name the lines with --fold-column."
         )
     std = np.nanstd(observed, axis=0)
     ratios = scores.rmse / np.where(std > 0, std, np.nan)
+    assert scores._means
     per_variable = zip(
-        scores.columns, scores.rmse, ratios, scores.bias, scores.coverage, strict=True
+        scores.columns,
+        scores.rmse,
+        ratios,
+        scores.bias,
+        scores.coverage,
+        *scores._means,
+        strict=True,
     )
     rows = (
-        (name, rounded(rmse), f"{ratio:.2f}", rounded(bias), f"{coverage:.0%}")
-        for name, rmse, ratio, bias, coverage in per_variable
+        (
+            name,
+            rounded(rmse),
+            f"{ratio:.2f}",
+            rounded(bias),
+            f"{coverage:.0%}",
+            *map(rounded, means),
+        )
+        for name, rmse, ratio, bias, coverage, *means in per_variable
     )
-    headings = ("variable", "RMSE", "RMSE / SD", "bias", "coverage")
+    headings = ("variable", "RMSE", "RMSE / SD", "bias", "coverage", "mean", "mean predicted")
     return section("Cross-validation", text, table(headings, rows))
 
 
@@ -118,7 +140,7 @@ def _draw_held_out(title: str, observed: Array, errors: Array, skewed: bool, ax:
     ax.set(title=literal(title), xlabel="predicted when held out", ylabel="measured")
 
 
-def _maps(args: Namespace, maps: Maps, scores: CrossValidation | str, observed: Array) -> str:
+def _maps(args: Namespace, maps: Maps, scores: Scores | str, observed: Array) -> str:
     """Return the section with each variable's maps and its plot of held-out values."""
     prediction, rows = maps.prediction, []
     scale: Scale = "skewed" if args.transform else "plain"
@@ -127,11 +149,11 @@ def _maps(args: Namespace, maps: Maps, scores: CrossValidation | str, observed: 
         if prediction.std is not None:
             title = f"{name}, standard deviation"
             pictures.append(maps.picture(args, title, prediction.std[:, j], scale))
-        if isinstance(scores, CrossValidation):
+        if isinstance(scores, Scores):
             title = f"{name}, cross-validation"
             if args.transform == "ilr":
                 title += " in log-ratios"
-            pairs = observed[:, j], scores.errors[:, j]
+            pairs = observed[:, j], scores.result.errors[:, j]
             pictures.append(
                 picture(title, partial(_draw_held_out, title, *pairs, scale != "plain"))
             )
@@ -183,6 +205,8 @@ def _variograms(field: FieldModel) -> str:
         "line is the model. It should follow the dots at short distances, which matter most; its "
         "height at 0 is the nugget, which no map can predict."
     )
+    if field._drift is not None:
+        text += " These are the components of what the covariates leave unexplained."
     if field._gaps is not None:
         text += " Gaps were filled by prediction here, so the dots may lie below the line."
     rows = (
@@ -201,7 +225,7 @@ def report(
     args: Namespace,
     data: SampleTable,
     field: FieldModel,
-    scores: CrossValidation | str,
+    scores: Scores | str,
     maps: Maps,
     warnings: Sequence[str],
 ) -> str:
@@ -210,11 +234,13 @@ def report(
     if isinstance(scores, str):
         checked = section("Cross-validation", f"There is none: {scores}.")
     else:
-        checked = _scores(args, scores, observed, along_lines=field._search == "spread")
+        checked = _scores(args, scores, observed)
     more = {
         "Locations": f"{len(maps.inside):,}" + (f", every {args.grid:g}" if args.grid else ""),
         "Interpolation": "inverse distance" if args.idw else "kriging",
         "Neighbours": f"{args.n_neighbors}, {search or field._search}",
+        "Covariates": args.covariates and ", ".join(args.covariates),
+        "Known at the locations": args.known and ", ".join(args.known),
         "Components kept": args.keep,
         "Nugget": args.no_noise and "filtered out",
         "Greatest distance": args.max_distance,

@@ -1,0 +1,198 @@
+"""Checks on what a field model gives back, which warn of wrong numbers that would look right."""
+
+import numpy as np
+
+from spbss_ext._base.backend import core
+from spbss_ext._base.checks import listing
+from spbss_ext._base.types import Array, Integers
+from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._declustering import declustering_weights
+from spbss_ext._survey import Survey
+from spbss_ext._transforms import Logarithm
+
+from ..fields.kriging import TWIN_DISTANCE
+from ..fields.neighbors import Neighborhood, spatial_order
+from ..types import N_NEIGHBORS, Search
+from .folds import assign_folds, line_labels
+from .known import Known
+from .latent import LatentFields
+
+ROUNDING = 1e-9  # of a variable's size
+MIN_ROWS, MAX_ROWS = 20, 20_000
+
+# A mean is off if it differs by this share of the greater one, and by so many standard errors.
+MAX_BIAS, BIAS_ERRORS = 0.2, 3
+FOLDS, FOLD_TARGETS, PATCHES = 5, 400, 40
+
+# Values are gross errors if they are few, stand this far out from the next, and hold this share of
+# the squared differences from the neighbours.
+MAX_GROSS_SHARE, GROSS_RATIO, GROSS_VARIANCE = 0.01, 2.5, 1 / 3
+NEIGHBORS_COMPARED = 5
+
+FAR_ABOVE = 1.1  # times the highest sample
+
+MEAN_REMEDIES = {
+    "log": "the logarithms are far from normal; use transform='normal_scores'",
+    "ilr": "the centre of a composition is no mean; average realisations, or use "
+    "transform='normal_scores'",
+    "normal_scores": "the scores are not one stationary Gaussian field; model each domain alone, "
+    "or leave out the transform",
+}
+
+
+def _patches(survey: Survey) -> Integers:
+    """Return all rows, or those of evenly spread compact patches of a large survey."""
+    if survey.n <= MAX_ROWS:
+        return np.arange(survey.n)
+    order = spatial_order(survey.layout.points, survey.runtime.threads)
+    starts = np.linspace(0, survey.n - MAX_ROWS // PATCHES, PATCHES).astype(int)
+    return np.sort(order[starts[:, None] + np.arange(MAX_ROWS // PATCHES)].ravel()).astype(np.int64)
+
+
+def warn_of_biased_means(latent: LatentFields, search: Search, *, models_given: bool) -> None:
+    """Warn if the way back from a transform gives means that are far from those of the samples.
+
+    Samples are held out and predicted, since the targets may lie in rich or in poor ground. Those
+    along lines are held out line by line. Both means are declustered.
+    """
+    fit = latent.back_transform.fit
+    if fit._transform.name is None or len(latent.samples.points) < MIN_ROWS:
+        return
+    rows = _patches(latent.survey)
+    observed, latent = latent.observed("")[rows], latent.take(rows)
+    predicted = _held_out_means(latent, search)
+    scored, sites = np.isfinite(observed) & ~np.isnan(predicted), latent.survey.layout
+    weights = declustering_weights(sites.coords, sites.metric, np.isfinite(observed))
+    biased = []
+    for j, column_weights in enumerate(weights):
+        w = column_weights[scored[np.isfinite(observed[:, j]), j]]
+        if len(w) < MIN_ROWS:
+            continue
+        w, ours, theirs = w / w.sum(), predicted[scored[:, j], j], observed[scored[:, j], j]
+        if _is_biased(np.minimum(ours, 1e100), theirs, w):
+            biased.append(f"{fit.variable_names[j]} ({w @ ours:.3g} for {w @ theirs:.3g})")
+    if biased:
+        remedy = MEAN_REMEDIES[fit._transform.name]
+        if models_given and fit._transform.name == "normal_scores":
+            remedy = "with given models, tied values share one score; leave out models"
+        warn(
+            f"under transform={fit._transform.name!r}, the mean predicted for held-out samples is "
+            f"far from their own for {listing(biased, 6)}: {remedy}",
+            DataWarning,
+        )
+
+
+def _is_biased(predicted: Array, observed: Array, weights: Array) -> bool:
+    """Compare two weighted means. The error is that of the samples about the scaled predictions."""
+    ours, theirs = float(weights @ np.abs(predicted)), float(weights @ np.abs(observed))
+    bias, errors = weights @ (predicted - observed), predicted * theirs / (ours or 1) - observed
+    standard_error = float(np.linalg.norm(weights * (errors - weights @ errors)))
+    return bool(abs(bias) > max(MAX_BIAS * max(ours, theirs), BIAS_ERRORS * standard_error))
+
+
+def _held_out_means(latent: LatentFields, search: Search) -> Array:
+    """Predict a sample of the rows from the other folds. The other rows are NaN."""
+    points, close = latent.survey.layout.points, TWIN_DISTANCE * latent.samples.spacing
+    means = np.full((len(points), len(latent.back_transform.fit.mean)), np.nan)
+    groups = line_labels(points, FOLDS) if search == "spread" else None
+    try:
+        folds = assign_folds(
+            points, FOLDS, method="random", groups=groups, close=close, random_state=0
+        )
+    except ValueError:  # too few distinct sites
+        return means
+    for fold in range(folds.max() + 1):
+        training, held = latent.take(np.flatnonzero(folds != fold)), np.flatnonzero(folds == fold)
+        if not (training.gaps and training.gaps.cells.all(axis=0).any()):
+            held = held[:: -(-len(held) // FOLD_TARGETS)]
+            targets = latent.own_sites.take(held)
+            means[held] = training.predict(targets, Neighborhood(N_NEIGHBORS, search)).mean
+    return means
+
+
+def warn_of_gross_errors(latent: LatentFields) -> None:
+    """Warn of a few scores so far from their neighbours' that they decide a variable's model."""
+    survey, fit = latent.survey, latent.back_transform.fit
+    if survey.n < MIN_ROWS:
+        return
+    rows, names = _patches(survey), fit.variable_names
+    points, scores = survey.layout.points[rows], latent.scores("")[rows]
+    drift = latent.drift_at(latent.own_sites.take(rows))
+    residuals = scores if drift is None else scores - drift
+    nearest = core.NearestSites(points).nearest(points, NEIGHBORS_COMPARED + 1, 1)[0]
+    findings = []
+    for j, column in enumerate(residuals.T):
+        around = np.sort(column[nearest[:, 1:]], axis=1)  # gaps come last
+        counts = np.isfinite(around).sum(axis=1)
+        medians = around[np.arange(len(rows)), counts // 2 % NEIGHBORS_COMPARED]
+        distances = np.where(counts > 2, np.nan_to_num(np.abs(column - medians)), 0)
+        order = np.argsort(-distances, kind="stable")
+        if count := _count_outstanding(distances[order]):
+            places = listing(map(survey.row_name, rows[order[:count]]), 4)
+            findings.append(f"{names[j]} in {places}")
+    if findings:
+        warn(
+            f"a few values lie so far from their neighbours that they decide the models: "
+            f"{listing(findings, 4)}. Correct them or leave them out if they are errors, and else "
+            "use transform='normal_scores'",
+            DataWarning,
+        )
+
+
+def _count_outstanding(distances: Array) -> int:
+    """Return how many of these falling distances stand apart from the rest, and outweigh them."""
+    most = max(2, int(MAX_GROSS_SHARE * len(distances)))
+    apart = distances[:most] > GROSS_RATIO * distances[1 : most + 1]
+    heavy = np.cumsum(distances[:most] ** 2) > GROSS_VARIANCE * np.sum(distances**2)
+    counts = np.flatnonzero(apart & heavy & (distances[1 : most + 1] > 0))
+    return int(counts[-1]) + 1 if len(counts) else 0
+
+
+class RangeCheck:
+    """Counts results, over one or more maps, that the samples make implausible.
+
+    Without a transform those are negative ones. Under the logarithm they lie above all samples.
+    """
+
+    def __init__(self, latent: LatentFields, known: Known | None) -> None:
+        fit, left_out = latent.back_transform.fit, latent.back_transform.left_out
+        self.latent, self.names, p = latent, fit.variable_names, len(fit.mean)
+        self.floor, self.ceiling = np.full(p, -np.inf), np.full(p, np.inf)
+        if isinstance(fit._transform, Logarithm):
+            self.ceiling = FAR_ABOVE * np.exp(np.nanmax(latent.scores(""), axis=0))
+        elif not fit._transform.name and (not left_out or isinstance(left_out.values, np.ndarray)):
+            # A sparse X is left alone, since it can have no transform.
+            self.floor = -ROUNDING * (np.abs(fit.mean) + np.linalg.norm(fit.mixing, axis=1))
+        self.below, self.above = np.zeros((2, p), np.int64)
+        self.total, self.known = 0, known
+
+    def add(self, values: Array) -> None:
+        if self.known:  # those are the user's own
+            values = np.where(np.isnan(self.known.values), values, np.nan)
+        self.below += np.count_nonzero(values < self.floor, axis=0)
+        self.above += np.count_nonzero(values > self.ceiling, axis=0)
+        self.total += int(np.count_nonzero(~np.isnan(values).all(axis=1)))
+
+    def warn(self, what: str) -> None:
+        if self.below.any():
+            positive = ~(self.latent.scores("") < self.floor).any(axis=0)
+            if len(columns := np.flatnonzero(positive & (self.below > 0))):
+                shares = (f"{self.names[j]} ({self.below[j]:,})" for j in columns)
+                warn(
+                    f"some of the {self.total:,} {what} are negative for {listing(shares, 6)}, "
+                    "though no sample is; use transform='log' or transform='normal_scores'",
+                    DataWarning,
+                )
+        # One value in n + 1 is expected above the highest of n samples.
+        expected = 5 + self.total * (0.01 + 5 / self.latent.survey.n)
+        if len(columns := np.flatnonzero(self.above > expected)):
+            shares = (
+                f"{self.names[j]} ({self.above[j] / self.total:.0%} above {self.ceiling[j]:.3g})"
+                for j in columns
+            )
+            warn(
+                f"many of the {what} lie far beyond the highest sample for {listing(shares, 6)}; "
+                "if a variable has an upper limit, use transform='normal_scores' or "
+                "transform='ilr'",
+                DataWarning,
+            )

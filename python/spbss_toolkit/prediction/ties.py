@@ -1,0 +1,184 @@
+"""Tied values under normal scores, which are censored: the score is only known to lie in a range.
+
+Zeros and non-detects are such ties. Giving them all one score would shrink the scores' variance
+below 1, which the way back assumes, and the map would lose most of the mean. So their scores are
+drawn, by stochastic EM. Each round separates the completed scores, fits rough models to the
+sources, and draws the censored scores anew from their neighbours and the other variables. The last
+models then give several draws: a multiple imputation, whose variance adds to that of kriging.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._base.warnings import silenced
+from spbss_ext._sbss import Settings, separate
+from spbss_ext._survey import Survey
+from spbss_ext._transforms import NormalScores, Transform
+
+from ..fields.averaging import MAX_AVERAGED_SITES
+from ..fields.fitting import ModelFitter
+from ..fields.gibbs import GibbsSampler
+from ..fields.lines import lie_along_lines
+from ..fields.repeats import originals
+from ..fields.vecchia import Ordering
+from .partial import MAX_VARIABLES, roughly_filled
+
+MIN_LOST_VARIANCE = 0.005  # by one shared score; a tie at an end then holds about 4% of the samples
+MIN_TIED = 3  # samples
+ROUNDS, SWEEPS = 12, 20
+MIN_DRAWS, MAX_DRAWS, DRAWN_ENTRIES = 6, 24, 2**23
+GIBBS_NEIGHBORS, MODEL_TARGETS, MODEL_TOL = 12, 2000, 0.1
+MIN_NUGGET = 0.01  # of the variance; a field without any would hardly move in a sweep
+JOINT_ROWS = 3  # exact cells for each variable, which a column needs to be drawn with the others
+
+
+@dataclass(frozen=True)
+class Ties:
+    """What a field model must remember of its censored cells."""
+
+    cells: Mask  # (n, p)
+    shifts: Array  # (cells, draws): each draw, less the score that the sources were made from
+
+    def take(self, rows: Integers) -> "Ties":
+        places = np.cumsum(self.cells).reshape(self.cells.shape) - 1
+        return Ties(self.cells[rows], self.shifts[places[rows][self.cells[rows]]])
+
+    def changes(self, unmixing: Array) -> Array:
+        """Return how each draw changes the (n, q) values ``scores @ unmixing.T``."""
+        rows, columns = np.nonzero(self.cells)
+        changes = np.zeros((len(self.cells), len(unmixing), self.shifts.shape[1]))
+        for j in np.unique(columns):
+            own = columns == j
+            changes[rows[own]] += unmixing[:, j, None] * self.shifts[own, None]
+        return changes
+
+
+def truncated_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of a standard normal variable between two bounds."""
+    from scipy.special import log_ndtr
+
+    # Mirror the range into the lower tail, where small probabilities keep their digits.
+    sign = np.where(high > -low, -1.0, 1.0)
+    a, b = np.clip(np.sort([sign * low, sign * high], axis=0), -1e4, 1e4)
+    log_mass = log_ndtr(b) + np.log1p(-np.exp(np.minimum(log_ndtr(a) - log_ndtr(b), -1e-15)))
+    at_a, at_b = (np.exp(-(x**2) / 2 - log_mass) / np.sqrt(2 * np.pi) for x in (a, b))
+    mean = np.clip(at_a - at_b, a, b)
+    return sign * mean, np.clip(1 + a * at_a - b * at_b - mean**2, 0, 1)
+
+
+def censored_ranges(knots: Array) -> Iterator[tuple[float, float, float]]:
+    """Yield the value and the least and greatest score of each tie that is large enough to matter.
+
+    A tie at an end reaches to infinity.
+    """
+    from scipy.special import ndtr
+
+    scores = np.r_[-np.inf, knots[0, 1:-1], np.inf]
+    values, first, counts = np.unique(knots[1], return_index=True, return_counts=True)
+    if len(values) > 1:
+        flat = counts > 1
+        low, high = scores[first[flat]], scores[(first + counts - 1)[flat]]
+        large = (ndtr(high) - ndtr(low)) * truncated_moments(low, high)[1] > MIN_LOST_VARIANCE
+        yield from zip(values[flat][large], low[large], high[large], strict=True)
+
+
+def score_bounds(transform: Transform, scores: Array, min_tied: int = 1) -> tuple[Array, Array]:
+    """Return the least and the greatest score that each cell may have."""
+    if not isinstance(transform, NormalScores):
+        return scores, scores
+    lows, highs = scores.copy(), scores.copy()
+    for j, knots in enumerate(transform.knots):
+        for _, low, high in censored_ranges(knots):
+            tied = (low < scores[:, j]) & (scores[:, j] < high)
+            if np.count_nonzero(tied) >= min_tied:
+                lows[tied, j], highs[tied, j] = low, high
+    return lows, highs
+
+
+def impute(
+    survey: Survey,
+    transform: Transform,
+    design: Array | None,
+    *,
+    anisotropy: bool,
+    rounds: int = ROUNDS,
+) -> tuple[Array, Ties | None]:
+    """Return the scores with one draw in each censored cell, and all the draws if there are any."""
+    scores = survey.values
+    if not isinstance(transform, NormalScores):
+        return scores, None
+    lows, highs = score_bounds(transform, scores, MIN_TIED)
+    if not (cells := lows < highs).any():
+        return scores, None
+
+    # Exact copies of a row get the same draws. Gaps are drawn too, without bounds.
+    design = np.empty((survey.n, 0)) if design is None else design
+    first, copy_of = np.unique(originals(survey.layout.points, scores, design), return_inverse=True)
+    ordering = Ordering(survey.layout.take(first))
+    rows = first[ordering.rows]
+    positions = np.argsort(ordering.rows)[copy_of]
+    bounds = np.stack([lows[rows], highs[rows]], axis=-1)
+    bounds[np.isnan(scores[rows])] = -np.inf, np.inf
+    chain = _Chain(roughly_filled(survey.take(rows)), ordering, bounds, design[rows], anisotropy)
+
+    count = int(np.clip(DRAWN_ENTRIES // scores.size, MIN_DRAWS, MAX_DRAWS))
+    with survey.runtime.stage("drawing censored values") as show, silenced():
+        states = chain.run(rounds, count, show)
+        draws = np.column_stack([state[positions][cells] for state in states])
+    completed = scores.copy()
+    completed[cells] = draws[:, -1]
+    return completed, Ties(cells, draws - draws[:, -1:])
+
+
+class _Chain:
+    """The Markov chain of stochastic EM, on distinct rows in the order of the `ordering`."""
+
+    def __init__(
+        self, start: Survey, ordering: Ordering, bounds: Array, design: Array, anisotropy: bool
+    ) -> None:
+        self.start, self.regressors = start, np.c_[np.ones(start.n), design]
+        cells, p = bounds[..., 0] < bounds[..., 1], start.values.shape[1]
+        # With too few exact cells, a column would come to equal a combination of the others.
+        joint = (np.sum(~cells, axis=0) >= JOINT_ROWS * p) & (np.ptp(start.values, axis=0) > 0)
+        joint &= p <= MAX_VARIABLES
+        self.columns = np.flatnonzero(joint | cells.any(axis=0))
+        self.joint, self.cells = np.flatnonzero(joint[self.columns]), cells[:, self.columns]
+        self.bounds = bounds[:, self.columns][self.cells]
+        self.sites = ordering.conditioning(GIBBS_NEIGHBORS)
+        # Along lines and in small surveys, the likelihood alone finds false anisotropy.
+        anisotropy &= start.n > MAX_AVERAGED_SITES and not lie_along_lines(ordering.points, 1)
+        self.fitter = ModelFitter(
+            ordering.conditioning(GIBBS_NEIGHBORS, MODEL_TARGETS), MODEL_TOL, anisotropy=anisotropy
+        )
+
+    def _sampler(self, residuals: Array) -> GibbsSampler:
+        """Separate and model completed scores. Columns that are not joint are sources alone."""
+        unmixing = np.diag(1 / residuals.std(axis=0))
+        if len(self.joint) > 1:
+            joint = self.start.with_values(np.take(residuals, self.joint, 1))
+            rows = separate(joint, Settings()).unmixing
+            if len(rows) == len(self.joint):
+                unmixing[np.ix_(self.joint, self.joint)] = rows
+        models = [
+            replace(model, nugget=max(model.nugget, MIN_NUGGET * min(model.variance, 1)))
+            for model in self.fitter.fit(residuals @ unmixing.T)
+        ]
+        return GibbsSampler(self.sites, unmixing, models)
+
+    def run(self, rounds: int, count: int, progress: Callable[[float], None]) -> Iterator[Array]:
+        """Yield `count` states of all the scores, after some `rounds` of fitting."""
+        state, rng = self.start.values.copy(), np.random.default_rng(0)
+        for step in range(rounds + count):
+            values = np.take(state, self.columns, 1)
+            if step < rounds:
+                means = self.regressors @ np.linalg.lstsq(self.regressors, values, rcond=None)[0]
+                sampler = self._sampler(values - means)
+            bounds = self.bounds - means[self.cells][:, None]
+            drawn = means + sampler.run(values - means, self.cells, bounds, SWEEPS, rng)
+            state[:, self.columns] = np.where(self.cells, drawn, values)
+            progress((step + 1) / (rounds + count))
+            if step >= rounds:
+                yield state
