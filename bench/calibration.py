@@ -13,7 +13,7 @@ import pandas as pd
 
 import spbss_ext as sb
 from runner import data_file, header, row, run, size
-from spbss_toolkit.cli import main
+from spbss_ext.__main__ import main
 from studies import parallel
 
 MODELS = [sb.Matern(0.5, 10, 0.85, 0.15), sb.Matern(1.5, 4, 0.9, 0.1)]
@@ -89,7 +89,8 @@ def command_rmse(coords: np.ndarray, X: np.ndarray) -> np.ndarray:
         words = ["predict", path, "--coords", "x", "y", "--at", path, "--cross-validate"]
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
             main([*map(str, words), "--no-report", "--out", f"{folder}/map.csv"])
-    return np.array([float(line.split()[1]) for line in printed.getvalue().splitlines()[1:]])
+    lines = printed.getvalue().splitlines()[1 : 1 + X.shape[1]]
+    return np.array([float(line.split()[1]) for line in lines])
 
 
 def small_scores(coords: np.ndarray, X: np.ndarray, n: int, seed: int) -> list[float]:

@@ -19,7 +19,7 @@ def rmse(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def drift() -> None:
-    """Ten folds with everything refitted in each, and the mean over five deals of the folds."""
+    """Ten folds with everything refitted in each: the default folds, and five deals of them."""
     scotland = pd.read_csv(data_file("scotland.csv")).dropna()
     meuse = pd.read_csv(data_file("meuse_covariates.csv"))
     river = pd.DataFrame({"root": np.sqrt(meuse.dist), "ffreq": meuse.ffreq.astype("category")})
@@ -41,8 +41,10 @@ def drift() -> None:
                 training = coords[~held], z[~held], design[~held]
                 peer[held] = external_drift(*training, coords[held], design[held], lag)
             scores.append([plain.rmse[0], ours.rmse[0], ours.coverage[0], rmse(peer, z)])
-        without, with_them, coverage, theirs = np.mean(scores, axis=0)
-        row(name, f"{without:.3f}", f"{with_them:.3f}", f"{coverage:.1%}", f"{theirs:.3f}")
+        for deals, chosen in {"default folds": scores[:1], "five deals": scores}.items():
+            without, with_them, coverage, theirs = np.mean(chosen, axis=0)
+            cells = f"{without:.3f}", f"{with_them:.3f}", f"{coverage:.1%}", f"{theirs:.3f}"
+            row(f"{name}, {deals}", *cells)
 
 
 def walker_lake() -> tuple[pd.DataFrame, pd.DataFrame]:

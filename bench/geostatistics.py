@@ -150,6 +150,21 @@ def drillholes() -> None:
     row("gstlearn, isotropic, nearest", scores[-1], "")
 
 
+def grades() -> None:
+    """The Tom Zone's Zn in per cent, with each fifth of the holes held out."""
+    table = pd.read_csv(data_file("tom_zone.csv.gz")).dropna()[:: size(1, 8)]
+    coords, X = table[list("xyz")].to_numpy(), table[["Zn"]].to_numpy()
+    folds = pd.factorize(table.hole)[0] % 5
+    header("Tom Zone, Zn: transform", "mean / the samples'", "above 100%", "RMSE", "90% coverage")
+    for transform in (None, "log", "normal_scores"):
+        means, covered = np.empty((2, *X.shape))
+        for held in (folds == fold for fold in range(5)):
+            found = sb.fit_field(coords[~held], X[~held], transform=transform).predict(coords[held])
+            means[held], covered[held] = found.mean, inside(found, X[held])
+        cells = f"{means.mean() / X.mean():.2f}", f"{np.mean(means > 100):.0%}", rmse(means, X)[0]
+        row(transform or "none", *cells, f"{covered.mean():.0%}")
+
+
 def satellite() -> None:
     """Heaton and others' test: land temperatures under clouds, from the cloudless pixels."""
     table = pd.read_csv(data_file("heaton_satellite.csv.gz")).dropna(subset="TrueTemp")
@@ -188,4 +203,4 @@ def simulation() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sb.DataWarning)  # negative predictions are what is compared
-    run(__doc__, walker, many_gaps, skew, anisotropy, drillholes, satellite, simulation)
+    run(__doc__, walker, many_gaps, skew, anisotropy, drillholes, grades, satellite, simulation)

@@ -57,7 +57,7 @@ class Gstlearn:
         assert not gl.kriging(
             self.samples, grid, self.model, self._neighborhood(count), krigopt=options
         )
-        mean, std = (np.reshape(grid[f"*z0*{name}"], -1) for name in ("estim", "stdev"))
+        mean, std = (np.reshape(grid[f"Kriging.z0.{name}"], -1) for name in ("estim", "stdev"))
         return self.mean[0] + self.scale[0] * mean, self.scale[0] * std
 
     def simulate(self, at: np.ndarray, realizations: int, count: int) -> np.ndarray:
@@ -76,7 +76,7 @@ def external_drift(
     design_at: np.ndarray,
     lag: float,
 ) -> np.ndarray:
-    """Krige one variable from all samples, with a model fitted to the variogram of its residuals."""
+    """Krige one variable from all samples, with a model fitted to its residuals' variogram."""
     gl.defineDefaultSpace(gl.ESpaceType.RN, coords.shape[1])
     mean, scale = values.mean(), values.std()
     samples, out = _database(coords, (values[:, None] - mean) / scale), _database(at)

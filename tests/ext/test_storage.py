@@ -178,6 +178,18 @@ def test_format_version_4_opens_with_its_loadings_and_options(suffix):
     )
 
 
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_format_version_5_opens_with_ties_and_covariates(suffix):
+    field, table = fixture(f"drift_v5.{suffix}"), pd.read_csv(FAULTS / "mostly_zero.csv")[:100]
+    covariates = pd.DataFrame({"y": table.y, "side": np.where(table.x < 50, "west", "east")})
+    own = field.predict(table[["x", "y"]], covariates=covariates)
+    assert_close(own.mean, table[["Au", "Cu"]].values)
+    found = field.predict(table[["x", "y"]][:20] + 3, covariates=covariates[:20])
+    assert_close(
+        [found.mean, found.std], np.load(ROOT / "tests/fixtures/drift_v5_expected.npy"), 1e-9
+    )
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -30,8 +30,8 @@ class DataWarning(SBSSWarning):
 
     The causes include codes for no data, degrees taken for lengths, row labels that differ, copied
     rows, 10 or more variables with under five rows each, variables that need a logarithm, targets
-    far from the samples, close samples that contradict the model, and negative predictions of a
-    positive variable.
+    far from the samples, samples that contradict or decide a model, and predictions whose mean or
+    range does not suit the samples.
     """
 
 

@@ -17,9 +17,9 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._sites import embed
 
-from ..fields.averaging import MAX_AVERAGED_SITES
-from ..fields.lines import MIN_LINES
+from ..fields.lines import line_labels
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import originals
@@ -30,7 +30,6 @@ from ..io.writers import MAX_GEOTIFF_BANDS
 from ..prediction.estimation import Recipe, separate_again
 from ..prediction.field import FieldModel
 from ..prediction.fitting import build_field, fit_field
-from ..prediction.folds import line_labels
 from .estimation import (
     check_options,
     count_survey_signals,
@@ -51,7 +50,9 @@ NEED_KRIGING = (
 )
 NO_GRID = "a GeoTIFF needs --grid and two coordinates; write a .csv instead"
 NEED_COMPLETE_ROWS = ("scatter", "whitening", "n_components", "pca")
-MAX_REFIT_ROWS, MAX_SLOW_REFIT_CELLS = 200, 600
+MAX_REFIT_ROWS, MAX_REFIT_CELLS = 200, 6000
+MAX_UNASKED_REFIT_ROWS = 100  # where only the report wants the scores
+MAX_SLOW_REFIT_CELLS = 300  # with gaps, censored values or refinement
 
 
 def _check_before_reading(args: Namespace) -> None:
@@ -139,7 +140,9 @@ def _field(args: Namespace, data: SampleTable) -> FieldModel:
     )
     gaps = GapPolicy(args.nan_policy)
     given = Observations.of(data.coords, data.X, space=args.metric, gaps=gaps, wide=bool(args.pca))
-    return build_field(given, data.covariates, recipe, Runtime.of(**options), gaps=gaps)
+    return build_field(
+        given, data.covariates, recipe, Runtime.of(**options), gaps=gaps, kriged=not args.idw
+    )
 
 
 def _report_path(args: Namespace) -> Path | None:
@@ -157,13 +160,16 @@ def _report_path(args: Namespace) -> Path | None:
     return path
 
 
-def _is_cheap_to_refit(field: FieldModel) -> bool:
+def _is_cheap_to_refit(field: FieldModel, *, asked: bool) -> bool:
     """Say whether ten more fits take seconds. Those are also the surveys that need them."""
     n, p = len(field.coords), len(field.separation.mean)
     slow = field._gaps or field._ties or field.separation.refined
-    if not field._can_refit or n > MAX_REFIT_ROWS:
-        return False
-    return n * p <= MAX_SLOW_REFIT_CELLS or (not slow and n <= MAX_AVERAGED_SITES)
+    limit = MAX_SLOW_REFIT_CELLS if slow else MAX_REFIT_CELLS
+    return (
+        field._can_refit
+        and n <= (MAX_REFIT_ROWS if asked else MAX_UNASKED_REFIT_ROWS)
+        and n * p <= limit
+    )
 
 
 def _scores(
@@ -181,9 +187,8 @@ def _scores(
     method, groups, held = args.cross_validate or "random", data.folds, "samples"
     if args.fold_column:
         held = "whole groups of samples"
-    elif field._search == "spread" and field.separation.metric == "euclidean":
-        groups = line_labels(field.coords, MIN_LINES)
-        held = held if groups is None else "whole holes or lines, found from the coordinates,"
+    elif (groups := line_labels(embed(field.coords, args.metric))) is not None:
+        held = "whole holes or lines, found from the coordinates,"
     known = args.known and [find_column(name, data.X.columns or ()) for name in args.known]
     options = options | {
         "method": method,
@@ -191,7 +196,7 @@ def _scores(
         "known": known,
         **runtime_options(args),
     }
-    refit = _is_cheap_to_refit(field)
+    refit = _is_cheap_to_refit(field, asked=bool(asked))
     try:
         try:
             scores = field.cross_validate(refit=refit, **options)
@@ -228,7 +233,7 @@ def run(args: Namespace, log: WarningLog) -> None:
     # Fit, cross-validate and predict. Realisations are drawn only as they are written.
     field, runtime = _field(args, data), Runtime.of(**runtime_options(args))
     if args.grid and args.max_distance is None:
-        warn_of_far_nodes(field.coords, at.values, args.metric, runtime.threads)
+        warn_of_far_nodes(field.coords, at.values, args.metric, runtime.threads, masked=bool(mask))
     options: dict[str, Any] = {"n_neighbors": args.n_neighbors, "search": args.search}
     scores = _scores(args, field, data, options, for_report=page_path is not None)
     options |= {"max_distance": args.max_distance, "noise": not args.no_noise}

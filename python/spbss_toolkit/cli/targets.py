@@ -226,7 +226,9 @@ class Polygons:
         return inside
 
 
-def warn_of_far_nodes(coords: Array, nodes: Array, metric: str, threads: int) -> None:
+def warn_of_far_nodes(
+    coords: Array, nodes: Array, metric: str, threads: int, *, masked: bool
+) -> None:
     """Warn if much of a grid lies far from the samples, and suggest a --max-distance.
 
     A node is far if its distance to the nearest sample exceeds the 90th percentile of the distance
@@ -245,6 +247,6 @@ def warn_of_far_nodes(coords: Array, nodes: Array, metric: str, threads: int) ->
         limit = float(f"{float(from_chord(reach, metric)):.2g}")
         warn(
             f"{share:.0%} of the grid is far from any sample, so the map there is extrapolated; "
-            f"blank it with --max-distance {limit:.10g} or --mask FILE",
+            f"blank it with --max-distance {limit:.10g}{'' if masked else ' or --mask FILE'}",
             DataWarning,
         )

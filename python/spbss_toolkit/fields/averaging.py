@@ -13,6 +13,7 @@ stands for it. The result is thus one ordinary Matérn model, and costs nothing 
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,12 +24,15 @@ from spbss_ext._survey import Survey
 from .covariances import covariance_matrix
 from .fitting import fit_models
 from .likelihood import N_ISOTROPIC, model_at, parameter_bounds
-from .lines import lie_along_lines
+from .lines import line_labels
 from .matern import Matern
 from .repeats import without_copies
 
-MAX_AVERAGED_SITES = 100
+MAX_AVERAGED_SITES = 200  # beyond, it gains nothing on real surveys
 N_CANDIDATES = 384
+BATCH = 32  # matrices that are held at once
+MIN_WEIGHT = 3e-3  # of a candidate that counts in the average, as a share of the greatest
+VAGUE_VARIANCE = 1e6
 MIN_EFFECTIVE = 3  # candidates; with fewer, the data are decisive and the likeliest model serves
 ANISOTROPY_PENALTY = 0.5  # in divergence, which keeps slight anisotropy out of the result
 
@@ -47,7 +51,8 @@ def predictive_models(
         survey if design is None else survey.with_values(np.c_[survey.values, design])
     )
     sites, models = distinct.layout, {}
-    if distinct.n <= MAX_AVERAGED_SITES and not lie_along_lines(sites.points, 1):
+    # Many lines have a test of their own, since the likelihood misjudges their anisotropy.
+    if distinct.n <= MAX_AVERAGED_SITES and line_labels(sites.points) is None:
         values, regressors = distinct.values[:, :q], distinct.values[:, q:]
         models = _averaged(sites, values, regressors, anisotropy)
     if others := [j for j in range(q) if j not in models]:
@@ -56,51 +61,88 @@ def predictive_models(
     return tuple(models[j] for j in range(q))
 
 
-def candidates(sites: Sites, anisotropy: bool) -> list[Matern]:
-    """Return an even sample of the prior, with partial sills of 1."""
+@lru_cache
+def _unit_prior(count: int) -> tuple[list[Matern], Array]:
+    """Return an even sample of the prior in so many parameters, at a scale of 1.
+
+    With each model comes the place of its scale, from 0 to 1, between the least and the greatest.
+    """
     from scipy.special import ndtri
 
-    count = parameter_bounds(sites).shape[1] if anisotropy else N_ISOTROPIC
     # The multiples of the square roots of primes fill the unit cube evenly.
     steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19][:count])
     shares = np.outer(np.arange(1, N_CANDIDATES + 1), steps) % 1
-    spacing = sites.spacing() or 1.0
-    low, high = np.log([spacing / 2, max(sites.extent, 2 * spacing)])
     thetas = STRETCH_STD * ndtri(shares)
-    thetas[::2] = 0
+    thetas[::2] = thetas[:, 1] = 0
     thetas[:, 0] = np.log(SHAPES)[(shares[:, 0] * len(SHAPES)).astype(int)]
-    thetas[:, 1] = low + (high - low) * shares[:, 1]
     thetas[:, 2] = LOG_NUGGET_MEAN + LOG_NUGGET_STD * ndtri(shares[:, 2])
-    return list(map(model_at, thetas))
+    return list(map(model_at, thetas)), shares[:, 1]
+
+
+class Candidates:
+    """The sample of the prior for some sites, with partial sills of 1."""
+
+    def __init__(self, sites: Sites, anisotropy: bool) -> None:
+        count = parameter_bounds(sites).shape[1] if anisotropy else N_ISOTROPIC
+        self.units, places = _unit_prior(count)
+        spacing = sites.spacing() or 1.0
+        self.scales = spacing / 2 * (2 * max(sites.extent / spacing, 2)) ** places
+        self.points = sites.points - sites.points[0]
+
+    def matrix(self, m: int) -> Array:
+        return covariance_matrix(self.units[m], self.points / self.scales[m], 1)
+
+    def model(self, m: int, sill: float) -> Matern:
+        unit = self.units[m]
+        major = unit.range * self.scales[m]
+        return replace(unit, range=major, partial_sill=sill, nugget=sill * unit.nugget)
 
 
 def _averaged(sites: Sites, values: Array, design: Array, anisotropy: bool) -> dict[int, Matern]:
-    """Return the models of the columns whose posterior the candidates resolve."""
-    from scipy.linalg import null_space
+    """Return the models of the columns whose posterior the candidates resolve.
 
-    # The restricted likelihood is that of the contrasts, which do not depend on the mean.
-    basis = null_space(np.c_[np.ones(len(values)), design].T)
-    contrasts, dof = basis.T @ values, basis.shape[1]
-    columns = np.flatnonzero(np.ptp(values, axis=0) > 0)
+    LAPACK is called directly, since SciPy's checks would take longer than these small problems.
+    """
+    from scipy.linalg.lapack import dpotrf, dpotri, dtrtrs
+
+    basis = np.linalg.qr(np.c_[np.ones(len(values)), design])[0]
+    dof, columns = len(values) - basis.shape[1], np.flatnonzero(np.ptp(values, axis=0) > 0)
     if dof < 3 or len(columns) == 0:
         return {}
-    prior = candidates(sites, anisotropy)
-    K = np.array([basis.T @ covariance_matrix(model, sites.points, 1) @ basis for model in prior])
-    precisions, log_dets = np.linalg.inv(K), np.linalg.slogdet(K)[1][:, None]
+    prior, values = Candidates(sites, anisotropy), values[:, columns]
+    # A vague prior on the mean, added to the covariance, gives the restricted likelihood.
+    vague, values = VAGUE_VARIANCE * basis @ basis.T, values - basis @ (basis.T @ values)
+
+    def factor(m: int) -> Array:
+        return dpotrf((prior.matrix(m) + vague).T, lower=True, overwrite_a=True)[0]
 
     # With a prior of 1 / sill, the likelihood is det(K)^(-1/2) squares^(-dof/2).
-    squares = np.einsum("mij,ij->mj", precisions @ contrasts[:, columns], contrasts[:, columns])
+    log_dets, squares = np.empty((N_CANDIDATES, 1)), np.empty((N_CANDIDATES, len(columns)))
+    for m in range(N_CANDIDATES):
+        L = factor(m)
+        log_dets[m] = 2 * np.log(L.diagonal()).sum()
+        squares[m] = (dtrtrs(L, values, lower=True)[0] ** 2).sum(axis=0)
     costs = log_dets + dof * np.log(squares)
     weights = np.exp((costs.min(axis=0) - costs) / 2)
+    weights[weights < MIN_WEIGHT] = 0
     weights /= weights.sum(axis=0)
-    mean_K = (weights * squares / (dof - 2)).T @ K.reshape(len(K), -1)
 
-    # The sill that brings a candidate nearest is tr(inv(K) mean K) / dof.
-    sills = precisions.reshape(len(K), -1) @ mean_K.T / dof
-    penalties = [[ANISOTROPY_PENALTY if model.ratios else 0] for model in prior]
+    # Matrices are made again rather than kept, but only those of the plausible candidates.
+    plausible, shares = np.flatnonzero(weights.any(axis=1)), weights * squares / (dof - 2)
+    mean_K = np.zeros((len(columns), vague.size))
+    for batch in np.array_split(plausible, len(plausible) // BATCH + 1):
+        mean_K += shares[batch].T @ np.array([prior.matrix(m).ravel() for m in batch])
+
+    # The sill that brings a candidate nearest is tr(inv(K) mean K) / dof. One triangle gives that.
+    mean_K *= (2 - np.eye(len(values))).ravel()
+    sills = np.full(squares.shape, np.inf)
+    for m in plausible:
+        triangle = dpotri(factor(m), lower=True, overwrite_c=True)[0]
+        sills[m] = np.where(weights[m] > 0, mean_K @ triangle.T.ravel() / dof, np.inf)
+    penalties = [[ANISOTROPY_PENALTY if unit.ratios else 0] for unit in prior.units]
     nearest = np.argmin((log_dets + dof * np.log(sills)) / 2 + penalties, axis=0)
     return {
-        int(j): replace(prior[m], partial_sill=sills[m, i], nugget=sills[m, i] * prior[m].nugget)
+        int(j): prior.model(m, sills[m, i])
         for i, (j, m) in enumerate(zip(columns, nearest, strict=True))
         if 1 / np.sum(weights[:, i] ** 2) >= MIN_EFFECTIVE
     }

@@ -59,6 +59,14 @@ class Lines:
         return cls(csgraph.connected_components(links, directed=False)[1][site], directions)
 
 
+def line_labels(points: Array, at_least: int = MIN_LINES) -> Integers | None:
+    """Number the lines that the sites lie along, or return None if there are not so many."""
+    if not lie_along_lines(points, 1):
+        return None
+    labels = Lines.of(points, 1).labels
+    return labels if labels.max() + 1 >= at_least else None
+
+
 @dataclass(frozen=True)
 class BetweenLineLikelihood:
     """The likelihood of sites given those of other lines.

@@ -143,14 +143,14 @@ class BackTransform:
         into: Prediction,
         rows: Integers,
         fields: Array,
-        errors: Array | None,
+        errors: Array,
         drift: Array | None = None,
         known: Known | None = None,
     ) -> None:
         """Write these rows of a prediction, in batches that take little memory.
 
-        `errors` are the fields' (m, q) variances or (m, q, q) covariances, if they have any. The
-        `drift` is added on the scale of the fit.
+        `errors` are the fields' (m, q) variances or (m, q, q) covariances. The `drift` is added on
+        the scale of the fit.
         """
         full = into.covariance is not None
         matrices = known or self._needs_matrices(full)
@@ -159,9 +159,6 @@ class BackTransform:
         )
         for batch in (slice(begin, begin + step) for begin in range(0, len(rows), step)):
             at, shift = rows[batch], 0.0 if drift is None else drift[batch]
-            if errors is None:
-                into.mean[at] = self.values(fields[batch], shift)
-                continue
             if known:
                 moments = self._given(known.take(batch), fields[batch], errors[batch], shift, full)
             else:

@@ -1,5 +1,7 @@
 """Checks on what a field model gives back, which warn of wrong numbers that would look right."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spbss_ext._base.backend import core
@@ -11,17 +13,18 @@ from spbss_ext._survey import Survey
 from spbss_ext._transforms import Logarithm
 
 from ..fields.kriging import TWIN_DISTANCE
+from ..fields.lines import line_labels
 from ..fields.neighbors import Neighborhood, spatial_order
 from ..types import N_NEIGHBORS, Search
-from .folds import assign_folds, line_labels
+from .folds import assign_folds
 from .known import Known
-from .latent import LatentFields
+from .latent import LatentFields, TargetData
 
 ROUNDING = 1e-9  # of a variable's size
 MIN_ROWS, MAX_ROWS = 20, 20_000
 
 # A mean is off if it differs by this share of the greater one, and by so many standard errors.
-MAX_BIAS, BIAS_ERRORS = 0.2, 3
+MAX_BIAS, BIAS_ERRORS = 0.3, 3
 FOLDS, FOLD_TARGETS, PATCHES = 5, 400, 40
 
 # Values are gross errors if they are few, stand this far out from the next, and hold this share of
@@ -38,6 +41,10 @@ MEAN_REMEDIES = {
     "normal_scores": "the scores are not one stationary Gaussian field; model each domain alone, "
     "or leave out the transform",
 }
+TIES_REMEDY = "with given models, tied values share one score; leave out models"
+IDW_REMEDY = "inverse-distance weighting gives back about a median; use kriging"
+
+Predictor = Callable[[LatentFields, TargetData], Array]  # the means at targets, from some samples
 
 
 def _patches(survey: Survey) -> Integers:
@@ -49,18 +56,31 @@ def _patches(survey: Survey) -> Integers:
     return np.sort(order[starts[:, None] + np.arange(MAX_ROWS // PATCHES)].ravel()).astype(np.int64)
 
 
-def warn_of_biased_means(latent: LatentFields, search: Search, *, models_given: bool) -> None:
+def check_kriged_means(latent: LatentFields, search: Search, *, models_given: bool) -> None:
+    """Apply `warn_of_biased_means` to kriging, with the remedy that suits the transform."""
+    name, neighborhood = (
+        latent.back_transform.fit._transform.name,
+        Neighborhood(N_NEIGHBORS, search),
+    )
+    if name is not None:
+        remedy = TIES_REMEDY if models_given and name == "normal_scores" else MEAN_REMEDIES[name]
+        warn_of_biased_means(latent, lambda rows, at: rows.predict(at, neighborhood).mean, remedy)
+
+
+def warn_of_biased_means(latent: LatentFields, predictor: Predictor, remedy: str) -> None:
     """Warn if the way back from a transform gives means that are far from those of the samples.
 
     Samples are held out and predicted, since the targets may lie in rich or in poor ground. Those
-    along lines are held out line by line. Both means are declustered.
+    along lines are held out line by line. Both means are declustered. The plain ones must differ
+    too: with any transform or none, rich clusters raise the predictions for the sparse ground
+    around.
     """
     fit = latent.back_transform.fit
-    if fit._transform.name is None or len(latent.samples.points) < MIN_ROWS:
+    if fit._transform.name is None or latent.survey.n < MIN_ROWS:
         return
     rows = _patches(latent.survey)
     observed, latent = latent.observed("")[rows], latent.take(rows)
-    predicted = _held_out_means(latent, search)
+    predicted = _held_out_means(latent, predictor)
     scored, sites = np.isfinite(observed) & ~np.isnan(predicted), latent.survey.layout
     weights = declustering_weights(sites.coords, sites.metric, np.isfinite(observed))
     biased = []
@@ -69,12 +89,10 @@ def warn_of_biased_means(latent: LatentFields, search: Search, *, models_given: 
         if len(w) < MIN_ROWS:
             continue
         w, ours, theirs = w / w.sum(), predicted[scored[:, j], j], observed[scored[:, j], j]
-        if _is_biased(np.minimum(ours, 1e100), theirs, w):
+        ours = np.minimum(ours, 1e100)  # whose square is still finite
+        if _is_biased(ours, theirs, w) and _is_biased(ours, theirs, np.full(len(w), 1 / len(w))):
             biased.append(f"{fit.variable_names[j]} ({w @ ours:.3g} for {w @ theirs:.3g})")
     if biased:
-        remedy = MEAN_REMEDIES[fit._transform.name]
-        if models_given and fit._transform.name == "normal_scores":
-            remedy = "with given models, tied values share one score; leave out models"
         warn(
             f"under transform={fit._transform.name!r}, the mean predicted for held-out samples is "
             f"far from their own for {listing(biased, 6)}: {remedy}",
@@ -90,11 +108,11 @@ def _is_biased(predicted: Array, observed: Array, weights: Array) -> bool:
     return bool(abs(bias) > max(MAX_BIAS * max(ours, theirs), BIAS_ERRORS * standard_error))
 
 
-def _held_out_means(latent: LatentFields, search: Search) -> Array:
+def _held_out_means(latent: LatentFields, predictor: Predictor) -> Array:
     """Predict a sample of the rows from the other folds. The other rows are NaN."""
     points, close = latent.survey.layout.points, TWIN_DISTANCE * latent.samples.spacing
     means = np.full((len(points), len(latent.back_transform.fit.mean)), np.nan)
-    groups = line_labels(points, FOLDS) if search == "spread" else None
+    groups = line_labels(points)
     try:
         folds = assign_folds(
             points, FOLDS, method="random", groups=groups, close=close, random_state=0
@@ -105,15 +123,14 @@ def _held_out_means(latent: LatentFields, search: Search) -> Array:
         training, held = latent.take(np.flatnonzero(folds != fold)), np.flatnonzero(folds == fold)
         if not (training.gaps and training.gaps.cells.all(axis=0).any()):
             held = held[:: -(-len(held) // FOLD_TARGETS)]
-            targets = latent.own_sites.take(held)
-            means[held] = training.predict(targets, Neighborhood(N_NEIGHBORS, search)).mean
+            means[held] = predictor(training, latent.own_sites.take(held))
     return means
 
 
 def warn_of_gross_errors(latent: LatentFields) -> None:
     """Warn of a few scores so far from their neighbours' that they decide a variable's model."""
     survey, fit = latent.survey, latent.back_transform.fit
-    if survey.n < MIN_ROWS:
+    if survey.n < MIN_ROWS or fit._pca:  # among very many variables, none decides a model
         return
     rows, names = _patches(survey), fit.variable_names
     points, scores = survey.layout.points[rows], latent.scores("")[rows]

@@ -28,6 +28,7 @@ from spbss_ext._input.tables import (
 
 COLLINEAR = 1e-6  # the share of a standardised column that the earlier ones leave unexplained
 MAX_COLUMNS = 200
+FAR_OUTSIDE = 3  # times the width of the samples' range
 SPARE_ROWS = 5  # beyond the coefficients, for the covariance models
 
 Levels = tuple[str, ...] | None  # of a factor, and None for a number
@@ -199,9 +200,9 @@ class Covariates:
         return [np.isin(codes, np.flatnonzero(own == text)) for text in labels[1:]]
 
     def warn_of_extrapolation(self, design: Array, samples: Array) -> None:
-        """Warn of targets that lie farther outside the samples' range than that range is wide."""
+        """Warn of targets whose covariates lie far outside the range of the samples'."""
         low, high = samples.min(axis=0), samples.max(axis=0)
-        far = np.abs(design - (low + high) / 2) > 1.5 * (high - low)
+        far = np.abs(design - (low + high) / 2) > (FAR_OUTSIDE + 0.5) * (high - low)
         if far.any():
             j = far.any(axis=0).argmax()
             value, least, greatest = (

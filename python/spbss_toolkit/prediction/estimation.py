@@ -23,10 +23,10 @@ from spbss_ext._survey import Survey
 from spbss_ext._transforms import Transform
 
 from ..estimators.alike import fit_alike
-from ..fields.averaging import predictive_models
+from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.regression import regress, regress_with_gaps
 from .latent import Drift
-from .partial import Gaps, Models, separate_with_gaps, unmix_with_gaps
+from .partial import Gaps, Models, drawn_sources, separate_with_gaps, unmix_with_gaps
 from .ties import Ties, impute
 
 DRIFT_ROUNDS = 2
@@ -74,7 +74,7 @@ def estimate_fields(
         estimate = _separated(completed, recipe, None)
     else:
         estimate = _with_drift(completed, recipe, design)
-    if recipe.separation is None and (ties or design is not None):
+    if recipe.separation is None and (ties or estimate.gaps or design is not None):
         # The separation's own sources are those of the data as given, less the drift.
         sources = estimate.sources
         if ties:
@@ -113,6 +113,11 @@ def _separated(survey: Survey, recipe: Recipe, design: Array | None) -> Estimate
         sources, models, gaps = unmix_with_gaps(survey, fit, models, anisotropy=recipe.anisotropy)
     else:
         sources = _sources(fit, survey)
+    if gaps and models and recipe.models is None and survey.n <= MAX_AVERAGED_SITES:
+        # The likeliest models only serve to complete a small survey, for those to be averaged.
+        drawn = survey.with_values(drawn_sources(survey, fit, models, gaps))
+        models = predictive_models(drawn, recipe.anisotropy, design)
+        sources, _, gaps = unmix_with_gaps(survey, fit, models, anisotropy=False)
     models = models or predictive_models(survey.with_values(sources), recipe.anisotropy, design)
     return Estimate(fit, sources, models, survey.values, gaps)
 
@@ -148,7 +153,9 @@ def _least_squares(survey: Survey, design: Array) -> Array:
 def _with_drift(survey: Survey, recipe: Recipe, design: Array) -> Estimate:
     """Fit the drift together with the separation and the models."""
     slopes, gapped = _least_squares(survey, design), survey.table.complete_rows(None) is not None
-    rounds = GAPPED_DRIFT_ROUNDS if gapped else 1 if recipe.separation else DRIFT_ROUNDS
+    rounds = GAPPED_DRIFT_ROUNDS if gapped else DRIFT_ROUNDS
+    if not gapped and (recipe.separation or survey.values.shape[1] == 1):
+        rounds = 1  # the models allow for the drift, so only a separation needs a second
     for remaining in reversed(range(rounds)):
         residuals = _holding(survey, survey.values - design @ slopes)
         with silenced() if remaining else nullcontext():

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,11 +24,12 @@ from spbss_ext._sites import Sites, to_chord
 from spbss_ext._survey import Survey
 
 from ..fields.kriging import TWIN_DISTANCE
+from ..fields.lines import line_labels
 from ..fields.matern import Matern, anisotropy_text, by_headings, mean_over_directions
 from ..fields.neighbors import Neighborhood
 from ..types import N_NEIGHBORS, RandomState, Search
 from .back_transform import LeftOut
-from .checks import RangeCheck
+from .checks import IDW_REMEDY, RangeCheck, warn_of_biased_means
 from .composition import Size, back_transform_for
 from .covariates import Covariates, CovariateTable
 from .folds import assign_folds
@@ -239,10 +241,10 @@ class FieldModel(PlainParts):
         )
         if method == "idw":
             exponent = number("power", power, positive=True)
-            some = targets.take(rows)
-            means = latent.field_samples.weigh_by_distance(some.points, n_neighbors, exponent)
-            drift = latent.drift_at(some)
-            latent.back_transform.fill(prediction, rows, means * ~dropped, None, drift)
+            weigh = partial(LatentFields.weigh_by_distance, n_neighbors=n_neighbors, power=exponent)
+            if len(rows):
+                prediction.mean[rows] = weigh(latent, targets.take(rows), kept=~dropped)
+            warn_of_biased_means(latent, weigh, IDW_REMEDY)
         else:
             neighborhood = self._neighborhood(latent, n_neighbors, search)
             if len(rows):
@@ -427,7 +429,9 @@ class FieldModel(PlainParts):
                 progress=show,
             )
         within_lines = self._search == "spread" and groups is None and method == "random"
-        return replace(scores, _within_lines=within_lines)
+        if within_lines and line_labels(latent.survey.layout.points, 2) is not None:
+            return replace(scores, _within_lines=True)
+        return scores
 
     @property
     def _can_refit(self) -> bool:

@@ -34,7 +34,7 @@ from spbss_ext._transforms import IDENTITY
 from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
-from .checks import warn_of_biased_means, warn_of_gross_errors
+from .checks import check_kriged_means, warn_of_gross_errors
 from .composition import Size, row_totals
 from .covariates import Covariates, CovariateTable
 from .estimation import Recipe, estimate_fields
@@ -136,8 +136,9 @@ def build_field(
     gaps: GapPolicy,
     transform: str | None = None,
     pca: int | None = None,
+    kriged: bool = True,
 ) -> FieldModel:
-    """Do the work of `fit_field` on options that have been checked."""
+    """Do the work of `fit_field`. Unless it will be `kriged`, the models are not checked."""
     # Find the usable rows, their scores and their design.
     table = coding = design = None
     if covariates is not None:
@@ -193,7 +194,8 @@ def build_field(
     latent = field._latent_fields(Runtime(runtime.threads))
     if recipe.models is None and not sparse:
         warn_of_gross_errors(latent)
-    warn_of_biased_means(latent, field._search, models_given=recipe.models is not None)
+    if kriged:
+        check_kriged_means(latent, field._search, models_given=recipe.models is not None)
     return field
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from spbss_ext._base.checks import one_of, whole_number
 from spbss_ext._base.types import Array, Integers
 
-from ..fields.lines import Lines
 from ..fields.neighbors import compact_parts
 from ..fields.repeats import originals
 from ..types import RandomState
@@ -28,12 +27,6 @@ def _units(points: Array, close: float, groups: Integers | None) -> Integers:
     a, b = pairs.astype(np.int32)
     links = coo_array((np.ones(len(a)), (a, b)), shape=(len(first),) * 2)
     return csgraph.connected_components(links, directed=False)[1][site]
-
-
-def line_labels(points: Array, at_least: int) -> Integers | None:
-    """Number the lines that the sites lie along, or return None if there are too few."""
-    labels = Lines.of(points, 1).labels
-    return labels if labels.max() + 1 >= at_least else None
 
 
 def assign_folds(

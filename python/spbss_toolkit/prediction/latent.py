@@ -235,6 +235,14 @@ class LatentFields:
         self.krige(prediction, targets, np.arange(m), neighborhood)
         return prediction
 
+    def weigh_by_distance(
+        self, targets: TargetData, n_neighbors: int, power: float, kept: Mask | bool = True
+    ) -> Array:
+        """Return the variables from inverse-distance weighting of the fields that are `kept`."""
+        fields = self.field_samples.weigh_by_distance(targets.points, n_neighbors, power)
+        drift = self.drift_at(targets)
+        return self.back_transform.values(fields * kept, 0 if drift is None else drift)
+
     def _updates(self, targets: TargetData, neighborhood: Neighborhood) -> list[Update]:
         """Return the steps by which the known variables change the prediction of the scores."""
         assert targets.known

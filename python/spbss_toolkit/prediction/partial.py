@@ -34,6 +34,7 @@ from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import DistinctSites
+from ..fields.simulation import ConditionalSimulation
 from ..types import N_NEIGHBORS
 
 GAPPED_METHOD = (
@@ -68,6 +69,16 @@ def _cokriged_values(
             sources, _ = samples.krige(models, at, neighborhood, progress=progress)
             values[part] = np.where(np.isnan(values[part]), sources @ mixing.T, values[part])
     return values
+
+
+def drawn_sources(survey: Survey, fit: SBSSResult, models: Sequence[Matern], gaps: Gaps) -> Array:
+    """Return the sources with the gaps simulated, which leaves them as rough as the fields are."""
+    centred = survey.with_values(survey.values - fit.mean)
+    samples = KrigingSamples(centred, Coregionalization(fit.unmixing, gaps.levels))
+    points, neighborhood = survey.layout.points, Neighborhood(N_NEIGHBORS)
+    simulation = ConditionalSimulation(samples, models, points, neighborhood, noise=True)
+    drawn = simulation.draw([np.random.default_rng(0)])[..., 0] @ fit.mixing.T
+    return np.where(gaps.cells, drawn, centred.values) @ fit.unmixing.T
 
 
 def roughly_filled(survey: Survey) -> Survey:

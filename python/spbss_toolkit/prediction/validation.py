@@ -185,6 +185,7 @@ def _fitted_again(training: LatentFields, scores: Array, design: Array | None) -
     """Separate and model some rows anew, from their variables on the scale of the fit."""
     fit, transform = training.back_transform.fit, training.back_transform.transform
     anisotropy = any(model.ratios for model in training.models)
+    scores = np.where(np.isnan(fit.mean), 0, scores)  # a band that the fit left out is no gap
     with silenced():  # the fit has given them
         again = estimate_fields(
             training.survey.with_values(scores),

@@ -116,6 +116,8 @@ def test_the_prediction_report_shows_what_was_written(spbss, charts, tmp_path):
     table = pd.read_csv(FAULTS / "ppm.csv")
     field = sb.fit_field(table[["x", "y"]], table[["Cu", "Pb", "Zn"]], transform="log")
     scores = field.cross_validate()
+    assert "not refitted" in text
+    assert f"<td>{table.Cu.mean():.3g}<td>{table.Cu.mean() + scores.bias[0]:.3g}" in text
     assert (
         f"<td>Cu<td>{scores.rmse[0]:.3g}<td>{scores.rmse[0] / np.std(table.Cu.values):.2f}" in text
     )
@@ -131,7 +133,7 @@ def test_the_prediction_report_shows_what_was_written(spbss, charts, tmp_path):
         ("ppm", "x --transform ilr --n-components 1", "in centred log-ratios"),
         ("partly_assayed", "x y --transform ilr --nan-policy omit", "59 of 120"),
         ("partly_assayed", "x y --transform log --nan-policy partial", "Gaps were filled"),
-        ("drillholes", "x y z", "name the lines with --fold-column"),
+        ("drillholes", "x y z", "whole holes or lines, found from the coordinates"),
         ("drillholes", "x y z --fold-column hole", "the level at z = 20"),
     ],
 )

@@ -3,11 +3,12 @@ import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import spbss_ext as sb
 from spbss_toolkit.reference import distances
-from support import assert_close, waves
+from support import FAULTS, assert_close, waves
 from toolkit.fields.cases.anisotropic import PLANE, SPACE
 
 ROOT3 = np.sqrt(3)
@@ -90,3 +91,32 @@ def test_covariances_and_variograms_by_direction():
         h, found = dots.get_data()
         np.testing.assert_allclose(found[:4], np.interp(h[:4], *curve.get_data()), rtol=0.25)
     plt.close("all")
+
+
+def test_azimuths_follow_the_headings_of_the_coordinates(tmp_path):
+    table = pd.read_csv(FAULTS / "northing_first.csv")
+    values, usual, swapped = (
+        table[names] for names in (["a", "b"], ["Easting", "Northing"], ["Northing", "Easting"])
+    )
+    field = sb.fit_field(swapped, values)
+    expected = sb.fit_field(usual, values, separation=field.separation, models=field.models)
+    assert field.models[0].angles[0] == pytest.approx(30, abs=5)
+    label = sb.plot.variograms(field, [0])[0].get_legend().texts[0].get_text()
+    assert label == f"azimuth {field.models[0].angles[0]:.0f}°"
+    plt.close("all")
+    field.save(tmp_path / "field.npz")
+    again = sb.fit_field(swapped, values, separation=field.separation, models=field.models)
+    for each in (field, again, sb.load(tmp_path / "field.npz")):
+        assert_close(each.predict(swapped[:50] + 9).mean, expected.predict(usual[:50] + 9).mean)
+
+
+@pytest.mark.parametrize("model", [PLANE, SPACE])
+def test_given_models_follow_the_headings_too(model):
+    names = ["x", "y", "z"][: len(model.ratios) + 1]
+    usual = pd.DataFrame(waves(60, d=len(names))[0], columns=names)
+    swapped = usual[["y", "x", *names[2:]]]
+    values = sb.simulate(usual, model, random_state=0)
+    assert_close(sb.simulate(swapped, model, random_state=0), values)
+    assert_close(
+        *(sb.ordinary_kriging(each, values, usual + 0.3, model) for each in (usual, swapped))
+    )

@@ -60,14 +60,14 @@ def test_real_drillholes_gain_from_a_shared_ellipsoid_and_a_spread_search():
     assert rmse(field.predict(coords[held]).mean, X[held]) < 0.98 * before
 
 
-def test_small_fits_maximise_the_exact_likelihood():
-    coords = waves(150)[0]
+def test_fits_of_a_few_hundred_sites_maximise_the_exact_likelihood():
+    coords = waves(210)[0]
     found = sb.fit_field(coords, sb.simulate(coords, MODELS[0], random_state=0))
     h, z = cdist(coords, coords), found.sources[:, 0]
 
     def cost(theta):
         K = sb.Matern(*np.exp(theta))(h)
-        ones = np.linalg.solve(K, np.ones(150))
+        ones = np.linalg.solve(K, np.ones(210))
         return -multivariate_normal.logpdf(z - ones @ z / ones.sum(), cov=K)
 
     start = np.log(astuple(found.models[0]))

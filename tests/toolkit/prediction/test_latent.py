@@ -61,7 +61,7 @@ def test_differences_between_nodes_are_those_of_the_conditional_distribution():
 def test_realisations_have_the_cross_variograms_of_the_model():
     coords = np.random.default_rng(0).uniform(0, 80, (120, 2))
     field = field_of(sb.simulate(coords, MODELS, mixing=FIT.mixing, random_state=0), coords)
-    drawn = field.simulate(lattice(80, 80), 20, random_state=0).reshape(20, 80, 80, 3)
+    drawn = field.simulate(lattice(80, 80), 60, random_state=0).reshape(60, 80, 80, 3)
     for i, j in [(1, 0), (0, 1), (3, 2), (0, 6)]:
         steps = (drawn[:, i:, j:] - drawn[:, : 80 - i, : 80 - j]).reshape(-1, 3)
         expected = field.cross_covariance(0) - field.cross_covariance(np.hypot(i, j), [i, j])

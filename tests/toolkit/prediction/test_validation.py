@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from support import assert_close
+from support import assert_close, lattice, scene
 from toolkit.fields.cases.gapped import survey
 from toolkit.fields.cases.plain import COORDS, X
 
@@ -35,3 +35,17 @@ def test_cross_validation_scores_the_measured_cells(refit):
     assert_close(scores.errors[held], mean - X[held], 0.02 if refit else 1e-7)
     assert_close(scores.rmse, np.sqrt(np.nanmean(scores.errors**2, axis=0)))
     assert (scores.coverage > 0.75).all()
+
+
+def test_a_band_that_the_separation_left_out_is_no_gap_in_a_refit():
+    cube = scene(12, 12)
+    dead = np.dstack([cube, np.full((12, 12), np.nan)])
+    with pytest.warns(sb.SBSSWarning):
+        fits = sb.jd_sbss_grid(dead, nan_policy="omit"), sb.jd_sbss_grid(cube)
+    errors = [
+        sb.fit_field(lattice(12, 12), np.nan_to_num(values).reshape(144, -1), separation=fit)
+        .cross_validate(2, refit=True)
+        .errors[:, :3]
+        for values, fit in zip((dead, cube), fits, strict=True)
+    ]
+    assert_close(*errors, 1e-6)
