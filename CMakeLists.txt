@@ -8,9 +8,11 @@
 cmake_minimum_required(VERSION 3.25...4.0)
 project(spbss_ext LANGUAGES CXX)
 
-option(SPBSS_OPENMP "Use OpenMP if the compiler has it" ON)
+# On macOS, a second copy of the OpenMP runtime, such as PyTorch brings, ends the process.
+option(SPBSS_OPENMP "Start the threads by OpenMP if the compiler has it, except on macOS" ON)
 option(SPBSS_WERROR "Treat warnings as errors" OFF)
-option(SPBSS_SANITIZE "Build with assertions and the address and undefined-behaviour sanitizers" OFF)
+set(SPBSS_SANITIZE OFF CACHE STRING
+    "Build with assertions and sanitizers: ON for addresses and undefined behaviour, or thread")
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -22,7 +24,7 @@ set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
-if(SPBSS_OPENMP)
+if(SPBSS_OPENMP AND NOT APPLE)
   find_package(OpenMP COMPONENTS CXX)
 endif()
 include(cmake/headers.cmake)

@@ -26,11 +26,20 @@ link_libraries(Threads::Threads)
 if(OpenMP_CXX_FOUND)
   link_libraries(OpenMP::OpenMP_CXX)
 endif()
-if(NOT MSVC)
+if(MSVC)
+  # Only the conforming lambda processor lets a nested lambda use a local constexpr. NO_EXTRAS, below,
+  # leaves out the other two flags.
+  add_compile_options(/Zc:lambda /bigobj /MP)
+  # A std::mutex that is constructed at compile time crashes with an msvcp140.dll older than 14.40.
+  add_compile_definitions(_DISABLE_CONSTEXPR_MUTEX_CONSTRUCTOR _CRT_SECURE_NO_WARNINGS)
+else()
   add_compile_options(-Wall -Wextra -Wshadow -fno-math-errno $<$<BOOL:${SPBSS_WERROR}>:-Werror>)
 endif()
 if(SPBSS_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  if(SPBSS_SANITIZE STREQUAL "thread")
+    set(sanitizers -fsanitize=thread)
+  endif()
   add_compile_options(${sanitizers} -O1 -g1 -fno-omit-frame-pointer)
   add_compile_definitions(SPBSS_ASSERTIONS)
   add_link_options(${sanitizers})
@@ -44,9 +53,7 @@ target_link_libraries(bindings PRIVATE pybind11::module)
 target_compile_definitions(
   bindings PRIVATE SPBSS_BINDINGS
                    SPBSS_COMPILER="${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}")
-if(MSVC)
-  target_link_libraries(bindings PRIVATE pybind11::windows_extras)
-else()
+if(NOT MSVC)
   target_compile_options(bindings PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O1>)
 endif()
 

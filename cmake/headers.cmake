@@ -29,7 +29,10 @@ endfunction()
 find_path(SPBSS_EIGEN_DIR Eigen/Core PATHS ${python_path} VALIDATOR eigen_suits
           PATH_SUFFIXES eigen3 cmeel.prefix/include/eigen3 REQUIRED)
 find_path(SPBSS_NANOFLANN_DIR nanoflann.hpp PATHS ${python_path} VALIDATOR nanoflann_suits
-          PATH_SUFFIXES include REQUIRED)
+          PATH_SUFFIXES include)
+if(NOT SPBSS_NANOFLANN_DIR)
+  include("${CMAKE_CURRENT_LIST_DIR}/nanoflann.cmake")
+endif()
 message(STATUS "Eigen: ${SPBSS_EIGEN_DIR}; nanoflann: ${SPBSS_NANOFLANN_DIR}")
 
 # The build requirements lie in a temporary folder, whose path would make every compiler command

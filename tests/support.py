@@ -19,7 +19,7 @@ import spbss_ext as sb
 ROOT = Path(__file__).parent.parent
 ORACLE = ROOT / "tests" / "oracle"
 FAULTS = ROOT / "tests" / "faults"
-SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")
+SANITIZED = "san.so" in os.environ.get("LD_PRELOAD", "")
 
 
 def real_data(name):

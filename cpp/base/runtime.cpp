@@ -36,11 +36,7 @@ void assertion_failed(const char* condition, const char* file, int line) {
 }
 
 Job::Job(int threads, std::function<void(double)> poll)
-    : threads_(std::max(threads, 1)), poll_(std::move(poll)), next_poll_(now() + poll_interval) {
-#ifndef _OPENMP
-    threads_ = 1;
-#endif
-}
+    : threads_(std::max(threads, 1)), poll_(std::move(poll)), next_poll_(now() + poll_interval) {}
 
 Job::~Job() {
     if (pool_)

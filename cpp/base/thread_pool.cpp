@@ -1,10 +1,11 @@
 #include "base/thread_pool.hpp"
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <cstdlib>
 #include <exception>
-#include <future>
 #include <mutex>
 #include <system_error>
 #include <thread>
@@ -14,6 +15,7 @@
 #include <omp.h>
 #endif
 #ifndef _WIN32
+#include <sys/resource.h>
 #include <unistd.h>
 #endif
 #ifdef __linux__
@@ -34,13 +36,53 @@ template <class Done> void spin_briefly(Done done) {
     }
 }
 
+// Starts threads that call task(first), task(first + 1), ..., until `count` run or one is refused.
+template <class Task> std::vector<std::thread> start_threads(int first, int count, Task task) {
+    std::vector<std::thread> threads;
+    try {
+        for (int i = 0; i < count; ++i)
+            threads.emplace_back(task, first + i);
+    } catch (const std::exception&) { // no room for another
+    }
+    return threads;
+}
+
+// Returns how many of `count` more threads the system lets run at once.
+int spare_threads(int count) {
+    std::mutex gate;
+    std::unique_lock<std::mutex> closed(gate);
+    auto threads = start_threads(0, count, [&](int) { const std::lock_guard<std::mutex> l(gate); });
+    closed.unlock();
+    for (std::thread& thread : threads)
+        thread.join();
+    return static_cast<int>(threads.size());
+}
+
+#ifdef _OPENMP
+// Says whether OpenMP's threads have stacks of a size that was set, and that might not fit.
+bool has_risky_stacks() {
+    if (!std::getenv("OMP_STACKSIZE") && !std::getenv("GOMP_STACKSIZE"))
+        return false;
+#ifndef _WIN32
+    // Plain threads would all share the one place of a bound caller, so those are a last resort.
+    rlimit space{};
+    if (bound_processors() > 0 && getrlimit(RLIMIT_AS, &space) == 0)
+        return space.rlim_cur != RLIM_INFINITY;
+#endif
+    return true;
+}
+#endif
+
 } // namespace
 
 int max_threads() {
 #ifdef _OPENMP
     return omp_get_max_threads();
 #else
-    return 1;
+    const char* const setting = std::getenv("OMP_NUM_THREADS");
+    const long wanted = setting ? std::strtol(setting, nullptr, 10) : 0;
+    const long count = wanted > 0 ? wanted : static_cast<long>(std::thread::hardware_concurrency());
+    return static_cast<int>(std::clamp(count, 1L, 1024L));
 #endif
 }
 
@@ -102,28 +144,35 @@ struct ThreadPool::SharedState {
         }
     }
 
-    // OpenMP ends the process if it cannot start a worker, and so does a thread's first exception
-    // if no memory is left for its bookkeeping. So both needs are met before any work is taken.
-    void run_team([[maybe_unused]] int threads) {
+    // A thread's first exception ends the process if no memory is left for its bookkeeping. Asking
+    // for the count of exceptions allocates that, before any work is taken.
+    void run_member(int worker) {
+        if (std::uncaught_exceptions() == 0 && worker > 0)
+            run_worker(worker);
+    }
+
+    // Runs workers 1 to threads - 1, of which the first is this thread. The team takes at most half
+    // of the threads that the system has to spare, so that others can still start one.
+    void run_team(int threads) {
+        const int wanted = 2 * (threads - 1), spare = spare_threads(wanted);
 #ifdef _OPENMP
-        // A bound team's first member shares the caller's place, so it does not work.
-        const int first = bound_processors() > 0 ? 0 : 1;
-        try {
-            std::vector<std::future<void>> trial;
-            for (int i = first + 1; i < threads; ++i)
-                trial.push_back(std::async(std::launch::async, [] {}));
-        } catch (const std::exception&) {
+        if (spare == wanted && !has_risky_stacks()) {
+            // A bound team's first member shares the caller's place, so it does not work.
+            const int first = bound_processors() > 0 ? 0 : 1;
+#pragma omp parallel num_threads(threads - first)
+            {
+                run_member(first + omp_get_thread_num());
+                std::unique_lock<std::mutex> lock(mutex);
+                stop_requested.wait(lock, [&] { return stopping; });
+            }
             return;
         }
-#pragma omp parallel num_threads(threads - first)
-        {
-            const int worker = first + omp_get_thread_num();
-            if (std::uncaught_exceptions() == 0 && worker > 0)
-                run_worker(worker);
-            std::unique_lock<std::mutex> lock(mutex);
-            stop_requested.wait(lock, [&] { return stopping; });
-        }
 #endif
+        auto others = start_threads(2, std::min(threads - 2, spare / 2),
+                                    [this](int worker) { run_member(worker); });
+        run_member(1);
+        for (std::thread& thread : others)
+            thread.join();
     }
 };
 

@@ -1,11 +1,14 @@
-// This pool of OpenMP worker threads serves one calling thread and sleeps between its calls.
+// This pool of worker threads serves one calling thread and sleeps between its calls.
 //
-// The idiom is a persistent parallel region: a thread of the pool's own opens one region, and its
+// The idiom is a persistent OpenMP region: a thread of the pool's own opens one region, and its
 // members wait there on a condition variable until the pool is stopped. There are two reasons not
 // to open a region for each loop. The barrier that ends a region spins until every member arrives,
 // which on busy cores costs whole time slices; here the caller works too, and waits only for the
 // workers that have begun. And GNU OpenMP ties its workers to the thread that started them, so that
 // thread would hang in a forked child.
+//
+// OpenMP only starts and counts the threads. Plain threads take its place in a build without it,
+// and wherever the system might refuse one, which OpenMP would answer by ending the process.
 //
 // Numerical code does not use the pool directly, but through Job in runtime.hpp.
 #pragma once
@@ -15,7 +18,8 @@
 
 namespace spbss {
 
-// Returns OpenMP's thread count for the calling thread, or 1 in a serial build.
+// Returns OpenMP's thread count for the calling thread. Without OpenMP, that is the first number in
+// OMP_NUM_THREADS, or else the number of processors.
 int max_threads();
 
 // Returns how many processors OpenMP binds its threads to, or 0 if it leaves them free. A runtime

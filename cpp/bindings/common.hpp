@@ -16,6 +16,7 @@
 #include <pybind11/stl.h>
 
 #include "base/dense.hpp"
+#include "bindings/gil.hpp"
 
 namespace spbss {
 
@@ -62,13 +63,13 @@ inline AffineMap affine_map(Size columns, const Array& centre, const std::option
 // Runs `body` without the GIL, and takes it back now and then for signals and progress.
 inline void run(int threads, const py::object& progress, const std::function<void(Job&)>& body) {
     Job job(threads, [&](double share) {
-        const py::gil_scoped_acquire gil;
-        if (PyErr_CheckSignals() != 0)
+        const WithGil gil;
+        if (outliving_exit(PyErr_CheckSignals) != 0)
             throw py::error_already_set();
         if (!progress.is_none())
-            progress(share);
+            call(progress, py::float_(share));
     });
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     body(job);
 }
 

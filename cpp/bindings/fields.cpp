@@ -145,7 +145,7 @@ void bind_nearest(py::module_& m) {
     py::class_<NearestSites>(m, "NearestSites", py::module_local())
         .def(py::init([](const Array& points) {
                  const Input sites = input(points);
-                 const py::gil_scoped_release released;
+                 const WithoutGil released;
                  return std::make_unique<NearestSites>(sites);
              }),
              "points"_a)

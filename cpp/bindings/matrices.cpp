@@ -13,7 +13,7 @@ void bind_dense(py::module_& m) {
         [](const Array& x) {
             const double* const values = x.data();
             const Size count = x.size();
-            const py::gil_scoped_release released;
+            const WithoutGil released;
             return extremes(values, count);
         },
         "x"_a);

@@ -66,7 +66,7 @@ void bind_module(py::module_& m) {
     m.def("cpu_has_avx2", &cpu_has_avx2);
     m.def("max_threads", &max_threads);
     m.def("bound_processors", &bound_processors);
-    m.def("dismiss_threads", &ThreadPool::shut_down, py::call_guard<py::gil_scoped_release>());
+    m.def("dismiss_threads", &ThreadPool::shut_down, py::call_guard<WithoutGil>());
     bind_matrices(m);
     bind_scatter(m);
     bind_fields(m);

@@ -20,8 +20,13 @@ WeightedKernel weighted_kernel(const WeightedSpec& spec) {
         kernel.wedge = Wedge{(*wedge)[0], (*wedge)[1], (*wedge)[2], (*wedge)[3], (*wedge)[4]};
     if (!function.is_none())
         kernel.function = [f = &function](const double* lags, Size count, Size d, double* weights) {
-            const py::gil_scoped_acquire gil;
-            const auto values = (*f)(Array({count, d}, lags)).cast<Array>();
+            // NumPy would release the GIL to copy or convert an array, so neither is left to it.
+            const WithGil gil;
+            Array argument({count, d});
+            std::copy_n(lags, count * d, argument.mutable_data());
+            const py::object result = call(*f, argument);
+            require(py::isinstance<Array>(result), "weights must be contiguous doubles");
+            const auto values = py::reinterpret_borrow<Array>(result);
             require(values.size() == count, "one weight for each lag");
             std::copy_n(values.data(), count, weights);
         };
@@ -88,13 +93,13 @@ void bind_sites(py::module_& m) {
              })
         .def(
             "mean_neighbors",
-            [](const SiteIndex& index, double reach, int threads) {
+            [](const SiteIndex& index, double reach, int threads, bool each_copy) {
                 double mean = 0;
                 run(threads_for(3 * index.points().count, threads), py::none(),
-                    [&](Job& job) { mean = mean_neighbors(index, reach, job); });
+                    [&](Job& job) { mean = mean_neighbors(index, reach, each_copy, job); });
                 return mean;
             },
-            "reach"_a, "threads"_a)
+            "reach"_a, "threads"_a, "each_copy"_a = false)
         .def(
             "sample_distances",
             [](const SiteIndex& index, Size n_samples, Size count, double slack, int threads) {

@@ -114,13 +114,15 @@ void WeightedSums::append_lag(Size target, Size candidate) {
     const double chord = std::sqrt(x * x + y * y + z * z),
                  axis_distance = std::sqrt(mx * mx + my * my);
     const double arc = 2 * sphere_radius_ * std::asin(std::min(1.0, chord / (2 * sphere_radius_)));
-    if (chord == 0 || axis_distance == 0) { // across a pole, every way is along a meridian
+    // Across a pole every way is along a meridian, and rounding must not choose another.
+    if (chord == 0 || axis_distance < 1e-12 * sphere_radius_) {
         lags_.insert(lags_.end(), {0.0, arc});
         return;
     }
     const double mz = to(2) + from(2);
     const double east = (y * mx - x * my) / axis_distance;
-    const double north = z * std::sqrt(axis_distance * axis_distance + mz * mz) / axis_distance;
+    const double north = (z * axis_distance - mz * (x * mx + y * my) / axis_distance) /
+                         std::sqrt(axis_distance * axis_distance + mz * mz);
     lags_.insert(lags_.end(), {east * arc / chord, north * arc / chord});
 }
 

@@ -147,7 +147,7 @@ class NearestLocations {
 
 } // namespace
 
-double mean_neighbors(const SiteIndex& index, double reach, Job& job) {
+double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Job& job) {
     const Size n_samples = std::min<Size>(index.points().count, 256);
     std::atomic<Size> total{0};
     job.for_ranges(n_samples, task_size, [&](Size begin, Size end, int) {
@@ -158,14 +158,17 @@ double mean_neighbors(const SiteIndex& index, double reach, Job& job) {
             Size inside = 0;
             for (const NearLeaf& other : search.leaves(index.leaf_at(position), reach)) {
                 const Size count = search.n_distinct(other.leaf);
+                const Size size = index.begin(other.leaf + 1) - index.begin(other.leaf);
+                const Size copies = each_copy ? size / count : 1;
                 double squared[leaf_capacity];
                 if (other.max_squared <= reach * reach) {
-                    inside += count;
+                    inside += copies * count;
                     continue;
                 }
                 search.squared_distances(position, index.begin(other.leaf), count, squared);
-                inside += std::count_if(squared, squared + count,
-                                        [&](double each) { return each <= reach * reach; });
+                inside += copies * std::count_if(squared, squared + count, [&](double each) {
+                              return each <= reach * reach;
+                          });
             }
             total += inside - 1;
         }

@@ -11,8 +11,8 @@
 namespace spbss {
 
 // Returns the mean number of sites within `reach`. Coincident sites that fill a leaf count once,
-// since they cost as much as one.
-double mean_neighbors(const SiteIndex& index, double reach, Job& job);
+// since they cost a shell as much as one. A weighted kernel pays for `each_copy`.
+double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Job& job);
 
 // Writes, for each sample site, the distances to the nearest other locations, in order. Locations
 // within `tolerance` are the same; missing ones are infinite.

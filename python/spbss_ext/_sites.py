@@ -6,14 +6,13 @@ error, the slack, and a pair within it of a kernel's edge counts as lying on tha
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._base.backend import core
 from ._base.checks import check_pairs, pair_limit
-from ._base.runtime import Runtime
+from ._base.runtime import Runtime, cached_property
 from ._base.types import EPS, Array, Data, Integers, Mask
 from ._input.coords import Space, as_coords
 from ._input.labels import Times

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from ._base.backend import core
 from ._base.checks import check_size, one_of
-from ._base.runtime import Runtime
+from ._base.runtime import Runtime, cached_property
 from ._base.types import TRANSFORMS, Array, Data, Integers, Mask, RowLabels
 from ._declustering import declustering_weights
 from ._input.observations import GapPolicy, Observations

@@ -327,7 +327,8 @@ class Dataset:
         # Clairaut's relation gives sin(bearing), and the rate of climb in latitude its cosine.
         east = np.cos(a) * np.cos(b) * np.sin(gap)
         north = (np.sin(a) - np.sin(b)) * np.cos(arc / (2 * MEAN_EARTH_RADIUS))
-        bearing = np.arctan2(east, north)
+        over_pole = np.hypot(east, north) < 1e-12 * np.abs(gap) * np.cos(a)  # both are rounding
+        bearing = np.where(over_pole, np.pi * (gap < 0), np.arctan2(east, north))
         return np.stack([arc * np.sin(bearing), arc * np.cos(bearing)], axis=2)
 
     def _rounding_error(self) -> float:

@@ -1,16 +1,17 @@
 """How a call runs: on which build, on how many threads, and whether it shows its progress."""
 
+import functools
 import math
 import os
 import platform
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,21 @@ MAX_THREADS = 1024
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+if TYPE_CHECKING:
+    cached_property = functools.cached_property  # noqa: TID251
+else:
+
+    class cached_property(functools.cached_property):  # noqa: TID251
+        """The standard one, without the lock that all objects of a class share before Python 3.12.
+
+        A child that is forked while another thread holds that lock would wait for it for ever.
+        """
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def cpu_quota(
@@ -50,7 +66,7 @@ def cpu_quota(
     return quota
 
 
-@lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=1)
 def _recent_quota(second: int) -> float:
     """Reading the files takes as long as a small fit does, so a reading serves for a second."""
     return cpu_quota()
@@ -63,6 +79,14 @@ def default_threads() -> int:
         processors = core.bound_processors() or len(os.sched_getaffinity(0))
         threads = min(threads, processors, _recent_quota(int(time.monotonic())))
     return max(1, math.ceil(threads))
+
+
+def _pop(shared: list[T]) -> T | None:
+    """Take the last item of a list that other threads take from too, if there is one."""
+    try:
+        return shared.pop()
+    except IndexError:
+        return None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,15 +102,36 @@ class Runtime:
             return cls(default_threads(), bool(progress))
         return cls(whole_number("n_threads", n_threads, 1, MAX_THREADS), bool(progress))
 
-    def map(self, task: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
-        """Yield the results in order. The tasks should spend their time outside the GIL."""
-        if self.threads == 1 or len(items) < 4:
-            yield from map(task, items)
-            return
-        from concurrent.futures import ThreadPoolExecutor
+    def map(self, task: Callable[[T], U], items: Sequence[T]) -> list[U]:
+        """Return the results in order. The tasks should spend their time outside the GIL.
 
-        with ThreadPoolExecutor(self.threads) as pool:
-            yield from pool.map(task, items)
+        The caller works too, and does so alone if no thread can be started.
+        """
+        pending, failures = list(enumerate(items))[::-1], list[BaseException]()
+        results: dict[int, U] = {}
+
+        def work() -> None:
+            try:
+                while taken := _pop(pending):
+                    results[taken[0]] = task(taken[1])
+            except BaseException as error:
+                pending.clear()
+                failures.append(error)
+
+        helpers = []
+        try:
+            with suppress(RuntimeError):  # no thread to spare, or the interpreter is exiting
+                for _ in range(min(self.threads, len(items)) - 1 if len(items) >= 4 else 0):
+                    (helper := threading.Thread(target=work)).start()
+                    helpers.append(helper)
+            work()
+        finally:
+            pending.clear()
+            for helper in helpers:
+                helper.join()
+        if failures:
+            raise failures[0]
+        return [results[i] for i in range(len(items))]
 
     @contextmanager
     def stage(self, label: str) -> Iterator[Callable[[float], None]]:
@@ -117,9 +162,9 @@ def build_config() -> dict[str, str | int | bool]:
     """Describe this build and how it runs here, for bug reports.
 
     Returns:
-        A dictionary of versions and settings. ``openmp`` is False in a serial build, ``simd`` is
-        ``"avx2"`` or ``"baseline"``, ``instructions`` is ``"avx2"``, ``"sse2"``, ``"neon"`` or
-        ``"plain"``, and ``n_threads`` is the default thread count.
+        A dictionary of versions and settings. ``openmp`` is False in a build that starts its
+        threads without OpenMP. ``simd`` is ``"avx2"`` or ``"baseline"``, ``instructions`` is
+        ``"avx2"``, ``"sse2"``, ``"neon"`` or ``"plain"``, and ``n_threads`` is the default count.
     """
     import scipy
 

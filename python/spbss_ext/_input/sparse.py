@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.backend import core
 from .._base.checks import require
+from .._base.runtime import cached_property
 from .._base.types import Array, Data, Integers, Mask, RowLabels
 from .._base.warnings import DataWarning, warn
 from .arrays import as_matrix, as_numbers, precision

@@ -6,13 +6,13 @@ their labels must not say otherwise.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.backend import core
 from .._base.checks import listing
+from .._base.runtime import cached_property
 from .._base.types import EPS, Array, Data, Integers, Mask, RowLabels
 from .._base.warnings import DataWarning, warn
 from .arrays import as_numbers, check_array_like, is_lazy_frame, is_xarray, precision_of

@@ -7,13 +7,13 @@ reach the client.
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from spbss_ext._base.checks import check_size, require
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data
 from spbss_ext._input.coords import Space
 from spbss_ext._input.lazy import Partitions, is_lazy

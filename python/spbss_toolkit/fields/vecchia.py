@@ -18,12 +18,12 @@ sets N(i).
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Ids, Integers, Mask
 from spbss_ext._segments import Segments
 from spbss_ext._sites import Sites

@@ -6,13 +6,13 @@ errors. The inverse of the fit's transform then leads to the user's units.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import MAX_MATRIX_ENTRIES
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers, RowLabels
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._result import SBSSResult

@@ -8,10 +8,10 @@ more set of values, which shares the weights. The differences between the sets a
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import IDENTITY

@@ -7,13 +7,12 @@ inverse Cholesky factor of the covariance matrix.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Ids, Integers
 from spbss_ext._sites import Sites
 

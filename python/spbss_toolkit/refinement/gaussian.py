@@ -4,11 +4,10 @@ With the right covariances K the estimate reaches the Cramér-Rao bound. Each ro
 model to each source, and then solves the equations.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array
 from spbss_ext._whitening import square_roots
 

@@ -5,11 +5,10 @@ The winner's equations are then solved, with an allowance for noise if the data 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Mask
 from spbss_ext._diagonalize import Stopping, diagonalize, rotate
 from spbss_ext._whitening import square_roots

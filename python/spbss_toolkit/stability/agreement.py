@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._whitening import square_roots
 

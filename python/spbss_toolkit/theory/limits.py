@@ -10,13 +10,12 @@ and `spbss_ext.reference` with it, multiplies matrices of p^2 rows.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from spbss_ext._base.checks import listing, whole_number
 from spbss_ext._base.pickling import PublicClass, public
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Metric
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._kernels import Kernel, Kernels, is_auto, parse_kernels
