@@ -18,10 +18,10 @@ from typing import Any
 BRINGS = {
     "plot": {"matplotlib"},
     "cli": {"matplotlib", "openpyxl", "pandas", "pyarrow", "xlrd"},
-    "geo": {"geopandas", "pandas", "pyogrio", "pyproj", "rasterio", "shapely"},
+    "geo": {"geopandas", "netCDF4", "pandas", "pyogrio", "pyproj", "rasterio", "shapely", "xarray"},
     "sklearn": {"sklearn"},
     "dask": {"dask", "distributed", "pandas", "pyarrow"},
-    "test": {"libpysal", "polars", "rioxarray", "xarray"},
+    "test": {"libpysal", "polars", "rioxarray"},
 }
 
 

@@ -318,8 +318,17 @@ _KINDS: dict[str, Any] = {"ball": Ball, "ring": Ring, "gauss": Gauss, "rings": r
 _EXAMPLES = "'ball:50', 'ring:25:50', 'rings:0,25,50' or 'gauss:10'"
 
 
+def is_weighted(kernel: Kernel) -> bool:
+    """Say whether a kernel's weight depends on more than the shell that a pair lies in."""
+    return isinstance(kernel, Custom) or bool(sector_of(kernel) or decay_of(kernel))
+
+
 def is_auto(kernels: object) -> bool:
     return isinstance(kernels, str) and kernels.strip().lower() == "auto"
+
+
+def is_adjacent(kernels: object) -> bool:
+    return isinstance(kernels, str) and kernels.strip().lower() == "adjacent"
 
 
 def parse_kernels(kernels: Kernels) -> tuple[Kernel, ...]:
@@ -336,6 +345,8 @@ def _flatten(spec: Any) -> list[Kernel]:
         return [spec]
     if is_auto(spec):
         raise ValueError(f"'auto' cannot be used here; name kernels such as {_EXAMPLES}")
+    if is_adjacent(spec):
+        raise ValueError(f"'adjacent' is for a raster, and stands alone; here use {_EXAMPLES}")
     if isinstance(spec, str):
         return _from_string(spec)
     if isinstance(spec, numbers.Real):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._base.types import Array, Integers
-from ._kernels import Custom, Kernel, Ring, decay_of, includes_zero, reach, sector_of
+from ._kernels import Custom, Kernel, Ring, decay_of, includes_zero, is_weighted, reach, sector_of
 from ._sample import PairSums, SumRequest
 from ._sites import EARTH_RADIUS, to_chord
 
@@ -51,7 +51,7 @@ def search_pairs(
     for i, kernel in enumerate(kernels):
         shell, sector = _shell(kernel, metric, slack), sector_of(kernel)
         function = kernel._weigh if isinstance(kernel, Custom) else None
-        if sector or function or decay_of(kernel):
+        if is_weighted(kernel):
             weighted[i] = (*shell, decay_of(kernel), sector and (*sector, slack), function)
         else:
             plain[i] = shell

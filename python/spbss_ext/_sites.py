@@ -16,7 +16,7 @@ from ._base.runtime import Runtime, cached_property
 from ._base.types import EPS, Array, Data, Integers, Mask
 from ._input.coords import Space, as_coords
 from ._input.labels import Times
-from ._kernels import Kernel, Ring, reach, rings, time_lag
+from ._kernels import Kernel, Ring, is_weighted, reach, rings, time_lag
 from ._segments import Segments
 
 EARTH_RADIUS = 6371.0088  # the mean radius, in km
@@ -215,8 +215,20 @@ class Sites:
         if n * n / 2 <= pair_limit():
             return
         for by_time in {time_lag(kernel) is not None for kernel in kernels}:
-            widest = max((k for k in kernels if (time_lag(k) is not None) == by_time), key=reach)
-            check_pairs(widest, n * self._mean_neighbors(reach(widest), by_time) / 2)
+            own = [kernel for kernel in kernels if (time_lag(kernel) is not None) == by_time]
+            check_search(
+                self.search(by_time)[0], own, n, self.metric, self.slack, self.runtime.threads
+            )
+
+
+def check_search(
+    search: "SiteIndex", kernels: Sequence[Kernel], n: int, metric: str, slack: float, threads: int
+) -> None:
+    """Refuse too many pairs. Rows at one site cost a ball or a ring as little as one row does."""
+    for weighted in set(map(is_weighted, kernels)):
+        widest = max((kernel for kernel in kernels if is_weighted(kernel) == weighted), key=reach)
+        chord = to_chord(reach(widest), metric) + slack
+        check_pairs(widest, n * search.mean_neighbors(chord, threads, each_copy=weighted) / 2)
 
 
 def auto_edges(distances: Array, slack: float) -> Array:

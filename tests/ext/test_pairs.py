@@ -79,3 +79,15 @@ def test_whitening_by_a_kernel(scatter, whitening):
     assert_close(ours.unmixing, theirs.unmixing, 1e-7)
     with pytest.raises(ValueError, match="not positive definite"):
         sb.jd_sbss(COORDS, X, "ball:1", whitening="ring:2:3")
+
+
+def test_a_pair_across_a_pole_lies_along_a_meridian():
+    coords, X, lags = [[25, 88], [-155, 88]], [[1.0], [1.0]], []
+    options = {"metric": "haversine", "center": False}
+    arc = np.radians(4) * 6371.0088
+    for module in (sb, sb.reference):
+        (found,) = module.local_covariances(coords, X, sb.Gauss(200), **options).ravel()
+        assert found - 1 == pytest.approx(np.exp(-((1.6448536 * arc / 200) ** 2) / 2), rel=1e-5)
+        kernel = sb.Custom(lambda h: lags.append(h) or np.ones(len(h)), 500)
+        module.local_covariances(coords, X, kernel, **options)
+    assert_close(np.abs(np.vstack(lags)).max(axis=0), [0, arc])

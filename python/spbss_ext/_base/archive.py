@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .atomic import FilePath, replacing
+from .atomic import FilePath, Outputs, is_stream, not_whole
 
 if TYPE_CHECKING:  # like json, it is imported on first use, to keep the package's import quick
     import zipfile
@@ -60,10 +60,20 @@ class Writer:
 
     def save(self, path: FilePath) -> None:
         import json
+        import zipfile
 
         header = json.dumps(self.header)
-        with replacing(path) as draft, draft.open("wb") as file:
-            np.savez(file, format_version=VERSION, header=header, **self.arrays)
+        with Outputs() as outputs, outputs.drafting(path) as draft:
+            with draft.open("wb") as file:
+                np.savez(file, format_version=VERSION, header=header, **self.arrays)
+            if not is_stream(draft):
+                try:
+                    with zipfile.ZipFile(draft) as archive:
+                        damaged = archive.testzip()
+                except zipfile.BadZipFile as error:
+                    raise not_whole(error) from error
+                if damaged:
+                    raise not_whole(f"{damaged} is damaged")
 
 
 class Reader:

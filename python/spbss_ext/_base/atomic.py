@@ -1,21 +1,25 @@
-"""A file is written beside its target and then renamed, so a failed write loses nothing."""
+"""The one writer of files. A set of outputs replaces the old one whole, or not at all.
+
+Each file is drafted under its own name in a hidden folder beside its target, where a library may
+add sidecar files. Whoever writes a draft also reads it back. Only when all drafts are finished do
+they take the place of the old files, and if one cannot, those that already have are taken back.
+"""
 
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
 
-
-def check_folder(path: FilePath) -> None:
-    """Refuse a path whose folder is missing, or that is a folder itself."""
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+# What other programs keep beside a file, and would apply to its successor.
+_RASTER_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
+SIDECARS = {
+    ".tif": _RASTER_SIDECARS,
+    ".tiff": _RASTER_SIDECARS,
+    ".gpkg": ("-wal", "-shm", "-journal", ".aux.xml"),
+}
 
 
 def is_stream(path: FilePath) -> bool:
@@ -23,21 +27,146 @@ def is_stream(path: FilePath) -> bool:
     return Path(path).is_char_device() or Path(path).is_fifo()
 
 
-@contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which takes the place of `path` on success."""
+def _new_hidden_folder(parent: Path, path: FilePath) -> Path:
+    try:
+        (folder := parent / f".spbss-{os.urandom(6).hex()}").mkdir()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror} in {parent}") from error
+    return folder
+
+
+def check_folder(path: FilePath, *, create: bool = False) -> None:
+    """Refuse a path that is a folder, or whose folder cannot be written to.
+
+    That folder must exist, unless the caller will `create` it.
+    """
     if is_stream(path):
-        yield Path(path)
         return
     target = Path(path).resolve()
-    check_folder(path)
-    draft = target.with_name(f".{os.urandom(4).hex()}.{target.name}")
-    try:
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(stat.S_IMODE(target.stat().st_mode))
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    folder = next(each for each in target.parents if each.exists() or not create)
+    if not folder.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    _new_hidden_folder(folder, path).rmdir()
+
+
+def not_whole(detail: object) -> OSError:
+    """Return the error for a draft that does not read back as it was written."""
+    return OSError(f"it cannot be read back whole ({detail}); is the disk full?")
+
+
+def _with_sidecars(target: Path) -> list[Path]:
+    endings = ("", *SIDECARS.get(target.suffix.lower(), ()))
+    return [target.with_name(target.name + ending) for ending in endings]
+
+
+class Outputs:
+    """The files of one run, which replace the old ones at the end of a `with` block.
+
+    No file among the `inputs` is ever replaced or removed.
+    """
+
+    def __init__(self, inputs: Iterable[FilePath | None] = ()) -> None:
+        self._inputs = [Path(path) for path in inputs if path and Path(path).is_file()]
+        self._folders: dict[Path, Path] = {}  # the hidden one in each folder that changes
+        self._drafts: dict[Path, Path | None] = {}  # by target; None removes it
+
+    def _is_input(self, path: Path) -> bool:
+        return path.is_file() and any(path.samefile(each) for each in self._inputs)
+
+    def check(self, path: FilePath, *, create: bool = False) -> None:
+        """Refuse, before the work, a path that could not be written after it."""
+        if self._is_input(Path(path)):
+            raise ValueError(f"{path} is an input, and would be overwritten; name another output")
+        check_folder(path, create=create)
+
+    def _hidden(self, target: Path, kind: str) -> Path:
+        """Return the place of a target's "new" or "old" version."""
+        if target.parent not in self._folders:
+            self._folders[target.parent] = _new_hidden_folder(target.parent, target)
+        (folder := self._folders[target.parent] / kind).mkdir(exist_ok=True)
+        return folder / target.name
+
+    @contextmanager
+    def drafting(self, path: FilePath) -> Iterator[Path]:
+        """Yield where to write the file that is meant for `path`."""
+        if is_stream(path):
+            yield Path(path)
+            return
+        self.check(path)
+        target = Path(path).resolve()
+        try:
+            # Its format is told by the suffix, which the target of a link may not share.
+            yield (draft := self._hidden(target.with_name(Path(path).name), "new"))
+            endings = (each.name.removeprefix(draft.name) for each in _with_sidecars(draft))
+            for ending in endings:
+                made = draft.with_name(draft.name + ending)
+                if kept := made.exists() or not ending:
+                    with made.open("r+b") as file:
+                        os.fsync(file.fileno())
+                self._drafts[target.with_name(target.name + ending)] = made if kept else None
+        except OSError as error:
+            raise OSError(*_described(error, f"cannot write {path}")) from error
+
+    def write_bytes(self, path: FilePath, content: bytes) -> None:
+        with self.drafting(path) as draft:
+            draft.write_bytes(content)
+            if not is_stream(draft) and draft.read_bytes() != content:
+                raise not_whole("it differs")
+
+    def remove(self, path: Path) -> None:
+        """Take away an earlier run's file, which this one has no successor for."""
+        if not self._is_input(path):
+            for each in _with_sidecars(path.parent.resolve() / path.name):
+                self._drafts.setdefault(each, None)
+
+    def _replace_all(self) -> None:
+        done: list[tuple[Path, Path | None]] = []  # each target, and where its old version is
+        try:
+            for target, draft in self._drafts.items():
+                old = self._hidden(target, "old") if target.is_file() else None
+                done.append((target, old))
+                if old and draft:
+                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
+                    with suppress(OSError):  # with a link, readers never find the file missing
+                        os.link(target, old)
+                if old and not old.exists():
+                    os.replace(target, old)
+                if draft:
+                    os.replace(draft, target)
+        except BaseException as error:
+            self._take_back(done)
+            if isinstance(error, OSError):
+                raise OSError(*_described(error, f"cannot replace {target}")) from error
+            raise
+
+    def _take_back(self, done: list[tuple[Path, Path | None]]) -> None:
+        """Restore the old files. If even that fails, their hidden folders are left in place."""
+        folders, self._folders = self._folders, {}
+        for target, old in reversed(done):
+            if old is None:
+                if target.is_file():
+                    target.unlink()
+            elif old.exists() and not (target.exists() and target.samefile(old)):
+                os.replace(old, target)
+        self._folders = folders
+
+    def __enter__(self) -> "Outputs":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        import shutil
+
+        try:
+            if kind is None:
+                self._replace_all()
+        finally:
+            for folder in self._folders.values():
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _described(error: OSError, what: str) -> tuple[object, ...]:
+    """Return the arguments of an error of the same number, which says what failed."""
+    message = f"{what}: {error.strerror or error}"
+    return (error.errno, message) if error.errno else (message,)

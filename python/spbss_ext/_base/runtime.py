@@ -102,11 +102,16 @@ class Runtime:
             return cls(default_threads(), bool(progress))
         return cls(whole_number("n_threads", n_threads, 1, MAX_THREADS), bool(progress))
 
-    def map(self, task: Callable[[T], U], items: Sequence[T]) -> list[U]:
-        """Return the results in order. The tasks should spend their time outside the GIL.
+    def map(self, task: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+        """Yield the results in order. The tasks should spend their time outside the GIL."""
+        if self.threads == 1:
+            yield from map(task, items)
+            return
+        for begin in range(0, len(items), step := 4 * self.threads):  # so that few results wait
+            yield from self._map_at_once(task, items[begin : begin + step])
 
-        The caller works too, and does so alone if no thread can be started.
-        """
+    def _map_at_once(self, task: Callable[[T], U], items: Sequence[T]) -> list[U]:
+        """The caller works too, and does so alone if no thread can be started."""
         pending, failures = list(enumerate(items))[::-1], list[BaseException]()
         results: dict[int, U] = {}
 
@@ -121,7 +126,7 @@ class Runtime:
         helpers = []
         try:
             with suppress(RuntimeError):  # no thread to spare, or the interpreter is exiting
-                for _ in range(min(self.threads, len(items)) - 1 if len(items) >= 4 else 0):
+                for _ in range(min(self.threads, len(items)) - 1):
                     (helper := threading.Thread(target=work)).start()
                     helpers.append(helper)
             work()

@@ -164,6 +164,7 @@ class Encoding:
     high: Array
     scale: Array
     offset: Array
+    wrap: Array | None = None  # what makes a negative number the unsigned one that it stands for
 
     @classmethod
     def of(cls, variables: Sequence[Data]) -> "Encoding | None":
@@ -172,7 +173,9 @@ class Encoding:
         ranges = np.array([_valid_range(variable) for variable in variables])
         scale = _attribute(variables, "scale_factor", "scales", 1)
         offset = _attribute(variables, "add_offset", "offsets", 0)
-        if not any(codes) and np.isinf(ranges).all() and (scale == 1).all() and not offset.any():
+        wrap = np.array([_wrap(variable.attrs, variable.dtype) for variable in variables])
+        plain = (scale == 1).all() and not offset.any() and not wrap.any()
+        if plain and not any(codes) and np.isinf(ranges).all():
             return None
         rounds = range(max(map(len, codes)))
         return cls(
@@ -182,6 +185,7 @@ class Encoding:
             high=ranges[:, 1],
             scale=scale,
             offset=offset,
+            wrap=wrap if wrap.any() else None,
         )
 
     @classmethod
@@ -193,6 +197,8 @@ class Encoding:
 
     def decode(self, stored: Array) -> tuple[Array, Mask]:
         """Return the true values with NaN for no data, and the cells declared to hold none."""
+        if self.wrap is not None:
+            stored = stored + (stored < 0) * self.wrap
         hidden = (stored < self.low) | (stored > self.high) | (np.isnan(stored) & self.nan_is_code)
         for code in self.codes:
             hidden |= stored == code
@@ -208,9 +214,16 @@ def _numbers(value: Any) -> list[float]:
     return [float(item) for item in items if isinstance(item, int | float | np.number)]
 
 
+def _wrap(attributes: dict[str, Any], dtype: Any) -> float:
+    """Return 2^bits for signed integers that are declared to be unsigned, and else 0."""
+    unsigned = str(attributes.get("_Unsigned")).lower() == "true" and np.dtype(dtype).kind == "i"
+    return 256.0 ** np.dtype(dtype).itemsize if unsigned else 0.0
+
+
 def _codes(variable: Data) -> list[float]:
     """Return the codes as the stored type holds them. xarray turns those it decodes into NaN."""
     codes = [code for key in CODE_KEYS for code in _numbers(variable.attrs.get(key))]
+    codes = [code + _wrap(variable.attrs, variable.dtype) if code < 0 else code for code in codes]
     if variable.dtype.kind == "f":
         with np.errstate(over="ignore"):
             codes = np.array(codes).astype(variable.dtype).tolist()
@@ -220,15 +233,35 @@ def _codes(variable: Data) -> list[float]:
 
 
 def _valid_range(variable: Data) -> list[float]:
-    """Return the valid range. It is in stored units, so it lapses once xarray has scaled them."""
-    scaled = "scale_factor" in variable.encoding or "add_offset" in variable.encoding
-    attrs = {} if scaled else variable.attrs
+    """Return the valid range in the units of the values, which xarray may have unpacked.
+
+    By the CF conventions, it is in stored units unless it is a float and they are integers.
+    """
+    attrs, packing = variable.attrs, variable.encoding
     ends = _numbers(attrs.get("valid_range"))
-    if len(ends) == 2:
+    if len(ends) != 2:
+        ends = [*(_numbers(attrs.get("valid_min")) or [-np.inf])[:1]]
+        ends += (_numbers(attrs.get("valid_max")) or [np.inf])[:1]
+    if np.isinf(ends).all():
         return ends
-    low = _numbers(attrs.get("valid_min")) or [-np.inf]
-    high = _numbers(attrs.get("valid_max")) or [np.inf]
-    return [low[0], high[0]]
+    stored = np.dtype(packing.get("dtype", variable.dtype))
+    given = (attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs)
+    whole = stored.kind in "iu"
+    unpacked = whole and np.asarray(next(given)).dtype.kind == "f"
+    if not unpacked:
+        wrap = _wrap({**packing, **attrs}, stored)
+        ends = [end + wrap if -np.inf < end < 0 else end for end in ends]
+    decoded = "scale_factor" in packing or "add_offset" in packing
+    scale, offset = (
+        (_numbers((packing if decoded else attrs).get(key)) or [default])[0]
+        for key, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    if unpacked:
+        ends = sorted((end - offset) / scale for end in ends)
+    # A margin allows for the rounding of unpacked values.
+    margins = [0.5, 0.5] if whole else [1e-6 * abs(end) if decoded else 0 for end in ends]
+    ends = [ends[0] - margins[0], ends[1] + margins[1]]
+    return sorted(end * scale + offset for end in ends) if decoded else ends
 
 
 def _attribute(variables: Sequence[Data], key: str, by_band: str, default: float) -> Array:

@@ -5,6 +5,7 @@ their labels must not say otherwise.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,12 +92,21 @@ def row_name(index: RowLabels, i: Any) -> str:
     return f"row {i}" if index is None or str(index[i]) == str(i) else f"row {i} ({index[i]})"
 
 
+def _arrow_index(data: Data) -> list[str]:
+    """Return the columns in which an Arrow table keeps the index of the frame it was made from."""
+    metadata = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
+    return [name for name in metadata.get("index_columns", ()) if name in data.column_names]
+
+
 def row_labels(data: Data) -> RowLabels:
     """Return the labels of the first axis, if the input has any."""
     if isinstance(data, Table) or hasattr(type(data), "iloc"):
         return data.index
     if is_xarray(data) and data.sizes:
         return data.indexes.get(next(iter(data.sizes)))
+    if hasattr(type(data), "column_names") and (names := _arrow_index(data)):
+        with suppress(ImportError):  # labels need pandas
+            return data.select(names).to_pandas().index
     return None
 
 
@@ -112,7 +122,8 @@ def column_names(data: Data) -> tuple[str, ...] | None:
         labelled = data.ndim > 1 and data.dims[-1] in data.coords
         return tuple(map(str, data[data.dims[-1]].values)) if labelled else None
     if hasattr(type(data), "column_names"):
-        return tuple(data.column_names)
+        index = _arrow_index(data)
+        return tuple(name for name in data.column_names if name not in index)
     is_frame = hasattr(type(data), "columns") and hasattr(type(data), "to_numpy")
     return tuple(map(str, data.columns)) if is_frame else None
 
@@ -186,7 +197,7 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
         values.T.copy(),
         eps=np.array([precision_of(each) for each in series]),
         columns=tuple(names[j] for j in positions),
-        index=row_labels(series[0]),
+        index=row_labels(series[0] if is_xarray(frame) else frame),
         screened=False,
     )
 
@@ -195,7 +206,9 @@ def column_at(frame: Data, names: tuple[str, ...], j: int) -> Data:
     """Return one column of a frame with these headings, in its own type."""
     if hasattr(type(frame), "iloc"):
         return frame.iloc[:, j]
-    return frame.column(j) if hasattr(type(frame), "column_names") else frame[names[j]]
+    if hasattr(type(frame), "column_names"):
+        return frame.column([i for i, name in enumerate(frame.column_names) if name in names][j])
+    return frame[names[j]]
 
 
 def is_default_index(index: RowLabels) -> bool:

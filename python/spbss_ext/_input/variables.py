@@ -102,7 +102,9 @@ def as_factors(left_name: str, left: Data, right_name: str, right: Data) -> tupl
 def dimension_direction(array: Data, dim: Hashable) -> int | None:
     """Return EAST, NORTH or UP, if a dimension's attributes or name say so."""
     attrs = array[dim].attrs
-    hints = (_CF_AXES.get(attrs.get("axis")), direction(attrs.get("standard_name")), direction(dim))
+    units = str(attrs.get("units"))
+    texts = attrs.get("standard_name"), units if units.startswith("degree") else None, dim
+    hints = (_CF_AXES.get(attrs.get("axis")), *map(direction, texts))
     return next((each for each in hints if each is not None), None)
 
 

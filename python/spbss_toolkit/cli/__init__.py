@@ -4,10 +4,13 @@ Each subcommand has a module with a function `run`. Data pass from `reading` and
 `estimation` to `output` and `reports`.
 """
 
+import io
 import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 
 from spbss_ext._base.warnings import SBSSWarning
 
@@ -16,6 +19,33 @@ from .arguments import parse
 from .messages import WarningLog, say, with_flags
 
 COMMANDS = {"demo": demo.run, "fit": fit.run, "transform": transform.run, "predict": predict.run}
+NOT_GEOREFERENCED = "Dataset has no geotransform|The given matrix is equal to Affine.identity"
+
+
+class Terminated(BaseException):
+    """SIGTERM unwinds the command as Ctrl-C does, so that no draft stays behind."""
+
+
+def _terminate(*_: object) -> None:
+    raise Terminated
+
+
+@contextmanager
+def _own_process(log: WarningLog) -> Iterator[None]:
+    """Set up what belongs to the whole process, and restore it. The library itself never does."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", SBSSWarning)
+        warnings.filterwarnings("ignore", NOT_GEOREFERENCED)
+        warnings.showwarning = log.show
+        with suppress(ValueError):  # only the main thread handles signals
+            previous = signal.signal(signal.SIGTERM, _terminate)
+            stack.callback(signal.signal, signal.SIGTERM, previous or signal.SIG_DFL)
+        for stream in (sys.stdout, sys.stderr):  # whose encoding may lack a column's letters
+            if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+                stack.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        yield
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,13 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     log = WarningLog()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", SBSSWarning)
-            warnings.showwarning = log.show
+        with _own_process(log):
             COMMANDS[args.command](args, log)
     except KeyboardInterrupt:
         say("interrupted")
         return 130
+    except Terminated:
+        say("terminated")
+        return 143
     except BrokenPipeError:  # the reader has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -45,4 +76,4 @@ def _reason(error: Exception) -> str:
     """Return an error's message in the terms of the command line. A MemoryError may have none."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return with_flags(str(error)) or "out of memory"
+    return with_flags(getattr(error, "strerror", None) or str(error)) or "out of memory"

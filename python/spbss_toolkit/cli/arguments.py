@@ -63,7 +63,7 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1251 (default: UTF-8, UTF-16 or Windows-1252, as found)")
     add(
         "--sheet",
-        help="the worksheet, layer or NetCDF variable (default: the first that suits)",
+        help="the worksheet, layer, or NetCDF variable or group (default: the first that suits)",
     )
     add("--grid-shape", nargs="+", type=int, metavar="N", help="NX NY [NZ] of a GSLIB grid")
 
@@ -103,7 +103,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._Argumen
         action="extend",
         metavar="KERNEL",
         help="such as rings:0,25,50 ring:25:50 ball:50 gauss:10, in the units of the coordinates; "
-        "append :azimuth=30:tolerance=20 or :lag=1 (default: auto)",
+        "append :azimuth=30:tolerance=20 or :lag=1. For a raster also adjacent (default: auto)",
     )
     add(
         "--method",

@@ -1,10 +1,11 @@
 """The command spbss demo mixes four simulated fields, and shows how well they are recovered."""
 
+import io
 from argparse import Namespace
 
 import numpy as np
 
-from spbss_ext._base.atomic import replacing
+from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array
 from spbss_ext._mdi import mdi
@@ -61,9 +62,11 @@ def _write(args: Namespace, log: WarningLog, coords: Array, X: Array, sources: A
         draw_map(ax, coords, values, title=name, scale="signed")
     args.out.mkdir(parents=True, exist_ok=True)
     survey = args.out / "survey.csv"
-    with replacing(survey) as path, replacing(args.out / "demo.png") as picture:
-        write_table(table.round(4).rename_axis("ID").reset_index(), path)
-        figure.savefig(picture, dpi=70)
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=70)
+    with Outputs() as outputs:
+        with outputs.drafting(survey) as draft:
+            write_table(table.round(4).rename_axis("ID").reset_index(), draft)
+        outputs.write_bytes(args.out / "demo.png", picture.getvalue())
     words = ["fit", str(survey), "--coords", "x", "y", "--refine", "--out", str(args.out)]
     print("\nThe same from the file: spbss", *words, flush=True)
     fit.run(parse(words), log)

@@ -16,7 +16,7 @@ from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.observations import GapPolicy
-from spbss_ext._kernels import Kernels, is_auto, parse_kernels
+from spbss_ext._kernels import Kernels, parse_kernels
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import Sample
 from spbss_ext._sbss import jd_sbss
@@ -49,7 +49,8 @@ def runtime_options(args: Namespace) -> dict[str, Any]:
 
 def kernels_of(args: Namespace) -> Kernels:
     """Return --kernels as the estimators take it."""
-    return "auto" if args.kernels in (None, ["auto"]) else args.kernels
+    words = args.kernels or ["auto"]
+    return words[0] if words in (["auto"], ["adjacent"]) else words
 
 
 def check_options(args: Namespace) -> None:
@@ -69,7 +70,7 @@ def check_options(args: Namespace) -> None:
         raise ValueError(
             f"--noise-test {args.noise_test} needs all components; use --pca for fewer"
         )
-    if not is_auto(kernels_of(args)):
+    if not isinstance(kernels_of(args), str):
         parse_kernels(args.kernels)
 
 

@@ -3,17 +3,17 @@
 import json
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from spbss_ext._base.atomic import replacing
+from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import require, whole_number
 
 from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
+from ..io.geotiff import GeoTiff
 from ..io.tables import write_table
-from ..io.writers import write_raster
 from ..stability.assessment import verdict
 from .estimation import (
     assess,
@@ -25,11 +25,13 @@ from .estimation import (
 )
 from .messages import WarningLog, say
 from .output import with_results
-from .reading import read_scene
+from .reading import outputs_of, read_scene
 from .reports.components import FitOutcome, report
 from .samples import SampleTable
 
 OUTLIER = "outlier"
+COMMON_FILES = ("unmixing.csv", "mixing.csv", "loadings.csv", "model.npz", "report.html")
+OPTIONAL_FILES = ("sources.csv", "sources.tif", "outliers.tif")
 
 Writers = dict[str, Callable[[Path], object]]
 
@@ -40,18 +42,23 @@ def run(args: Namespace, log: WarningLog) -> None:
     whole_number("--random-state", args.random_state, 0)
     if args.out.exists() and not args.out.is_dir():
         raise ValueError(f"--out must be a folder, but {args.out} is a file")
+    outputs, is_scene = outputs_of(args), is_raster(args.file)
+    own = (
+        ["sources.tif", *(["outliers.tif"] if args.refine else [])] if is_scene else ["sources.csv"]
+    )
+    for name in (*own, *COMMON_FILES):
+        outputs.check(args.out / name, create=True)
     writers: Writers
-    if is_raster(args.file):
+    if is_scene:
         with read_scene(args, args.columns, args.exclude or ()) as scene:
             fit, n_signals = fit_scene(args, scene.cube)
             held = assess(args, fit, scene.cube)
         outcome = FitOutcome(fit, scene, n_signals, held, log.texts)
-        write = partial(write_raster, place=scene.place, crs=fit.crs)
-        writers = {"sources.tif": partial(write, cube=fit.sources, names=fit.component_names)}
+        tiff = GeoTiff(scene.cube.shape[:2], fit.component_names, scene.location)
+        writers = {"sources.tif": partial(tiff.write, cube=fit.sources)}
         if fit.outliers is not None:
-            writers["outliers.tif"] = partial(
-                write, cube=fit.outliers[..., None] * 1.0, names=[OUTLIER]
-            )
+            flags = fit.outliers[..., None] * 1.0
+            writers["outliers.tif"] = partial(replace(tiff, names=[OUTLIER]).write, cube=flags)
     else:
         data = SampleTable.of(args)
         fit = estimate(args, data)
@@ -63,10 +70,10 @@ def run(args: Namespace, log: WarningLog) -> None:
         if fit.outliers is not None:
             sources = with_results(sources, [OUTLIER], fit.outliers.astype(int))
         writers = {"sources.csv": partial(write_table, sources)}
-    _finish(args, outcome, writers)
+    _finish(args, outcome, writers, outputs)
 
 
-def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
+def _finish(args: Namespace, outcome: FitOutcome, writers: Writers, outputs: Outputs) -> None:
     """Write all the files, none of which replaces an earlier one until all are whole."""
     fit, held = outcome.fit, outcome.stability
     page = report(args, outcome)
@@ -82,13 +89,18 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
         "mixing.csv": table("mixing", "variable"),
         "loadings.csv": table("loadings", "variable"),
         "model.npz": partial(fit.save, sources="sources.csv" in writers),
-        "report.html": lambda path: path.write_text(page, encoding="utf-8"),
     }
     args.out.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
+    with outputs:
         for name, write in writers.items():
-            write(stack.enter_context(replacing(args.out / name)))
-    say(f"wrote {', '.join(writers)} to {args.out}")
+            with outputs.drafting(args.out / name) as draft:
+                write(draft)
+        outputs.write_bytes(args.out / "report.html", page.encode())
+        if (args.out / "model.npz").exists():  # so the other files are those of an earlier run
+            for name in set(OPTIONAL_FILES) - set(writers):
+                outputs.remove(args.out / name)
+    names = [*writers, "report.html"]
+    say(f"wrote {', '.join(names)} to {args.out}")
     if not args.json:
         finding = verdict(held) if held else f"{len(fit.unmixing)} components"
         say(f"{finding}; open {args.out / 'report.html'}")
@@ -106,6 +118,6 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers) -> None:
         "pseudo_eigenvalues": fit.pseudo_eigenvalues.tolist(),
         "converged": fit.converged,
         "warnings": outcome.warnings,
-        "files": [str(args.out / name) for name in writers],
+        "files": [str(args.out / name) for name in names],
     }
     print(json.dumps(facts))

@@ -22,8 +22,9 @@ from spbss_ext._input.tables import with_nan_rows
 
 from ..io.cells import find_column
 from ..io.formats import is_geotiff
+from ..io.geotiff import GeoTiff
+from ..io.location import Location
 from ..io.tables import write_parts
-from ..io.writers import write_bands
 from ..prediction.prediction import Prediction
 from .targets import Targets
 
@@ -156,8 +157,8 @@ def write_maps(
     """
     if is_geotiff(args.out):
         cubes = (with_nan_rows(block, inside).reshape(*targets.shape, -1) for block in blocks)
-        place = targets.placement(args.grid)
-        write_bands(path, cubes, targets.shape, names=names, place=place, crs=space.crs)
+        location = Location(targets.placement(args.grid), space.crs)
+        GeoTiff(targets.shape, names, location).write_bands(path, cubes)
         return
     labels = rename_clashes(targets.labels, names)
     axes = list(labels.columns[-space.dimensions :])

@@ -4,14 +4,13 @@ A fit may take long, so whatever can be refused is refused before it starts.
 """
 
 from argparse import Namespace
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spbss_ext._base.atomic import check_folder, is_stream, replacing
+from spbss_ext._base.atomic import is_stream
 from spbss_ext._base.checks import number, require, whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, warn
@@ -19,14 +18,15 @@ from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._sites import embed
 
+from ..fields.kriging import check_cokriging
 from ..fields.lines import line_labels
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import originals
 from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_located
+from ..io.geotiff import MAX_GEOTIFF_BANDS
 from ..io.tables import check_writable
-from ..io.writers import MAX_GEOTIFF_BANDS
 from ..prediction.estimation import Recipe, separate_again
 from ..prediction.field import FieldModel
 from ..prediction.fitting import build_field, fit_field
@@ -40,7 +40,8 @@ from .estimation import (
 )
 from .messages import WarningLog, flag, say, with_flags
 from .output import MapLayers, write_maps
-from .reports.prediction import Maps, Scores, report
+from .reading import outputs_of
+from .reports.prediction import Maps, Scores, is_report, report
 from .samples import SampleTable
 from .targets import Polygons, Targets, warn_of_far_nodes
 
@@ -76,12 +77,12 @@ def _check_before_reading(args: Namespace) -> None:
     whole_number("--random-state", args.random_state, 0)
     if args.max_distance is not None:
         number("--max-distance", args.max_distance)
+    outputs_of(args).check(args.out)
     if not is_geotiff(args.out):
         check_writable(args.out)
     elif args.at:
         raise ValueError(NO_GRID)
     else:
-        check_folder(args.out)
         require("rasterio", "geo")
 
 
@@ -112,7 +113,9 @@ def _check_before_fitting(
     used &= np.isfinite(data.coords.values).all(axis=1)
     if used.any() and not args.idw:
         sites = len(np.unique(originals(data.coords.values[used])))
-        Neighborhood.of(args.n_neighbors, "nearest", sites)
+        neighborhood = Neighborhood.of(args.n_neighbors, "nearest", sites)
+        if args.n_neighbors >= sites == used.sum() and (n_gaps := int((~measured[used]).sum())):
+            check_cokriging(neighborhood, sites, measured.shape[1], n_gaps)
     if data.folds is not None and (lacking := data.folds[used].isna()).any():
         raise ValueError(f"column {data.folds.name!r} has no label in data row {lacking.idxmax()}")
 
@@ -145,18 +148,23 @@ def _field(args: Namespace, data: SampleTable) -> FieldModel:
     )
 
 
+def _beside(out: Path) -> Path:
+    """Return the usual path of an output's report."""
+    return out.with_name(f"{out.name}.html")
+
+
 def _report_path(args: Namespace) -> Path | None:
     """Return where the report goes, or None if it is declined or the output is a stream."""
     in_dev = args.out.parent == Path("/dev")  # /dev/stdout may lead to a file
     if args.no_report or (args.report is None and (is_stream(args.out) or in_dev)):
         return None
     require("matplotlib", "cli")
-    path: Path = args.report or args.out.with_name(f"{args.out.name}.html")
+    path: Path = args.report or _beside(args.out)
     if path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--report must name a file that ends in .html, not {path}")
     if path.resolve() in (args.out.resolve(), args.file.resolve()):
         raise ValueError(f"the report would replace {path}; name another file with --report")
-    check_folder(path)
+    outputs_of(args).check(path)
     return path
 
 
@@ -253,21 +261,17 @@ def run(args: Namespace, log: WarningLog) -> None:
         field._realizations(at, layers.realizations, **options) if layers.realizations else ()
     )
 
-    with ExitStack() as stack:  # neither file replaces an earlier one until both are whole
-        path = stack.enter_context(replacing(args.out))
-        write_maps(
-            args,
-            path,
-            targets,
-            inside,
-            layers.names,
-            layers.values(prediction, realizations),
-            space,
-        )
+    with outputs_of(args) as outputs:
+        with outputs.drafting(args.out) as path:
+            blocks = layers.values(prediction, realizations)
+            write_maps(args, path, targets, inside, layers.names, blocks, space)
         if page_path:
             maps = Maps(prediction, layers.thresholds, targets, inside)
-            page = report(args, data, field, scores, maps, log.texts)
-            stack.enter_context(replacing(page_path)).write_text(page, encoding="utf-8")
+            outputs.write_bytes(
+                page_path, report(args, data, field, scores, maps, log.texts).encode()
+            )
+        if is_report(_beside(args.out)):  # that of the earlier maps, unless it has a successor
+            outputs.remove(_beside(args.out))
     blank = len(inside) - filled
     note = f"; {blank} are left blank" if blank else ""
     say(f"wrote {len(inside)} locations to {args.out}{note}")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import listing, require
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
@@ -17,6 +18,7 @@ from spbss_ext._input.tables import Table, as_table
 
 from ..io import read_table
 from ..io.cells import find_column
+from ..io.formats import envi_data
 from ..io.raster import Scene, open_scene
 from .messages import flag, say
 
@@ -38,6 +40,12 @@ def declared_codes(args: Namespace) -> dict[str, list[str]]:
         column, _, code = entry.rpartition("=")
         codes.setdefault(column or "*", []).append(code)
     return codes
+
+
+def outputs_of(args: Namespace) -> Outputs:
+    """Return the writer of a command's files, which knows the files that the command reads."""
+    inputs = [vars(args).get(name) for name in ("file", "at", "mask", "model")]
+    return Outputs([*inputs, envi_data(args.file) if args.file.is_file() else None])
 
 
 def read_file(args: Namespace, file: Path, **options: Any) -> "DataFrame":
@@ -69,6 +77,8 @@ def read_samples(
     )
     if sheet := frame.attrs.get("sheet"):
         say(f"reading {sheet!r} of {args.file}")
+    if encoding := frame.attrs.get("encoding"):
+        say(f"{args.file.name} is not UTF-8, so {encoding} is assumed; if not, give --encoding")
     if skipped := frame.attrs.get("skipped"):
         say(f"rows skipped: {listing(skipped, 6)}")
     return frame
@@ -182,8 +192,8 @@ def read_scene(
         if vars(args).get("crs"):
             crs = declared_crs(cube.crs, args.crs)
             cube = replace(cube, crs=crs, in_degrees=parse_crs(args.crs).is_geographic)
-        say(f"{cube.shape[0]} x {cube.shape[1]} pixels of size {np.hypot(*cube.steps[1]):g}")
+        say(f"{cube.shape[0]} x {cube.shape[1]} pixels of size {np.hypot(*cube.steps[1]):.10g}")
         say(f"{cube.shape[2]} bands used: {listing(cube.columns or ())}")
         if scene.bad_bands:
             say(f"left out as bad bands: {listing(scene.bad_bands)}")
-        yield replace(scene, cube=cube)
+        yield replace(scene, cube=cube, location=replace(scene.location, crs=cube.crs))

@@ -21,7 +21,7 @@ from spbss_ext._input.tables import Table, as_table
 from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 from spbss_ext.compositions import ZERO_FRACTION, least_positive
 
-from ..io.cells import find_column, names_identifier
+from ..io.cells import find_column, names_date, names_identifier, names_interval
 from .messages import say
 from .reading import coordinate_frame, fields, locations, read_file, read_samples, with_crs
 
@@ -29,11 +29,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 _NUMBERED = re.compile(r"(?![MZS]NO$)[A-Z]+(NO|NR|ID)")  # MNO, ZNO and SNO are oxides
-_DATE = re.compile(r"(.*[\s_.-])?(year|yr|month|day|date|timestamp)|(year|date)[\s_.-].*", re.I)
-
-_INTERVAL = re.compile(
-    r"(depth|samp|sample|m)?[\s_.-]*(from|to)[\s_.-]*(depth|\(?(m|ft)\)?)?", re.I
-)
 
 
 def is_label(name: str, column: "Series") -> bool:
@@ -44,7 +39,7 @@ def is_label(name: str, column: "Series") -> bool:
     if column.dtype.kind not in "iuf":
         return True
     values = column.dropna().to_numpy(float)
-    if names_identifier(name) or (_DATE.fullmatch(name) and not re.search(r"per.\w+$", name, re.I)):
+    if names_identifier(name) or names_date(name):
         return name.lower() == "id" or bool((values == np.round(values)).all())
     if _NUMBERED.fullmatch(name) and len(np.unique(values)) == len(values):
         return bool((values == np.round(values)).all())
@@ -58,7 +53,7 @@ def is_location(name: str, column: "Series", coords: Array) -> bool:
     The FROM and TO of a drillhole's intervals do. A bare Y may be yttrium, so its values decide: it
     is a location if a linear regression on the coordinates explains more than 99% of its variance.
     """
-    if _INTERVAL.fullmatch(name):
+    if names_interval(name):
         return True
     if direction(name) not in (EAST, NORTH):
         return False

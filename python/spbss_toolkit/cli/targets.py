@@ -4,7 +4,10 @@ It also finds the targets inside a mask, and warns of a grid that reaches far be
 """
 
 import math
+import os
+import sys
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MAX_GRID_VALUES = 2e8
+AXIS_BYTES, VARIABLE_BYTES = 40, 32  # the least that a node takes for each
 MAX_FAR_SHARE = 0.15  # of a grid's nodes that may be far from the samples without a warning
 # The spacing along lines says nothing of the gaps between them, so thin them to about this many.
 LINE_SITES = 100
@@ -96,10 +100,14 @@ class Targets:
             below, above = mask.margins(low, high, args.max_distance)
             low, high = low - step * np.ceil(below / step), high + above
         counts = [math.ceil(min(length / step, 1e18) - 1e-9) + 1 for length in high - low]
-        if math.prod(counts) * data.X.values.shape[1] > MAX_GRID_VALUES:
+        m, p, memory = math.prod(counts), data.X.values.shape[1], _memory_limit()
+        needed = m * (AXIS_BYTES * len(counts) + VARIABLE_BYTES * p)
+        if m * p > MAX_GRID_VALUES or needed > memory:
+            size = f", which need over {needed / 1e9:.3g} of {memory / 1e9:.3g} GB"
             raise ValueError(
-                f"--grid {step:g} gives {' x '.join(map(str, counts))} nodes; the step is in the "
-                f"units of the coordinates, which span {(high - low).max():g}"
+                f"--grid {step:g} gives {' x '.join(map(str, counts))} nodes"
+                f"{size if needed > memory else ''}; the step is in the units of the coordinates, "
+                f"which span {(high - low).max():g}"
             )
         axes = [start + step * np.arange(count) for start, count in zip(low, counts, strict=True)]
         axes[1:2] = [axis[::-1] for axis in axes[1:2]]
@@ -117,6 +125,20 @@ class Targets:
         """Return the affine transform of a grid's horizontal slice. Nodes are pixel centres."""
         west, north = self.places.values[0, :2].tolist()
         return step, 0, west - step / 2, 0, -step, north + step / 2
+
+
+def _memory_limit() -> float:
+    """Return how many bytes the machine, a container or a cap allows, where that can be known."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):  # no such control group, or "max"
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
 def _without_jump(longitudes: Array) -> Array:

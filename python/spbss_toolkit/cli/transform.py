@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spbss_ext._base.atomic import check_folder, replacing
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array
@@ -21,12 +20,12 @@ from ..grid.cubes import Tile
 from ..grid.raster import Raster
 from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_raster
+from ..io.geotiff import GeoTiff
 from ..io.tables import check_writable, write_table
-from ..io.writers import write_windows
 from ..prediction.field import FieldModel
 from .messages import WarningLog, say
 from .output import with_results
-from .reading import coordinate_frame, fields, read_samples, read_scene
+from .reading import coordinate_frame, fields, outputs_of, read_samples, read_scene
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,7 @@ class ModelTransform:
 
 
 def run(args: Namespace, log: WarningLog) -> None:
+    outputs_of(args).check(args.out)
     if not (is_scene := is_raster(args.file)):
         check_writable(args.out)
     model = load(args.model)
@@ -96,7 +96,7 @@ def _transform_table(args: Namespace, model_transform: ModelTransform) -> None:
         points = coordinate_frame(places, list(frame))
         labels = labels.join(points)
         axes, crs = list(points), places.crs
-    with replacing(args.out) as path:
+    with outputs_of(args) as outputs, outputs.drafting(args.out) as path:
         write_table(
             with_results(labels, model_transform.names, sources), path, coords=axes, crs=crs
         )
@@ -106,7 +106,6 @@ def transform_scene(args: Namespace, model_transform: ModelTransform) -> None:
     """Apply a model to a raster, and write the GeoTIFF a tile at a time."""
     if not is_geotiff(args.out):
         raise ValueError(f"the results for a raster go to a GeoTIFF, not to {args.out.name}")
-    check_folder(args.out)
     fit = model_transform.fit
     used = np.isfinite(fit.mean)
     band_names = fit.columns and [name for name, use in zip(fit.columns, used, strict=True) if use]
@@ -133,14 +132,12 @@ def transform_scene(args: Namespace, model_transform: ModelTransform) -> None:
             rows[:, used] = values.reshape(len(rows), -1)
             return model_transform(Table("the raster", rows)).reshape(*values.shape[:-1], -1)
 
-        with replacing(args.out) as path:
-            write_windows(
-                path,
-                map(results, cube.tiles(raster.height)),
-                cube.shape[:2],
-                names=model_transform.names,
-                place=scene.place,
-                crs=cube.crs,
-            )
+        tags = []
+        if model_transform.denoise:  # the bands keep their wavelengths
+            bands = iter(scene.bands)
+            tags = [next(bands).tags if use else {} for use in used]
+        tiff = GeoTiff(cube.shape[:2], model_transform.names, scene.location, tags)
+        with outputs_of(args) as outputs, outputs.drafting(args.out) as path:
+            tiff.write_rows(path, map(results, cube.tiles(raster.height)))
     if left_out := math.prod(cube.shape[:2]) - raster.n:
         say(f"{left_out} pixels hold no data")

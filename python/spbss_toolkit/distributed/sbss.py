@@ -15,7 +15,7 @@ from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_fit
 from spbss_ext._scatter import check_kernel_count
 
-from ..estimators.grid import check_cube_kernels
+from ..estimators.grid import for_cube, refuse_transform
 from ..grid.cubes import Cube
 from ..grid.streaming import projected
 from .samples import ChunkedRaster, PartitionedPoints, da
@@ -47,6 +47,7 @@ def jd_sbss(
     pca: int | None = None,
     center: bool = True,
     metric: Metric = "euclidean",
+    transform: None = None,
     nan_policy: NanPolicy = "raise",
     tol: float = TOL,
     max_sweeps: int = MAX_SWEEPS,
@@ -61,6 +62,7 @@ def jd_sbss(
         kernels, scatter, whitening, n_components, pca, center: as for `spbss_ext.jd_sbss`.
         metric, nan_policy, tol, max_sweeps: likewise.
         refine: only False, since refinement needs the rows on one machine.
+        transform: only None. Transform the values first, as by ``np.log``, which stays lazy.
         n_threads: for each task; 1 by default.
 
     Returns:
@@ -68,6 +70,7 @@ def jd_sbss(
     """
     one_of("metric", metric, METRICS)
     _refuse_refinement(refine)
+    refuse_transform(transform)
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
     check_kernel_count(kernels, count_columns(X), pca)
@@ -91,6 +94,7 @@ def jd_sbss_grid(
     n_components: int | None = None,
     pca: int | None = None,
     center: bool = True,
+    transform: None = None,
     nan_policy: NanPolicy = "raise",
     tol: float = TOL,
     max_sweeps: int = MAX_SWEEPS,
@@ -104,16 +108,18 @@ def jd_sbss_grid(
         kernels, scatter, whitening, n_components, pca, center: as for `spbss_ext.jd_sbss`.
         nan_policy, tol, max_sweeps: likewise.
         refine: only False, since refinement needs the rows on one machine.
+        transform: only None. Transform the values first, as by ``np.log``, which stays lazy.
         n_threads: for each task; 1 by default.
 
     Returns:
         An `~spbss_ext.SBSSResult`, whose `sources` are lazy.
     """
     _refuse_refinement(refine)
+    refuse_transform(transform)
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
     data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
-    check_cube_kernels(data, kernels, whitening, pca)
+    settings = for_cube(settings, data, pca)
     chunked = replace(data, data=da.asanyarray(data.data))
     raster = ChunkedRaster(chunked, _task_runtime(n_threads), gaps=GapPolicy.of(nan_policy))
     return stationary_fit(projected(raster, pca), settings)

@@ -14,7 +14,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
 from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.observations import GapPolicy
-from spbss_ext._kernels import Kernels, is_auto, parse_kernels
+from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto, parse_kernels
 from spbss_ext._pipeline import build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_fit
@@ -23,7 +23,7 @@ from spbss_ext._scatter import check_kernel_count
 from ..grid.cubes import Cube
 from ..grid.raster import Raster
 from ..grid.streaming import Projected, projected
-from ..refinement.estimate import refine_survey
+from ..refinement.estimate import check_refinable, refine_survey
 
 
 @public()
@@ -41,6 +41,7 @@ def jd_sbss_grid(
     n_components: int | None = None,
     pca: int | None = None,
     center: bool = True,
+    transform: None = None,
     nan_policy: NanPolicy = "raise",
     tol: float = TOL,
     max_sweeps: int = MAX_SWEEPS,
@@ -52,7 +53,8 @@ def jd_sbss_grid(
     Args:
         cube: (rows, cols[, layers], p) of any number type. It is read tile by tile, so it may be
             memory-mapped. An xarray object brings its axes, codes for no data, scale and CRS.
-        kernels: as for `jd_sbss`, in the units of `spacing`.
+        kernels: as for `jd_sbss`, in the units of `spacing`. ``"adjacent"`` is the least ball that
+            holds the pixels beside, above and below each one, in any units.
         band_axis: the axis, or named dimension, that holds the variables. By default it is the
             last of an array, and the dimension of an xarray object that is not spatial.
         spacing: the pixel size, or one for each axis. By default 1, or that of xarray coordinates.
@@ -63,6 +65,7 @@ def jd_sbss_grid(
             of the grid.
         scatter, whitening, n_components, pca, center: as for `jd_sbss`.
         nan_policy, tol, max_sweeps, n_threads, progress: likewise.
+        transform: only None. Transform the cube first, or give its pixels to `jd_sbss`.
 
     Returns:
         An `SBSSResult`. Its `sources` have the grid's shape, and last the components. They are
@@ -74,10 +77,11 @@ def jd_sbss_grid(
         >>> sb.jd_sbss_grid(X.reshape(40, 50, 2), "rings:0,30,60", spacing=30).sources.shape
         (40, 50, 2)
     """
+    refuse_transform(transform)
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
     parsed_cube = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
-    check_cube_kernels(parsed_cube, kernels, whitening, pca)
+    settings = for_cube(settings, parsed_cube, pca)
     if out is not None:
         parsed_cube.check_out(out, n_components or pca)
     raster = Raster(
@@ -87,8 +91,10 @@ def jd_sbss_grid(
         return stationary_fit(projected(raster, pca), settings)
 
     # Refinement works on points in memory. The raster then puts its result back on the grid.
+    if pca is None:
+        check_refinable(raster.preview.values, n_components)
     survey, used_pixels = raster.as_survey()
-    survey = survey.reduced(pca)
+    survey, kernels = survey.reduced(pca), settings.kernels
     resolved_kernels = raster.layout.auto_kernels() if is_auto(kernels) else parse_kernels(kernels)
     raster.layout.halo(resolved_kernels)  # refuses what a raster cannot take
     problem, start, refined = refine_survey(survey, replace(settings, kernels=resolved_kernels))
@@ -98,12 +104,27 @@ def jd_sbss_grid(
     return build_result(sample, problem, start, refinement=replace(refined, outliers=outliers))
 
 
-def check_cube_kernels(
-    cube: Cube, kernels: Kernels, whitening: Kernels | None, pca: int | None
-) -> None:
-    """Refuse too many kernels, or lengths for a raster in degrees, before any pixel is read."""
-    check_kernel_count(kernels, cube.shape[-1], pca)
-    if cube.in_degrees and not (is_auto(kernels) and whitening is None):
+def refuse_transform(transform: str | None) -> None:
+    """Refuse the option for data that are never in memory at once."""
+    if transform is not None:
         raise ValueError(
-            "the raster is in degrees, which are not lengths; reproject it, or use kernels='auto'"
+            f"transform={transform!r} needs all the rows in memory; transform the values first, "
+            "such as by np.log or compositions.ilr, or give the rows to spbss_ext.jd_sbss"
         )
+
+
+def for_cube(settings: Settings, cube: Cube, pca: int | None) -> Settings:
+    """Resolve "adjacent", and refuse kernels that do not suit the cube before a pixel is read."""
+    kernels, whitening = settings.kernels, settings.whitening
+    lengths = not (is_auto(kernels) or is_adjacent(kernels))
+    if cube.in_degrees and (lengths or not (whitening is None or is_adjacent(whitening))):
+        raise ValueError(
+            "the raster is in degrees, which are not lengths; reproject it, or use kernels='auto' "
+            "or kernels='adjacent'"
+        )
+    sides = np.linalg.norm(cube.steps, axis=1)[np.greater(cube.shape[:-1], 1)]
+    adjacent = Ball(float(sides.max(initial=0)) or 1.0)
+    kernels = adjacent if is_adjacent(kernels) else kernels
+    whitening = adjacent if is_adjacent(whitening) else whitening
+    check_kernel_count(kernels, cube.shape[-1], pca)
+    return replace(settings, kernels=kernels, whitening=whitening)

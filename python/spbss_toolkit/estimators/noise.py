@@ -9,7 +9,6 @@ error. With k disjoint rings and normalized matrices,
 tends to a chi-square distribution with k (r - q) (r - q + 1) / 2 degrees of freedom.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -135,18 +134,17 @@ class Bootstrap:
             return _statistic(solution.diagonalized, n, q)
 
         statistics: list[float] = []
-        with (
-            ThreadPoolExecutor(survey.runtime.threads) as pool,
-            self.survey.runtime.stage("bootstrap") as progress,
-        ):
+        with self.survey.runtime.stage("bootstrap") as progress:
             for begin in range(0, self.n_boot, batch_size):
                 batch = seeds[begin : begin + batch_size]
                 side_by_side = np.zeros((n, len(batch) * padded_width))
-                whitenings = list(pool.map(redraw, batch, np.hsplit(side_by_side, len(batch))))
+                pairs = list(zip(batch, np.hsplit(side_by_side, len(batch)), strict=True))
+                whitenings = list(survey.runtime.map(lambda pair: redraw(*pair), pairs))
                 request = SumRequest(np.zeros(side_by_side.shape[1]), n_sets=len(batch))
                 sums = survey.with_values(side_by_side).pair_sums(kernels, request)
                 matrices = scale_sums(sums, kernels, "normalized", np.zeros((1, 1)), survey)
-                statistics += pool.map(refit, whitenings, matrices.swapaxes(0, 1))
+                replicates = list(zip(whitenings, matrices.swapaxes(0, 1), strict=True))
+                statistics += survey.runtime.map(lambda pair: refit(*pair), replicates)
                 progress(len(statistics) / self.n_boot)
         return np.array(statistics)
 

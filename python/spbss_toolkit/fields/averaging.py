@@ -136,7 +136,7 @@ def _averaged(sites: Sites, values: Array, design: Array, anisotropy: bool) -> d
     # The sill that brings a candidate nearest is tr(inv(K) mean K) / dof. One triangle gives that.
     mean_K *= (2 - np.eye(len(values))).ravel()
     sills = np.full(squares.shape, np.inf)
-    for m in plausible:
+    for m in plausible.tolist():
         triangle = dpotri(factor(m), lower=True, overwrite_c=True)[0]
         sills[m] = np.where(weights[m] > 0, mean_K @ triangle.T.ravel() / dof, np.inf)
     penalties = [[ANISOTROPY_PENALTY if unit.ratios else 0] for unit in prior.units]

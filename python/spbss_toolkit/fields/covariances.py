@@ -17,6 +17,7 @@ from .matern import Matern, correlation, stretched
 
 FIRST_OCTAVE, OCTAVES, PIECES, TERMS = -92, 113, 8, 8  # the core's table, in (h / range)^2
 SHAPE_PIECE, SHAPE_NODES = 1.7, 22  # three such pieces of the logarithm hold the fitted shapes
+STEP_OPERATIONS = 6e9  # of one call into LAPACK, which takes well under a second
 
 
 @lru_cache(maxsize=1)
@@ -86,17 +87,33 @@ def covariance_matrix(
     return matrix
 
 
+def _factor_in_steps(matrix: Array) -> Array:
+    """Factorise a panel of columns at a time, since Ctrl-C cannot interrupt LAPACK."""
+    from scipy import linalg
+
+    n = len(matrix)
+    if n**3 / 3 <= STEP_OPERATIONS:
+        return linalg.cholesky(matrix, lower=True, check_finite=False)
+    factor, width = np.zeros((n, n), order="F"), max(64, int(2 * STEP_OPERATIONS / n**2))
+    for first in range(0, n, width):
+        own = slice(first, end := first + width)
+        panel = matrix[first:, own] - factor[first:, :first] @ factor[own, :first].T
+        factor[own, own] = top = linalg.cholesky(panel[:width], lower=True, check_finite=False)
+        if end < n:
+            below = linalg.solve_triangular(top, panel[width:].T, lower=True, check_finite=False)
+            factor[end:, own] = below.T
+    return factor
+
+
 def cholesky(
     model: Matern, points: Array, threads: int, nuggets: Any = None, *, trial: bool = False
 ) -> Array:
     """Return the lower factor, with as little added to the diagonal as a smooth model needs."""
-    from scipy import linalg
-
     matrix = covariance_matrix(model, points, threads, nuggets, trial=trial)
     for jitter in (1e-11, 1e-10, 1e-9, 1e-8):
         matrix.flat[:: len(points) + 1] += jitter * model.partial_sill
         try:
-            return linalg.cholesky(matrix.T, lower=True, check_finite=False)
-        except linalg.LinAlgError:
+            return _factor_in_steps(matrix.T)
+        except np.linalg.LinAlgError:
             continue
     raise ValueError(f"{model} is singular at these sites; add a nugget")

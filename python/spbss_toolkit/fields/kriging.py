@@ -32,7 +32,7 @@ from spbss_ext._sites import embed, from_chord, to_chord
 from spbss_ext._survey import Survey
 
 from . import neighbors
-from .covariances import cholesky, for_core
+from .covariances import STEP_OPERATIONS, cholesky, for_core
 from .matern import Matern, by_anisotropy, mean_anisotropy, stretch_of, stretched
 from .neighbors import Neighborhood
 from .repeats import DistinctSites, worst_conflict
@@ -43,6 +43,18 @@ BATCH_ENTRIES = 2**21
 MAX_GAPS = 8192  # in one neighbourhood
 
 Progress = Callable[[float], None]
+
+
+def can_cokrige(n_sites: int, p: int, n_gaps: int) -> bool:
+    return n_gaps <= MAX_GAPS and 2 * p * int(n_sites) ** 2 <= MAX_MATRIX_ENTRIES
+
+
+def check_cokriging(neighborhood: Neighborhood, n_sites: int, p: int, n_gaps: int) -> None:
+    if not can_cokrige(n_sites, p, n_gaps):
+        raise ValueError(
+            f"n_neighbors={neighborhood.count} is too many for {p} variables with gaps, of which "
+            f"a neighbourhood then holds {n_gaps}; use fewer neighbours or variables"
+        )
 
 
 @dataclass(frozen=True)
@@ -278,7 +290,8 @@ class KrigingSamples:
         """
         from scipy.linalg import solve_triangular
 
-        step, nuggets = max(1, BATCH_ENTRIES // len(self.points)), self.nuggets(models)
+        n, nuggets = len(self.points), self.nuggets(models)
+        step = max(32, min(BATCH_ENTRIES // n, int(STEP_OPERATIONS / n**2)))
         means, variances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), len(models)))
         for j, model in enumerate(models):
             # K = L L'. The weights sum to 1, so an offset changes nothing but the rounding.
@@ -300,6 +313,33 @@ class KrigingSamples:
                 progress((j + begin / len(at)) / len(models))
         return means, variances
 
+    def _gapped_lists(
+        self, models: Sequence[Matern], at: Array, neighborhood: Neighborhood, progress: Progress
+    ) -> Iterator[tuple[Ids, Ids, Integers]]:
+        """Yield batches of targets, with the neighbours that all sources share and their starts."""
+        (n, d), measured = self.points.shape, np.isfinite(self.values)
+        common = mean_anisotropy(models, d)
+        points, targets = (stretched(common, sites, self.points[0]) for sites in (self.points, at))
+        if neighborhood.count >= n:
+            for rows in self._batches(targets, 1, progress):
+                yield rows, np.arange(n, dtype=np.uint32), np.array([0, n])
+            return
+        search = neighbors.GappedNeighborSearch(points, neighborhood, self.threads, measured)
+        for rows in self._batches(targets, neighborhood.count * len(models), progress):
+            yield rows, *search(targets[rows])
+
+    def check_gaps(self, models: Sequence[Matern], at: Array, neighborhood: Neighborhood) -> None:
+        """Refuse neighbourhoods that are too large to cokrige from, before any is solved."""
+        if self.coregionalization is None:
+            return
+        gaps, p = np.isnan(self.values).sum(axis=1), len(models)
+        most = min(len(gaps), neighborhood.count + p * -(-neighborhood.count // 2))
+        if can_cokrige(most, p, np.sort(gaps)[-most:].sum()):  # which settles nearly all cases
+            return
+        for _, lists, starts in self._gapped_lists(models, at, neighborhood, lambda share: None):
+            n_gaps = np.add.reduceat(gaps[lists], starts[:-1]).max()
+            check_cokriging(neighborhood, np.diff(starts).max(), p, n_gaps)
+
     def _cokrige(
         self,
         values: Array,
@@ -317,28 +357,10 @@ class KrigingSamples:
         assert self.coregionalization
         unmixing, variable_means = self.coregionalization.unmixing, self.coregionalization.means
         centred = values - variable_means[:, None]
-        (n, d), p, measured = self.points.shape, len(models), np.isfinite(self.values)
+        (n, d), p = self.points.shape, len(models)
         errors, twin_nuggets = self._site_errors(models)
         means, covariances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), p, p))
-        # All sources need the same neighbours.
-        common = mean_anisotropy(models, d)
-        points, targets = (stretched(common, sites, self.points[0]) for sites in (self.points, at))
-        everywhere = np.arange(n, dtype=np.uint32), np.array([0, n])
-        local = neighborhood.count < n
-        search = (
-            neighbors.GappedNeighborSearch(points, neighborhood, self.threads, measured)
-            if local
-            else None
-        )
-        for rows in self._batches(targets, neighborhood.count * p if local else 1, progress):
-            lists, starts = search(targets[rows]) if search else everywhere
-            n_gaps = np.add.reduceat(p - measured.sum(axis=1)[lists], starts[:-1]).max()
-            if n_gaps > MAX_GAPS or 2 * p * np.diff(starts).max() ** 2 > MAX_MATRIX_ENTRIES:
-                raise ValueError(
-                    f"n_neighbors={neighborhood.count} is too many for {p} variables with "
-                    f"gaps, of which a neighbourhood then holds {n_gaps}; use fewer neighbours or "
-                    "variables"
-                )
+        for rows, lists, starts in self._gapped_lists(models, at, neighborhood, progress):
             means[rows], covariances[rows] = core.cokrige(
                 self.points,
                 errors=errors,
@@ -350,7 +372,7 @@ class KrigingSamples:
                 neighbors=lists,
                 starts=starts,
                 hits=coincident[rows],
-                ordinary=not local,
+                ordinary=neighborhood.count >= n,
                 threads=self.threads,
             )
         means += (unmixing @ variable_means)[:, None]

@@ -48,9 +48,8 @@ def labelled_steps(array: Data, lengths: Sequence[float] | None) -> Array:
                 f"the dimension {dim!r} of cube is neither the variables nor known to be a depth; "
                 "select one value of it, or pass spacing= to take it as a third axis in space"
             )
-    geotransform = _grid_mapping(array).get("GeoTransform") if dims == ("y", "x") else None
-    if geotransform and lengths is None and not set(dims) & set(array.coords):
-        _, a, b, _, d, e = map(float, geotransform.split())
+    if lengths is None and len(dims) == 2 and (place := _rotated_placement(array)):
+        a, b, _, d, e, _ = place
         return affine_steps(a, b, d, e)
     if lengths is None:
         steps = [_even_step(dim, np.asarray(array[dim].values)) for dim in dims]
@@ -66,11 +65,35 @@ def labelled_steps(array: Data, lengths: Sequence[float] | None) -> Array:
     return np.diag(steps)[:, order]
 
 
+def _rotated_placement(array: Data) -> Placement | None:
+    """Return the affine map of a cube whose axes have no coordinates, if it has one all the same.
+
+    The coordinates of single pixels decide, since a stored transform does not follow a slice.
+    """
+    dims, stored = array.dims[:2], _grid_mapping(array).get("GeoTransform")
+    if not stored or set(dims) & set(array.coords):
+        return None
+    if {"xc", "yc"} <= set(array.coords):
+        return (*_affine_row(array["xc"], dims), *_affine_row(array["yc"], dims))
+    c, a, b, f, d, e = map(float, stored.split())
+    return {("y", "x"): (a, b, c, d, e, f), ("x", "y"): (b, a, c, e, d, f)}.get(dims)
+
+
+def _affine_row(centres: Data, dims: Sequence[Hashable]) -> tuple[float, float, float]:
+    """Return a coordinate's change by column and by row, and its value at the outer corner."""
+    values = np.asarray(centres.transpose(*dims).values, float)
+    down = _even_step(centres.name, values[:, 0], exact=True)
+    across = _even_step(centres.name, values[0], exact=True)
+    return across, down, values[0, 0] - (across + down) / 2
+
+
 def placement(array: Data) -> Placement | None:
     """Return the affine map from (column, row) to (x, y), with (0, 0) at an image's outer corner.
 
-    It is None unless the first two dimensions have evenly spaced coordinates.
+    It is None unless the first two dimensions have evenly spaced coordinates, or are rotated.
     """
+    if rotated := _rotated_placement(array):
+        return rotated
     dims, sides = array.dims[:2], []
     for dim in dims:
         if dim not in array.coords:
@@ -91,12 +114,18 @@ def affine_steps(a: float, b: float, d: float, e: float) -> Array:
 
     The transform is x = a col + b row, y = d col + e row.
     """
-    # Files hold sizes such as 28.4999999993, which would move a distance across an edge.
-    return np.array([float(f"{v:.9g}") for v in (b, e, a, d)]).reshape(2, 2)
+    # Files hold sizes such as 28.4999999993, which would move a distance across an edge. It is the
+    # lengths that are rounded, so that those of a rotated grid are round too.
+    steps = np.array([[b, e], [a, d]], float)
+    lengths = np.hypot(*steps.T)[:, None]
+    return steps / lengths * [[float(f"{length:.9g}")] for length in lengths[:, 0]]
 
 
-def _even_step(dim: Hashable, axis: Data) -> float:
-    """Return the signed step of an axis's coordinates, which must be even to within rounding."""
+def _even_step(dim: Hashable, axis: Data, *, exact: bool = False) -> float:
+    """Return the signed step of an axis's coordinates, which must be even to within rounding.
+
+    An `exact` step is not rounded, and may be 0.
+    """
     if axis.dtype.kind not in "iuf":
         raise ValueError(f"the coordinate {dim!r} of cube is not a length; pass spacing=")
     if len(axis) == 1:
@@ -105,8 +134,12 @@ def _even_step(dim: Hashable, axis: Data) -> float:
     gaps = np.diff(values)
     step = float(gaps.mean())
     rounding = 2 * precision(axis.dtype) * np.abs(values).max()
+    if exact and not gaps.any():
+        return 0.0
     if not np.ptp(gaps) < max(1e-3 * abs(step), min(2 * rounding, abs(step) / 2)):
         raise ValueError(f"the coordinate {dim!r} of cube is uneven; resample, or use jd_sbss")
+    if exact:
+        return step
     # The shortest decimal within the rounding error: 30 m stays 30 beside a large origin.
     decimals = (float(f"{step:.{digits}g}") for digits in range(1, 11))
     return next(

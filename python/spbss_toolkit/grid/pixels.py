@@ -11,11 +11,32 @@ import numpy as np
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.nodata import screening_rows
+from spbss_ext._input.nodata import is_code, screening_rows
 from spbss_ext._input.observations import OMIT, GapPolicy, describe_gaps
 from spbss_ext._input.tables import Table
 
 from .cubes import Cube, Tile, TileContents
+
+MIN_FILL_SHARE = 0.005  # of the pixels
+FILL_CONTRAST = 10  # how many times commoner a fill is in all bands than in one band elsewhere
+
+
+def warn_of_fill(sample: Table, remedy: str) -> None:
+    """Warn of pixels that hold one extreme value in every band, as the border of a scene may.
+
+    Counts and saturated pixels do that too, but they also have the value in some bands alone.
+    """
+    rows = sample.values
+    for value in {rows.min(), rows.max()} if rows.shape[1] > 1 else ():
+        filled = (equal := rows == value).all(axis=1)
+        if is_code(value) or filled.all() or filled.sum() < max(3, MIN_FILL_SHARE * len(rows)):
+            continue
+        if filled.mean() > FILL_CONTRAST * equal[~filled].mean():
+            warn(
+                f"about {100 * filled.mean():.2g}% of the pixels are {value:.7g} in every band, "
+                f"which looks like a fill; if so, {remedy.replace('{codes}', f'{value:.7g}')}",
+                DataWarning,
+            )
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from spbss_ext._survey import Survey
 
 from .cubes import Cube, Tile
 from .lattice import Lattice
-from .pixels import PixelCounts, PixelSelection
+from .pixels import PixelCounts, PixelSelection, warn_of_fill
 from .stencils import KernelStencils
 from .streaming import add_all, pairs_with_halo
 
@@ -131,6 +131,7 @@ class Raster:
         self.selection.check(counts, [table.column(j) for j in range(len(counts.missing))])
         if not cube.screened:
             warn_of_codes(table, cube.remedy_for_codes, noun="band")
+            warn_of_fill(table, cube.remedy_for_codes)
         self.n = counts.n_complete
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=cube.columns, used_columns=self.selection.bands)
@@ -167,11 +168,7 @@ class Raster:
         return self.total("covariance", task, self.cube.tiles(self.height))
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
-        """Sum over pairs by stencils, or by the search for points where those will not do.
-
-        Differences fall back on the search if the stencils are too large for running sums, or if
-        the result is not precise enough.
-        """
+        """Sum over pairs by stencils. Differences that are not precise enough go to the search."""
         lattice, threads = self.layout, self.runtime.threads
         halo = int(lattice.halo(kernels)[0])
         height = max(self.height, 2 * halo)
@@ -182,23 +179,22 @@ class Raster:
             lattice,
             kernels,
             has_gaps=self.n < lattice.size,
-            both_ways=rows.differences or many_bands,
+            both_ways=many_bands,
+            differences=rows.differences,
         )
-        if stencils.weights.both_ways or not rows.differences:
-            rows_before = halo if stencils.weights.both_ways else 0
-            tiles = self.cube.tiles(height, halo, rows_before=rows_before)
-            task = partial(_tile_stencil_sums, self.selection, stencils, rows, threads)
-            halves, totals = self.total("summing pairs", task, tiles)
-            sums = PairSums.of_halves(halves[:, None], *stencils.counts_and_squares(totals))
-            if not rows.differences or self._are_precise(sums, rows):
-                return sums
+        tiles = self.cube.tiles(height, halo, rows_before=halo if stencils.weights.both_ways else 0)
+        task = partial(_tile_stencil_sums, self.selection, stencils, rows, threads)
+        halves, totals = self.total("summing pairs", task, tiles)
+        sums = PairSums.of_halves(halves[:, None], *stencils.counts_and_squares(totals))
+        if not rows.differences or self._are_precise(sums, rows):
+            return sums
         search = partial(_tile_differences, self.selection, lattice, kernels, rows, threads)
         return self.total("summing pairs", search, self.cube.tiles(height, halo))
 
     def _are_precise(self, sums: PairSums, request: SumRequest) -> bool:
-        """Say whether differences from running sums are as precise as the request demands.
+        """Say whether differences from stencils are as precise as the request demands.
 
-        Running sums carry the rounding error of the values, which a trend makes large. An estimate
+        Their sums carry the rounding error of the values, which a trend makes large. An estimate
         of that error is compared with the smallest eigenvalue of the scaled matrices.
         """
         preview = self.preview.values - request.centre

@@ -81,28 +81,53 @@ def _append_terms(terms: list[Array], stencil: Array) -> list[Array] | None:
     return [*terms, new] if len(new) <= room else None
 
 
+class _Degrees:
+    """A call gives each pixel's total weight in the pairs that start in a tile's own rows."""
+
+    def __init__(
+        self, valid: Mask | None, shape: tuple[int, ...], own_rows: int, sizes: list[int]
+    ) -> None:
+        from scipy import fft
+
+        self.own_rows, self.sizes, self.inside = own_rows, sizes, tuple(map(slice, shape))
+        present = np.ones(shape) if valid is None else valid.astype(float)
+        self.whole, self.own = fft.rfftn(present, sizes), fft.rfftn(present[:own_rows], sizes)
+
+    def __call__(self, response: Array) -> Array:
+        """Correlate and convolve the pixels in use with a stencil, given its transform."""
+        from scipy import fft
+
+        as_first = fft.irfftn(self.whole * response.conj(), self.sizes)[self.inside]
+        as_first[self.own_rows :] = 0
+        return (as_first + fft.irfftn(self.own * response, self.sizes)[self.inside]).ravel()
+
+
 class Stencils:
     """This class applies stencils of equal margins to tiles, by whichever method is cheaper."""
 
     def __init__(
-        self, factories: Sequence[StencilFactory], margins: Integers, both_ways: bool = False
+        self,
+        factories: Sequence[StencilFactory],
+        margins: Integers,
+        both_ways: bool = False,
+        differences: bool = False,
     ) -> None:
         """Choose between running sums and the FFT, for which `terms` is None.
 
         `both_ways` asks that each pair be listed from both its pixels. That has twice the terms and
-        half the products, and differences need it. It is granted only with running sums.
+        half the products. It is granted only with running sums, whose differences need it.
         """
         self.factories = factories
         self.margins = margins
         self.terms: list[Array] | None = None
-        if both_ways and np.prod(2.0 * margins + 1) < MAX_BOTH_WAYS_ENTRIES:
+        if (both_ways or differences) and np.prod(2.0 * margins + 1) < MAX_BOTH_WAYS_ENTRIES:
             self.terms, self.cumulative = _fewest_terms(
                 [partial(_both_ways, factory) for factory in factories]
             )
         self.both_ways = self.terms is not None
         for terms in self.terms or ():
             terms[:, 0] -= margins[0]
-        if not self.both_ways:
+        if not self.both_ways and not differences:
             self.terms, self.cumulative = _fewest_terms(factories)
 
     def apply(
@@ -112,7 +137,7 @@ class Stencils:
         if not self.both_ways:
             block = block[tile.rows_before :]
         if self.terms is None:
-            return self._by_fft(block, tile.own_rows, request, threads)
+            return self._by_fft(block, tile.own_rows, request, threads, valid)
         sums = core.stencil_sums(
             block[:, None] if block.ndim == 3 else block,
             first_row=tile.rows_before if self.both_ways else 0,
@@ -131,11 +156,15 @@ class Stencils:
             sums *= 0.5
         return np.diff(sums, axis=0, prepend=0) if self.cumulative else sums
 
-    def _by_fft(self, block: Array, own_rows: int, request: SumRequest, threads: int) -> Array:
+    def _by_fft(
+        self, block: Array, own_rows: int, request: SumRequest, threads: int, valid: Mask | None
+    ) -> Array:
         """Return the sums of w(h) y(s) y(s + h)' over a tile, in the frequency domain.
 
         By Parseval's theorem they are sums of cross-spectra, weighted by the stencil's transform,
         so no inverse transform is needed. Padding by the margins keeps pairs from wrapping around.
+        For differences, those sums and their transposes are taken from the sum of d(s) y(s) y(s)',
+        where d is the total weight of the pairs that a pixel is in.
         """
         from scipy import fft
 
@@ -151,6 +180,10 @@ class Stencils:
 
         whole = spectra(y)
         own = whole if own_rows == len(block) else spectra(y[:own_rows])
+        degrees = (
+            _Degrees(valid, block.shape[:-1], own_rows, sizes) if request.differences else None
+        )
+        rows = y.reshape(-1, y.shape[-1]) if degrees else None
         del y
         # A real transform keeps one of each two conjugate frequencies.
         multiplicity = np.where(2 * np.arange(sizes[-1] // 2 + 1) % sizes[-1] == 0, 1, 2) / np.prod(
@@ -160,12 +193,15 @@ class Stencils:
         step = max(1024, CHUNK_ENTRIES // len(whole))
         for total, factory in zip(sums, self.factories, strict=True):
             response = fft.rfftn(self._wrapped(factory(), sizes), workers=threads)
+            squares = None if rows is None or not degrees else (rows.T * degrees(response)) @ rows
             response *= multiplicity
             for begin in range(0, response.size, step):
                 part = slice(begin, begin + step)
                 weighted = own[:, part] * response.ravel()[part]
                 total += weighted.view(np.float64) @ whole[:, part].view(np.float64).T
             del response
+            if squares is not None:
+                total[:] = squares - total - total.T
         return sums
 
     def _wrapped(self, stencil: Array, sizes: list[int]) -> Array:
@@ -202,7 +238,13 @@ class KernelStencils:
     """
 
     def __init__(
-        self, lattice: Lattice, kernels: Sequence[Kernel], *, has_gaps: bool, both_ways: bool
+        self,
+        lattice: Lattice,
+        kernels: Sequence[Kernel],
+        *,
+        has_gaps: bool,
+        both_ways: bool,
+        differences: bool,
     ) -> None:
         self.lattice = lattice
         margins = lattice.halo(kernels)
@@ -212,7 +254,7 @@ class KernelStencils:
         ) -> list[StencilFactory]:
             return [partial(factory, lattice, kernel, margins) for kernel in kernels]
 
-        self.weights = Stencils(factories(_weight_stencil), margins, both_ways)
+        self.weights = Stencils(factories(_weight_stencil), margins, both_ways, differences)
         self.indicators = all(isinstance(kernel, Ball | Ring) for kernel in kernels)
         self._counting_factories = (
             factories(_weight_stencil)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.checks import check_pairs, pair_limit
+from spbss_ext._base.checks import pair_limit
 from spbss_ext._base.types import EPS, Array, Mask
 from spbss_ext._input.tables import Table
-from spbss_ext._kernels import Kernel, reach
+from spbss_ext._kernels import Kernel
 from spbss_ext._pairs import search_pairs
 from spbss_ext._pca import axes_of
 from spbss_ext._sample import PairSums, PrincipalAxes, Sample, SumRequest
-from spbss_ext._sites import to_chord
+from spbss_ext._sites import check_search
 
 
 class Projected:
@@ -85,8 +85,7 @@ def pairs_with_halo(
     search = core.SiteIndex(points, segment=halo.astype(np.int64), n_segments=2, threads=threads)
     n = len(points)
     if n * n / 2 > pair_limit():
-        widest = max(kernels, key=reach)
-        check_pairs(widest, n * search.mean_neighbors(to_chord(reach(widest), metric), threads) / 2)
+        check_search(search, kernels, n, metric, slack, threads)
     # The tile's own points (segment 0) pair with themselves and the halo, which starts no pair.
     links = np.array([[0, 1], [0, -1]])
     return search_pairs(

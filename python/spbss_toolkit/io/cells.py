@@ -24,6 +24,10 @@ _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SAMPLE = r"(sample|samp|site|station|hole|drillhole|point|lab|bh)"
+_DATE = re.compile(r"(.*[\s_.-])?(year|yr|month|day|date|timestamp)|(year|date)[\s_.-].*", re.I)
+_INTERVAL = re.compile(
+    r"(depth|samp|sample|m)?[\s_.-]*(from|to)[\s_.-]*(depth|\(?(m|ft)\)?)?", re.I
+)
 _SURE_IDENTIFIER = re.compile(
     rf"(?i:(.*[\s_.-])?id|no\.?|nr\.?|code|[fogu]id|objectid(_\w)?|.*{_SAMPLE}id|"
     rf"{_SAMPLE}[\s_.-]?(no\.?|nr\.?|num|number|code|name)?)|.*[a-z](ID|Id)"
@@ -118,6 +122,16 @@ def names_identifier(name: str, *, surely: bool = False) -> bool:
     """
     likely = not surely and _LIKELY_IDENTIFIER.fullmatch(name)
     return name != "NO" and bool(_SURE_IDENTIFIER.fullmatch(name) or likely)  # NO is nitric oxide
+
+
+def names_date(name: str) -> bool:
+    """Say whether a heading is that of a year or a date, and not of a rate such as mm per year."""
+    return bool(_DATE.fullmatch(name)) and not re.search(r"per.\w+$", name, re.I)
+
+
+def names_interval(name: str) -> bool:
+    """Say whether a heading is that of the start or the end of an interval down a drillhole."""
+    return bool(_INTERVAL.fullmatch(name))
 
 
 def same_heading(a: str, b: str) -> bool:

@@ -252,6 +252,9 @@ class ColumnConverter:
         # A tenth is enough: dropping a variable silently is worse than asking about a label.
         if not named and counts[words].sum() > 0.9 * filled:
             return column
+        no_variable = cells.names_date(name) or cells.names_interval(name) or names_place(name)
+        if not named and no_variable and (words or any(map(cells.censoring, texts.values()))):
+            return column
 
         def where(i: int) -> str:
             row = int(np.argmax(codes == i)) + 1

@@ -4,7 +4,6 @@ Formats that cannot be read are listed too, so that an error can name them.
 """
 
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,11 @@ from .binary import read_arrow, read_layer, read_parquet, read_xls, read_xlsx
 from .request import RawTable, ReadOptions
 from .text import COMPRESSED, read_text
 from .writers import (
+    check_geojson,
+    check_geopackage,
+    check_parquet,
+    check_text,
+    check_xlsx,
     stream_parquet,
     stream_text,
     write_parquet,
@@ -40,19 +44,21 @@ class Format:
     write: "Callable[[DataFrame, Path], None] | None" = None
     needs: tuple[str, str] = ("pandas", "cli")  # for writing: a module, and its extra
     located: bool = False  # whether it holds coordinates as such
-    gridded: bool = False  # whether it goes to GDAL as a raster
+    gridded: bool = False  # whether it is read as a raster
     stream: "Callable[[Iterable[DataFrame], Path, DataFrame], None] | None" = None
+    check: Callable[[Path, int], bool] | None = None  # that a written file has its rows
 
 
 _GEO = ("geopandas", "geo")
 _ZIP = b"PK\x03\x04"
 
-TEXT = Format("text", "", read=read_text, write=write_text, stream=stream_text)
-XLSX = Format("Excel", ".xlsx", (), read_xlsx, write_xlsx, ("openpyxl", "cli"))
+TEXT = Format("text", "", read=read_text, write=write_text, stream=stream_text, check=check_text)
+XLSX = Format("Excel", ".xlsx", (), read_xlsx, write_xlsx, ("openpyxl", "cli"), check=check_xlsx)
 XLS = Format("Excel 97", ".xls", (b"\xd0\xcf\x11\xe0",), read_xls)
 GEOTIFF = Format(
     "GeoTIFF", ".tif .tiff", (b"II*\0", b"MM\0*", b"II+\0"), located=True, gridded=True
 )
+NETCDF = Format("NetCDF", ".nc .nc4 .cdf", (b"CDF\x01", b"CDF\x02", b"CDF\x05"), gridded=True)
 FORMATS = (
     XLSX,
     XLS,
@@ -66,15 +72,36 @@ FORMATS = (
         write_parquet,
         ("pyarrow", "cli"),
         stream=stream_parquet,
+        check=check_parquet,
     ),
-    Format("GeoParquet", ".geoparquet", (), read_parquet, write_parquet, _GEO, located=True),
+    Format(
+        "GeoParquet",
+        ".geoparquet",
+        (),
+        read_parquet,
+        write_parquet,
+        _GEO,
+        located=True,
+        check=check_parquet,
+    ),
     Format("Arrow", ".feather .arrow", (b"ARROW1\0",), read_arrow),
-    Format("GeoPackage", ".gpkg", (), read_layer, write_points, _GEO, located=True),
-    Format("GeoJSON", ".geojson", (), read_layer, write_points, _GEO, located=True),
+    Format(
+        "GeoPackage",
+        ".gpkg",
+        (),
+        read_layer,
+        write_points,
+        _GEO,
+        located=True,
+        check=check_geopackage,
+    ),
+    Format(
+        "GeoJSON", ".geojson", (), read_layer, write_points, _GEO, located=True, check=check_geojson
+    ),
     Format("JSON", ".json", read=read_layer),
     Format("Shapefile", ".shp .dbf", (b"\0\0\x27\x0a",), read_layer),
     Format("FlatGeobuf", ".fgb", (b"fgb\x03",), read_layer),
-    Format("NetCDF", ".nc .nc4 .cdf", (b"CDF\x01", b"CDF\x02", b"CDF\x05"), gridded=True),
+    NETCDF,
     Format("HDF", ".h5 .hdf .hdf5 .he5", (b"\x89HDF", b"\x0e\x03\x13\x01"), gridded=True),
     Format("AnnData", ".h5ad"),
     Format("NumPy", ".npy .npz", (b"\x93NUMPY",)),
@@ -142,7 +169,7 @@ def envi_data(path: Path) -> Path | None:
 
 
 def is_raster(path: Path) -> bool:
-    """Say whether an input is for GDAL. A binary file of no known kind is, if GDAL knows it."""
+    """Say whether an input is a raster. A binary file of no known kind is, if GDAL knows it."""
     kind = format_by_content(path)
     if kind is not TEXT or not path.is_file() or path.suffix.lower() in COMPRESSED:
         return kind.gridded
@@ -152,9 +179,7 @@ def is_raster(path: Path) -> bool:
     try:
         import rasterio
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            rasterio.open(path).close()
+        rasterio.open(path).close()
     except ImportError:
         return _has_header(path, start)
     except OSError:

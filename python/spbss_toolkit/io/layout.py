@@ -84,7 +84,7 @@ class _DataLayout:
         """Say whether a row fills nearly as many cells as the data do, which a title does not."""
         return sum(map(bool, row)) >= max(0.7 * self.filled, min(2, self.filled))
 
-    def _is_whole(self, header: Row) -> bool:
+    def is_whole(self, header: Row) -> bool:
         """Say whether a header gives each column of numbers a name of its own."""
         return len(set(self.pick(header, bool))) == len(self.numeric)
 
@@ -94,13 +94,13 @@ class _DataLayout:
         numbers = self.pick(row, cells.is_measurement)
         label = next(cell for cell in row if cell).rstrip(":")
         labelled = _LABEL.fullmatch(label) and not _LABEL.fullmatch(header[0])
-        if labelled and (self._is_whole(header) or not _looks_like_headings(words)):
+        if labelled and (self.is_whole(header) or not _looks_like_headings(words)):
             return "note"
         if not words or _mostly(words, _NO_RESULT):
             return "data"
         if numbers:
             named = self.is_wide(row) and len(set(words)) == len(words) > len(numbers)
-            return "header" if named and not self._is_whole(header) else "data"
+            return "header" if named and not self.is_whole(header) else "data"
         if _mostly(words, _UNIT) or label.lower() in ("unit", "units"):
             return "units"
         return "header" if self.is_wide(row) and _looks_like_headings(words) else "note"
@@ -137,13 +137,15 @@ def find_header(rows: list[Row]) -> Header:
         if header is None:
             if layout.is_wide(row):  # headings may be numbers, such as wavelengths
                 if not layout.pick(row, cells.is_word):
-                    return Header(None, i, skipped)
+                    return _joined(layout, rows[:i]) or Header(None, i, skipped)
                 header = row
             else:
                 skipped.append(_quoted(row))
             continue
         kind = layout.kind(row, header)
         if kind == "data":
+            if not layout.is_whole(header) and (joined := _joined(layout, rows[:i])):
+                return joined
             if suspect:
                 warn(f"skipped {listing(suspect, 4)} at the top of the table", DataWarning)
             return Header(header, i, skipped)
@@ -153,6 +155,25 @@ def find_header(rows: list[Row]) -> Header:
         if kind == "note" or (kind == "header" and sum(map(bool, row)) >= layout.filled):
             suspect.append(_quoted(row))
     raise ValueError("it has headings but no rows of numbers")
+
+
+def _joined(layout: _DataLayout, above: list[Row]) -> Header | None:
+    """Return the headings of a laboratory's layout, which has them in two rows, or else None.
+
+    The last row above the data names only the first columns, and an earlier row the analytes.
+    """
+    start = max((j + 1 for j, cell in enumerate(above[-1]) if cell), default=0) if above else 0
+    if not start or start > layout.numeric[-1] or not all(map(cells.is_word, above[-1][:start])):
+        return None
+    named = [row for row in above[:-1] if layout.is_whole([*above[-1][:start], *row[start:]])]
+    named = [
+        row for row in named if _looks_like_headings([c for c in row[start:] if cells.is_word(c)])
+    ]
+    named = [row for row in named if not any(_LABEL.fullmatch(c.rstrip(":")) for c in row[:start])]
+    if len(named) != 1:
+        return None
+    skipped = [_quoted(row) for row in above[:-1] if row is not named[0]]
+    return Header([*above[-1][:start], *named[0][start:]], len(above), skipped)
 
 
 def _quoted(row: Row) -> str:

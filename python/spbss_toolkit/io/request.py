@@ -47,6 +47,7 @@ class RawTable:
     sheet: str | None = None
     coords: list[str] | None = None  # columns that the reader made
     skipped: list[str] = field(default_factory=list)
+    assumed_encoding: str | None = None  # if nothing showed the file's own
 
 
 def inflation_limit(compressed_size: int) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spbss_ext._base.atomic import FilePath, check_folder
+from spbss_ext._base.atomic import FilePath, check_folder, is_stream, not_whole
 from spbss_ext._base.checks import listing, one_of, require
 from spbss_ext._base.pickling import public
 
@@ -16,6 +16,7 @@ from . import cells as cells
 from .columns import CENSORED, Codes, ColumnConverter
 from .formats import FORMATS, GEOTIFF, TEXT, XLSX, format_by_content, format_of
 from .layout import drop_non_data
+from .location import exact_crs
 from .request import RawTable, ReadOptions
 from .writers import XLSX_LIMITS
 
@@ -65,7 +66,7 @@ def read_table(
 
     Returns:
         The frame. Its ``attrs`` may name the ``"sheet"`` that was read, the rows ``"skipped"`` at
-        the top, and the ``"coords"`` that were made for a grid.
+        the top, the ``"coords"`` that were made for a grid, and an ``"encoding"`` that was assumed.
     """
     require("pandas", "cli")
     one_of("censored", censored, CENSORED)
@@ -109,7 +110,12 @@ def read_table(
         )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    facts = {"sheet": raw.sheet, "skipped": raw.skipped, "coords": raw.coords}
+    facts = {
+        "sheet": raw.sheet,
+        "skipped": raw.skipped,
+        "coords": raw.coords,
+        "encoding": raw.assumed_encoding,
+    }
     frame.attrs = {key: value for key, value in facts.items() if value}
     return frame
 
@@ -181,6 +187,7 @@ def write_parts(
     first, stream = next(rest), format_of(path).stream
     if stream is not None and len(first) < len(labels):
         stream(itertools.chain([first], rest), path, labels)
+        _read_back(path, len(labels))
     else:
         whole = require("pandas", "cli").concat([first, *rest])
         write_table(whole, path, coords=coords, crs=crs)
@@ -189,7 +196,7 @@ def write_parts(
 def write_table(
     frame: "DataFrame", path: Path, *, coords: Sequence[str] | None = None, crs: str | None = None
 ) -> None:
-    """Write in the format of the suffix. The caller makes the write atomic."""
+    """Write in the format of the suffix. The caller gives the path of a draft."""
     check_writable(path, located=coords is not None, rows=len(frame), columns=frame.shape[1])
     kind = format_of(path)
     if kind.located and coords is not None:
@@ -199,7 +206,23 @@ def write_table(
         frame = geopandas.GeoDataFrame(
             frame.rename(columns={"geometry": "geometry_input"}), geometry=points
         )
-        if crs and kind.name == "GeoJSON" and frame.crs.to_epsg() is None:
-            frame = frame.to_crs(4326)  # GeoJSON can name a CRS only by its code
+        if crs and kind.name == "GeoJSON":  # which can name a CRS only by its code
+            code = exact_crs(frame.crs)
+            named = code.startswith("EPSG:")
+            frame = frame.set_crs(code, allow_override=True) if named else frame.to_crs(4326)
     assert kind.write is not None
     kind.write(frame, path)
+    _read_back(path, len(frame))
+
+
+def _read_back(path: Path, n_rows: int) -> None:
+    """Raise unless the file that was just written is whole. Each library has errors of its own."""
+    check = format_of(path).check
+    try:
+        whole = is_stream(path) or (check is not None and check(path, n_rows))
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise not_whole(error) from error
+    if not whole:
+        raise not_whole("a part is missing")

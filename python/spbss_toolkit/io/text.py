@@ -15,7 +15,6 @@ import lzma
 import math
 import mmap
 import re
-import warnings
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -26,6 +25,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spbss_ext._base.checks import listing, require, whole_number
+from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import EAST, NORTH, direction
 from spbss_ext._input.nodata import SAMPLE_ROWS
 
@@ -57,12 +57,14 @@ def _decompress(path: Path) -> bytes:
     return b"".join(parts)
 
 
-def read_utf8(path: Path, encoding: str | None) -> bytes:
-    """Return a text file as UTF-8 with plain line ends."""
+def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
+    """Return a text file as UTF-8 with plain line ends, and its encoding if that is a guess."""
+    assumed = None
     raw = _decompress(path) if path.suffix.lower() in COMPRESSED else path.read_bytes()
     if encoding or not raw.isascii() or b"\0" in raw[:1000]:
         try:
-            raw = _decode(raw, encoding).lstrip("\ufeff").encode()
+            text, assumed = _decode(raw, encoding)
+            raw = text.lstrip("\ufeff").encode()
         except (UnicodeError, LookupError) as error:
             if not encoding and re.search(rb"[\0-\x08]", raw[:4096]):
                 raise _not_text() from error
@@ -72,31 +74,39 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
         raise _not_text()
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw
+    # Western words seldom have four accented letters in a row, which other alphabets turn into.
+    if assumed and (garbled := re.search(r"[\xc0-\xd6\xd8-\xf6\xf8-\xff]{4,}", text)):
+        warn(
+            f"{path.name} is not UTF-8, so {assumed} was assumed, which gives words such as "
+            f"{garbled[0][:20]!r}; name the right one, such as with encoding='cp1251'",
+            DataWarning,
+        )
+    return raw, assumed
 
 
 def _not_text() -> ValueError:
     return ValueError("it is not a text table; the formats are told by the file's suffix")
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, str | None]:
     """Decode by the given encoding, or else by the byte order mark or the pattern of zero bytes.
 
-    Text with neither is UTF-8 if it can be, and Windows-1252 otherwise.
+    Text with neither is UTF-8 if it can be, and Windows-1252 otherwise. The name of that guess is
+    returned too.
     """
     if encoding:
-        return raw.decode(encoding)
+        return raw.decode(encoding), None
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
+        return raw.decode("utf-32"), None
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
+        return raw.decode("utf-16"), None
     even, odd = raw[:1000:2].count(0), raw[1:1000:2].count(0)
     if max(even, odd) > len(raw[:1000]) / 4:
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
+        return raw.decode("utf-16-be" if even > odd else "utf-16-le"), None
     try:
-        return raw.decode("utf-8")
+        return raw.decode("utf-8"), None
     except UnicodeDecodeError:
-        return raw.decode("cp1252")
+        return raw.decode("cp1252"), "Windows-1252"
 
 
 @dataclass(frozen=True)
@@ -204,7 +214,8 @@ def read_text(path: Path, request: ReadOptions) -> RawTable:
             with contextlib.suppress(UnicodeDecodeError):
                 codecs.utf_8_decode(head, "strict", False)
                 return parse(head, request, path)
-    return parse(read_utf8(path, request.encoding), request)
+    raw, assumed = read_utf8(path, request.encoding)
+    return replace(parse(raw, request), assumed_encoding=assumed)
 
 
 @dataclass(frozen=True)
@@ -220,6 +231,7 @@ class _Body:
     sep: str
     names: list[str]
     padded: bool
+    first_width: int  # no less than the number of fields in the first row
 
     def read(self, decimal: str | None, as_text: list[int], verbatim: list[int]) -> "DataFrame":
         """Parse the rows. In `verbatim` columns, words such as NA are text like any other."""
@@ -230,23 +242,30 @@ class _Body:
             stream.readline()
         width = len(self.names)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", pd.errors.ParserWarning)
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                frame = pd.read_csv(
-                    self.source if direct else stream,
-                    skiprows=self.skip if direct else None,
-                    compression=None,
-                    sep=r"\s+" if self.sep == " " else self.sep,
-                    names=range(width),
-                    index_col=False,
-                    decimal=decimal or ".",
-                    dtype=dict.fromkeys([*as_text, *verbatim], str),
-                    na_values={j: [""] if j in verbatim else cells.MISSING for j in range(width)},
-                    keep_default_na=False,
-                    skipinitialspace=self.padded,
-                )
-        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            # pandas would warn of a first row that is too long, and of a column whose parts differ
+            # in type. Filters of warnings belong to the whole process, so neither may happen.
+            frame = pd.read_csv(
+                self.source if direct else stream,
+                skiprows=self.skip if direct else None,
+                compression=None,
+                sep=r"\s+" if self.sep == " " else self.sep,
+                names=range(max(width, self.first_width)),
+                index_col=False,
+                low_memory=False,
+                decimal=decimal or ".",
+                dtype=dict.fromkeys([*as_text, *verbatim], str),
+                na_values={
+                    j: cells.MISSING if j < width and j not in verbatim else [""]
+                    for j in range(max(width, self.first_width))
+                },
+                keep_default_na=False,
+                skipinitialspace=self.padded,
+            )
+            if frame.shape[1] > width:
+                if frame.iloc[:, width:].notna().any(axis=None):
+                    raise pd.errors.ParserError("a row is too long")
+                frame = frame.drop(columns=frame.columns[width:])
+        except pd.errors.ParserError as error:
             at = re.search(r"line (\d+)", str(error))
             where = f"line {int(at[1]) + (0 if direct else self.skip)}" if at else "a row"
             raise ValueError(
@@ -286,9 +305,11 @@ def parse(raw: bytes, request: ReadOptions, path: Path | None = None) -> RawTabl
     source: bytes | Path = raw
     if path is not None:
         quoted = any(line.count('"') % 2 for line in lines[:skip])
-        source = read_utf8(path, None) if quoted else path
+        source = read_utf8(path, None)[0] if quoted else path
     padded = any(f"{sep} " in line for line in lines[skip : skip + SAMPLE_ROWS])
-    table = _with_decimal_mark(_Body(source, skip, sep, names, padded), rows, request)
+    first_line = next((line for line in lines[skip:] if line.strip(" \n")), "")
+    first_width = max(len(rows[0]), len(first_line.split(None if sep == " " else sep)))
+    table = _with_decimal_mark(_Body(source, skip, sep, names, padded, first_width), rows, request)
     table = replace(table, skipped=skipped)
     return gslib.placed(table, request.grid_shape) if gslib else table
 

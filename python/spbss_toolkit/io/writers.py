@@ -1,26 +1,23 @@
-"""This module holds the writer of each output format: first those of tables, then of GeoTIFF.
+"""This module holds the writer of each format of tables, and the check that reads its file back.
 
-Text is escaped wherever a spreadsheet could take it for a formula. Delimited text, Parquet and
-GeoTIFF can be written a part at a time.
+Text is escaped wherever a spreadsheet could take it for a formula. Delimited text and Parquet can
+be written a part at a time. A check returns whether the file is whole, or raises.
 """
 
 import csv
 import datetime
 import math
 import numbers
+import os
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import zipfile
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.types import Array
 
-from ..types import Placement
 from .text import COMPRESSED
 
 if TYPE_CHECKING:
@@ -30,9 +27,8 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 XLSX_LIMITS = (2**20 - 1, 2**14)
 _CONTROL = re.compile(r"_(?=x[0-9a-fA-F]{4}_)|[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
-MAX_GEOTIFF_BANDS = 65_535
-WRITE_CACHE = 2**26  # bytes; GDAL's own limit is a twentieth of the machine's memory
-WINDOW_ENTRIES = 2**22
+_FEATURE = re.compile(rb'\{ ?"type": ?"Feature",')
+CHUNK_BYTES = 2**22
 
 
 def _escape_formula(cell: object) -> object:
@@ -71,6 +67,16 @@ def stream_text(parts: Iterable["DataFrame"], path: Path, labels: "DataFrame") -
         write_text(part, path, append=i > 0)
 
 
+def check_text(path: Path, n_rows: int) -> bool:
+    """Count the lines, of which a quoted cell may add some."""
+    lines, last = 0, b""
+    packing = COMPRESSED.get(path.suffix.lower())
+    with packing.open(path) if packing else path.open("rb") as file:
+        while chunk := file.read(CHUNK_BYTES):
+            lines, last = lines + chunk.count(b"\n"), chunk
+    return lines > n_rows and last.endswith(b"\n")
+
+
 def _is_native(value: object) -> bool:
     """Say whether an Excel cell holds a value without loss. It has 15 digits, and no time zone."""
     if isinstance(value, numbers.Real):
@@ -100,6 +106,17 @@ def write_xlsx(frame: "DataFrame", path: Path) -> None:
     for row in safe.itertuples(index=False):
         sheet.append(list(map(cell, row)))
     book.save(path)
+
+
+def check_xlsx(path: Path, n_rows: int) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return archive.testzip() is None and "[Content_Types].xml" in archive.namelist()
+
+
+def check_parquet(path: Path, n_rows: int) -> bool:
+    with require("pyarrow.parquet", "cli").ParquetFile(path) as file:
+        counts = (file.read_row_group(i).num_rows for i in range(file.num_row_groups))
+        return sum(counts) == n_rows
 
 
 def write_parquet(frame: "DataFrame", path: Path) -> None:
@@ -136,6 +153,28 @@ def write_points(frame: "DataFrame", path: Path) -> None:
         raise ValueError(f"the points cannot be written as {path.suffix} ({error})") from error
 
 
+def check_geopackage(path: Path, n_rows: int) -> bool:
+    """GDAL builds the spatial index as it closes the file, and says nothing if that fails."""
+    import sqlite3
+
+    queries = (
+        "PRAGMA quick_check",
+        "SELECT count(*) FROM spbss",
+        "SELECT count(*) FROM gpkg_extensions WHERE extension_name = 'gpkg_rtree_index'",
+        "SELECT count(*) > 0 FROM sqlite_master WHERE name GLOB 'rtree_spbss_*_insert'",
+    )
+    with closing(sqlite3.connect(path)) as database:
+        return [database.execute(query).fetchone()[0] for query in queries] == ["ok", n_rows, 1, 1]
+
+
+def check_geojson(path: Path, n_rows: int) -> bool:
+    """GDAL writes a line for each feature, and would itself read a file that ends too soon."""
+    with path.open("rb") as file:
+        count = sum(bool(_FEATURE.match(line)) for line in file)
+        file.seek(-min(16, file.tell()), os.SEEK_END)
+        return count == n_rows and re.search(rb"\n\]\s*\}\r?\n$", file.read()) is not None
+
+
 def _one_type_each(frame: "DataFrame") -> "DataFrame":
     """Return a frame with text in the columns that mix numbers and text, as a spreadsheet's may.
 
@@ -146,72 +185,3 @@ def _one_type_each(frame: "DataFrame") -> "DataFrame":
         name for name in frame if frame[name].dtype == object and "mixed" in infer(frame[name])
     ]
     return frame.assign(**{name: frame[name].map(str, na_action="ignore") for name in mixed})
-
-
-def write_raster(
-    path: Path, cube: Array, *, names: Sequence[str], place: Placement, crs: str | None
-) -> None:
-    """Write a cube of (rows, columns, bands) as a GeoTIFF, converting a few rows at a time."""
-    step = max(1, WINDOW_ENTRIES // cube[0].size)
-    parts = (cube[top : top + step] for top in range(0, len(cube), step))
-    write_windows(path, parts, cube.shape[:2], names=names, place=place, crs=crs)
-
-
-@contextmanager
-def _new_geotiff(
-    path: Path, shape: tuple[int, ...], names: Sequence[str], place: Placement, crs: str | None
-) -> Iterator[Any]:
-    """Open a float32 GeoTIFF, with NaN for no data."""
-    rasterio = require("rasterio", "geo")
-    layout = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "interleave": "band"}
-    where = {
-        "height": shape[0],
-        "width": shape[1],
-        "crs": crs,
-        "transform": rasterio.Affine(*place),
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        file = rasterio.open(path, "w", count=len(names), **layout, **where)
-    with rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE), file:
-        file.descriptions = tuple(names)
-        yield file
-
-
-def _bands_first(part: Array) -> Any:
-    """Return a part as float32 in rasterio's order, which is (bands, rows, columns)."""
-    return np.moveaxis(part, -1, 0).astype(np.float32, order="C")
-
-
-def write_windows(
-    path: Path,
-    parts: Iterable[Array],
-    shape: tuple[int, ...],
-    *,
-    names: Sequence[str],
-    place: Placement,
-    crs: str | None,
-) -> None:
-    """Write parts of (rows, columns, bands), each with all the bands of the next rows."""
-    top = 0
-    with _new_geotiff(path, shape, names, place, crs) as file:
-        for part in parts:
-            file.write(_bands_first(part), window=((top, top + len(part)), (0, shape[1])))
-            top += len(part)
-
-
-def write_bands(
-    path: Path,
-    parts: Iterable[Array],
-    shape: tuple[int, ...],
-    *,
-    names: Sequence[str],
-    place: Placement,
-    crs: str | None,
-) -> None:
-    """Write parts of (rows, columns, bands), each with all the rows of the next bands."""
-    first = 1
-    with _new_geotiff(path, shape, names, place, crs) as file:
-        for part in parts:
-            file.write(_bands_first(part), list(range(first, first + part.shape[-1])))
-            first += part.shape[-1]

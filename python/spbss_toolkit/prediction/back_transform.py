@@ -37,10 +37,17 @@ class LeftOut:
     sources: Array
     values: Any
 
+    def check_size(self, purpose: str, *, covariance: bool = False) -> None:
+        """Refuse values, or if asked their covariance, that are too many to be held dense."""
+        if covariance:
+            check_dense(purpose, len(self.fit.mean), len(self.fit.mean))
+        if not isinstance(self.values, np.ndarray):
+            check_dense(purpose, *self.values.shape)
+
     def dense_values(self, purpose: str) -> Array:
         if isinstance(self.values, np.ndarray):
             return self.values
-        check_dense(purpose, *self.values.shape)
+        self.check_size(purpose)
         return self.values.toarray().astype(np.float64)
 
     def residuals(self, purpose: str) -> Array:
@@ -60,7 +67,7 @@ class LeftOut:
 
     def root(self) -> Array:
         """Return columns whose outer products add up to the covariance of the residuals."""
-        check_dense("a covariance", len(self.fit.mean), len(self.fit.mean))
+        self.check_size("a covariance", covariance=True)
         residuals = self.residuals("a covariance")
         return np.transpose(np.linalg.qr(residuals, mode="r")) / np.sqrt(len(residuals))
 
@@ -99,6 +106,11 @@ class BackTransform:
         """The transform under which a prediction is normal, or None if it is so as it stands."""
         return self.transform if isinstance(self.transform, Marginal) else None
 
+    def check_left_out(self, purpose: str) -> None:
+        """Refuse, before the work, a covariance of what is left out that would be too large."""
+        if self.left_out:
+            self.left_out.check_size(purpose, covariance=True)
+
     def centred(self, fields: Array) -> Array:
         """Return A z for each row, from the leading fields, which are the sources."""
         r = self.fit.mixing.shape[1]
@@ -124,6 +136,8 @@ class BackTransform:
         self, m: int, index: RowLabels = None, *, errors: bool = True, covariance: bool = False
     ) -> Prediction:
         """Return a prediction of NaN at m locations, for `fill` to write into."""
+        if covariance:
+            self.check_left_out("a covariance")
         shape = (m, len(self.fit.mean))
         scores = None
         if errors and self.normalizing:

@@ -409,6 +409,8 @@ class FieldModel(PlainParts):
             check_transform(fit._transform)
         positions = variable_positions(list(map(str, names)), fit.variable_names)
         latent = self._latent_fields(Runtime(runtime.threads))
+        if left_out := latent.back_transform.left_out:
+            left_out.check_size("cross-validation")
         neighborhood = self._neighborhood(latent, n_neighbors, search)
         labels = assign_folds(
             latent.survey.layout.points,

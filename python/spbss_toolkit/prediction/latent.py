@@ -210,6 +210,9 @@ class LatentFields:
             samples = KrigingSamples(
                 self.survey.with_values(np.take(self.survey.values, needed, 1))
             )
+        if targets.known:
+            self.back_transform.check_left_out("known")
+        samples.check_gaps(models, targets.points[rows], neighborhood)
         extremes, n_sets = [], self._sets.shape[2] if uncertain else 1
         with self.survey.runtime.stage("kriging") as show:
             for part, progress in samples.parts(rows, show, n_sets):
@@ -288,6 +291,8 @@ class LatentFields:
     ) -> Iterator[Array]:
         """Yield (m, p) realisations. Each has its own stream, so none depends on `count`."""
         at, known, back = targets.points, targets.known, self.back_transform
+        self.samples.check_gaps(self.models, at, neighborhood)
+        back.check_left_out("simulation")
         seed, drift = self._seed(at, random_state), self.drift_at(targets)
         updates = self._updates(targets, neighborhood) if known else []
         simulation = ConditionalSimulation(self.samples, self.models, at, neighborhood, noise=noise)

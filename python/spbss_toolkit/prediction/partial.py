@@ -63,6 +63,7 @@ def _cokriged_values(
     values, samples = survey.values.copy(), KrigingSamples(survey, coregionalization)
     rows = np.flatnonzero(np.isnan(values).any(axis=1))
     mixing, neighborhood = np.linalg.inv(coregionalization.unmixing), Neighborhood(N_NEIGHBORS)
+    samples.check_gaps(models, survey.layout.points[rows], neighborhood)
     with survey.runtime.stage("filling gaps") as show:
         for part, progress in samples.parts(rows, show):
             at = survey.layout.points[part]

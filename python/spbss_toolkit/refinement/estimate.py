@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from spbss_ext._base.backend import core
+from spbss_ext._base.checks import whole_number
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import ConvergenceWarning, is_silenced, warn
-from spbss_ext._diagonalize import JointDiagonalization, diagonalize
+from spbss_ext._diagonalize import JointDiagonalization, diagonalize, subspace_size
 from spbss_ext._kernels import is_auto
-from spbss_ext._pipeline import Problem, Refinement, build_result, check_components
+from spbss_ext._pipeline import Problem, Refinement, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_problem
 from spbss_ext._scatter import check_kernel_count
@@ -33,17 +34,20 @@ MAX_COMPONENTS = 256  # a round holds p matrices of p x p
 def _check_count(r: int) -> None:
     if r > MAX_COMPONENTS:
         raise ValueError(
-            f"refine=True takes at most {MAX_COMPONENTS} components, and X has {r} or more; ask "
-            f"for n_components={MAX_COMPONENTS * 2 // 3} or fewer"
+            f"refine=True takes at most {MAX_COMPONENTS} components, and this needs {r} or more; "
+            f"ask for n_components={MAX_COMPONENTS * 2 // 3} or fewer"
         )
 
 
-def check_refinable(rows: Array) -> None:
+def check_refinable(rows: Array, n_components: int | None) -> None:
     """Refuse too many components before the work, if a few rows already show that many."""
-    if rows.shape[1] > MAX_COMPONENTS:
+    p = rows.shape[1]
+    count = p if n_components is None else whole_number("n_components", n_components, 1, p)
+    if p > MAX_COMPONENTS:
         few = rows[:: len(rows) // (4 * MAX_COMPONENTS) + 1, : 4 * MAX_COMPONENTS]
         few = (few - few.mean(axis=0)) / (few.std(axis=0) + 1e-6 * np.abs(few).max(axis=0) + 1e-300)
-        _check_count(int(np.linalg.matrix_rank(few, 1e-3 * np.sqrt(len(few)))))
+        rank = int(np.linalg.matrix_rank(few, 1e-3 * np.sqrt(len(few))))
+        _check_count(subspace_size(min(count, rank), rank) if rank else 0)
 
 
 def refined_fit(survey: Survey, settings: Settings) -> SBSSResult:
@@ -58,8 +62,7 @@ def refine_survey(
 ) -> tuple[Problem, JointDiagonalization, Refinement]:
     """Set up and solve the paper's problem on the rows that are kept, and refine its solution."""
     kernels, mode = settings.kernels, settings.refine
-    if check_components(settings.n_components, survey) is None:
-        check_refinable(survey.values)
+    check_refinable(survey.values, settings.n_components)
     check_kernel_count(kernels, survey.values.shape[1])
     chosen = survey.layout.auto_kernels() if is_auto(kernels) else kernels
     first = first_copies(survey)

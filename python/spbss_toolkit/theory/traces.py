@@ -14,7 +14,6 @@ Both are averages over the sites, so for large data a few spatial windows stand 
 
 import itertools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -149,12 +148,11 @@ def scatter_moments(
 
     # tr(A B) is the sum of A * B', so all the traces form one Gram matrix, summed tile by tile.
     means, gram = np.zeros(p * k), np.zeros((p * k, p * k))
-    with ThreadPoolExecutor(sites.runtime.threads) as pool:
-        K = list(pool.map(covariance_columns, tiles))
-        pairs = itertools.combinations_with_replacement(range(len(tiles)), 2)
-        for diagonal, part in pool.map(tile_sums, pairs):
-            means += diagonal
-            gram += part
+    K = list(sites.runtime.map(covariance_columns, tiles))
+    pairs = list(itertools.combinations_with_replacement(range(len(tiles)), 2))
+    for diagonal, part in sites.runtime.map(tile_sums, pairs):
+        means += diagonal
+        gram += part
     covariances = gram.reshape(p, k, p, k).transpose(0, 2, 1, 3) * (1 + np.eye(p))[..., None, None]
     return ScatterMoments(means.reshape(p, k).T / n, covariances / n)
 

@@ -52,6 +52,20 @@ def test_a_forked_child_can_fit():
     assert run(code) == "True"
 
 
+def test_the_core_has_threads():
+    # Each call of the kernel waits until a second thread has made one.
+    callers, both = set(), threading.Event()
+
+    def kernel(lags):
+        callers.add(threading.get_ident())
+        if len(callers) > 1 or not both.wait(20):
+            both.set()
+        return np.ones(len(lags))
+
+    sb.local_covariances(*waves(30_000), sb.Custom(kernel, 1), n_threads=2)
+    assert len(callers) == 2
+
+
 def test_python_threads_fit_at_once():
     data = [waves(30_000, seed=seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:
@@ -119,7 +133,7 @@ def test_small_fits_start_no_thread_and_large_ones_share_a_team():
         sb.jd_sbss(*large, n_threads=2)
         team = threads()
         sb.jd_sbss(*large, n_threads=2)
-        print(threads() == team, len(team - before) == sb.build_config()["openmp"])
+        print(threads() == team, len(team - before) == 1)
     """
     assert run(code, OPENBLAS_NUM_THREADS="1").split() == ["True"] * 3
 
@@ -138,6 +152,7 @@ def test_a_child_that_python_did_not_fork_can_fit():
     assert run(code) == "0"
 
 
+@pytest.mark.skipif(not sb.build_config()["openmp"], reason="threadpoolctl steers only OpenMP")
 def test_the_default_thread_count_follows_threadpoolctl():
     with pytest.importorskip("threadpoolctl").threadpool_limits(1):
         assert sb.build_config()["n_threads"] == 1
@@ -233,3 +248,98 @@ def test_running_out_of_memory_raises():
         print(*sorted(outcomes))
     """
     assert run(code) == "fits raises"
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        "sb.jd_sbss(*data, 'gauss:3', n_threads=1)",
+        "sb.jd_sbss(*data, 'gauss:3', n_threads=2, progress=True)",
+        "sb.jd_sbss(*data, sb.Custom(lambda h: np.cos(h[:, 0]), 3), n_threads=3)",
+    ],
+)
+@plain_memory
+def test_the_interpreter_exits_beside_a_daemon_thread_in_the_core(job):
+    code = f"""
+        import threading, time
+        data = waves(40_000)
+        class Slow:
+            def __del__(self, sleep=time.sleep):
+                sleep(0.3)  # so that the thread surely asks for the GIL during the exit
+        def work():
+            while True:
+                {job}
+        {job}
+        threading.Thread(target=work, daemon=True).start()
+        time.sleep(0.1)
+        import sys, types
+        sys.modules["slow"] = types.ModuleType("slow")
+        sys.modules["slow"].last = Slow()
+        print("done")
+    """
+    assert run(code) == "done"
+
+
+@linux
+@plain_memory
+def test_a_fork_beside_a_thread_that_computes_a_property_does_not_hang():
+    code = """
+        import signal, threading
+        from spbss_ext._base.runtime import cached_property
+        inside, leave = threading.Event(), threading.Event()
+        class Holder:
+            @cached_property
+            def value(self):
+                if not inside.is_set():
+                    inside.set()
+                    leave.wait()
+                return 7
+        threading.Thread(target=lambda: Holder().value).start()
+        inside.wait()
+        if (child := os.fork()) == 0:
+            signal.alarm(10)
+            os._exit(Holder().value)
+        leave.set()
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+    """
+    assert run(code) == "7"
+
+
+@linux
+@plain_memory
+@pytest.mark.parametrize(
+    ("limit", "env"),
+    [
+        (
+            "os.getuid() or os.setuid(54321); resource.setrlimit(resource.RLIMIT_NPROC, (30, 30))",
+            {},
+        ),
+        ("os.getuid() or os.setuid(54321); resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))", {}),
+        ("resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))", {"OMP_STACKSIZE": "1G"}),
+    ],
+)
+def test_fewer_threads_serve_where_the_system_refuses_some(limit, env):
+    code = f"""
+        import resource
+        data, small = waves(60_000), waves(300)
+        options = dict(method="permute", n_boot=8)
+        def results(n):
+            test = sb.noise_test(*small, "auto", 1, **options, random_state=0, n_threads=n)
+            return sb.jd_sbss(*data, n_threads=n).unmixing.tobytes(), test.pvalue
+        expected = results(1)
+        {limit}
+        print(results(32) == expected)
+    """
+    assert run(code, OPENBLAS_NUM_THREADS="1", **env) == "True"
+
+
+def test_a_thread_that_outlives_the_main_one_can_test_for_noise():
+    code = """
+        import threading
+        def work():
+            threading.main_thread().join()
+            test = sb.noise_test(*waves(300), "auto", 1, method="permute", n_boot=8, n_threads=2)
+            print(test.pvalue < 1)
+        threading.Thread(target=work).start()
+    """
+    assert run(code) == "True"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import spbss_ext as sb
@@ -26,3 +27,11 @@ def test_labels_are_kept_and_matched():
         sb.jd_sbss(COORDS, shuffled)
     with pytest.raises(ValueError, match="different orders"):
         sb.jd_sbss(pd.DataFrame(COORDS, FRAME.index)[::-1], FRAME)
+
+
+def test_the_index_in_an_arrow_table_is_no_variable():
+    coords, X = waves(300)
+    frame = pd.DataFrame(X, columns=list("abc"))[X[:, 0] > np.median(X[:, 0])]
+    fit = sb.jd_sbss(coords[frame.index], pa.Table.from_pandas(frame))
+    assert fit.columns == tuple("abc")
+    assert fit.index.equals(frame.index)

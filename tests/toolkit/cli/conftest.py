@@ -51,4 +51,4 @@ def small_windows(tmp_path, monkeypatch):
     """Work in a scratch folder, and make even a small raster take several tiles and windows."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("spbss_toolkit.grid.raster.TILE_ENTRIES", 1400)
-    monkeypatch.setattr("spbss_toolkit.io.writers.WINDOW_ENTRIES", 900)
+    monkeypatch.setattr("spbss_toolkit.io.geotiff.WINDOW_ENTRIES", 900)

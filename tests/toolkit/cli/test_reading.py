@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import rasterio
 from rasterio.enums import ColorInterp
-from scipy.io import netcdf_file
 
 import spbss_ext as sb
 from support import (
@@ -35,22 +34,6 @@ def assert_fitted(cube, mask=None):
     expected = sb.jd_sbss_grid(cube, spacing=(20, 30), mask=mask)
     assert model().n_samples == expected.n_samples
     assert_close(model().unmixing, expected.unmixing, 1e-8)
-
-
-def write_netcdf(path, variables, units=("m", "m")):
-    """Write south up, as is usual there."""
-    with netcdf_file(path, "w") as file:
-        for name, size, unit in zip("yx", CUBE.shape, units, strict=False):
-            file.createDimension(name, size)
-            axis = file.createVariable(name, "d", name)
-            axis[:], axis.units, axis.axis = 0.25 * np.arange(size), unit, name.upper()
-            axis.standard_name = f"projection_{name}_coordinate" if unit == "m" else ""
-        file.createDimension("band", 5)
-        for name, values in variables.items():
-            dimensions = ("band", "y", "x")[3 - values.ndim :]
-            file.createVariable(name, "d", dimensions)[:] = (
-                np.moveaxis(values[::-1], -1, 0) if values.ndim == 3 else values[::-1]
-            )
 
 
 @pytest.mark.parametrize(
@@ -189,32 +172,3 @@ def test_a_truncated_envi_file(spbss):
 def test_a_bad_band_list_of_the_wrong_length(spbss):
     write_envi("a.img", CUBE, bbl="{1, 0}")
     assert "2 entries for 5 bands" in spbss("fit", "a.img", "--out", "out", status=1).err
-
-
-@pytest.mark.usefixtures("small_windows")
-@pytest.mark.parametrize("stacked", [True, False])
-def test_netcdf(spbss, stacked):
-    separate = {name: CUBE[..., j] for j, name in enumerate("abcde")}
-    write_netcdf("a.nc", {"value": CUBE} if stacked else separate | {"lat": CUBE[..., 0] * 0})
-    spbss("fit", "a.nc", "--n-components", 2, "--kernels", "rings:0,0.25,0.5", "--out", "out")
-    expected = sb.jd_sbss_grid(CUBE, "rings:0,1,2", n_components=2)
-    assert_close(read_bands("out/sources.tif"), expected.sources, 1e-6)
-
-
-@pytest.mark.usefixtures("small_windows")
-def test_netcdf_with_several_cubes_or_in_degrees(spbss):
-    write_netcdf("a.nc", {"value": CUBE, "error": CUBE**2})
-    assert "--sheet" in spbss("fit", "a.nc", "--out", "out", status=1).err
-    spbss("fit", "a.nc", "--sheet", "value", "--out", "out")
-    assert_close(sb.load("out/model.npz").mean, CUBE.mean(axis=(0, 1)))
-    write_netcdf("b.nc", {"value": CUBE}, ("degrees_north", "degrees_east"))
-    assert "degrees" in spbss("fit", "b.nc", "--kernels", "ball:1", "--out", "out", status=1).err
-
-
-@pytest.mark.usefixtures("small_windows")
-def test_netcdf_with_its_bands_last_is_refused(spbss):
-    with netcdf_file("a.nc", "w") as file:
-        for name, size in zip(("y", "x", "wavelength"), CUBE.shape, strict=True):
-            file.createDimension(name, size)
-        file.createVariable("value", "d", ("y", "x", "wavelength"))[:] = CUBE
-    assert "transpose" in spbss("fit", "a.nc", "--out", "out", status=1).err

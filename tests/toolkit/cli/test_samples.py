@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from support import waves
+from support import FAULTS, waves
 from toolkit.cli.helpers import (
     METALS,
     PPM,
@@ -38,7 +38,7 @@ def test_years_dates_and_repeated_coordinates_are_no_variables(run):
 
 
 def test_id_and_exclude_are_honoured(run):
-    assert "--exclude" in run(f"fit mixed_label.csv {XY}", status=1).err
+    assert "not used: Year" in run(f"fit mixed_label.csv {XY}").err
     run(f"fit mixed_label.csv {XY} --id Year")
     assert set(pd.read_csv("sources.csv").Year) == {"2019", "PHASE2"}
     run(f"fit mixed_label.csv {XY} --exclude year pb")
@@ -65,3 +65,16 @@ def test_dropped_rows_are_counted_with_the_columns_that_cost_most(run):
     assert "column 'Pb' lacks" in printed
     run(f"fit no_complete_row.csv {XY} " + re.search(r"complete with (.*)", printed)[1])
     assert len(model().columns) == 2
+
+
+def test_text_in_a_column_that_is_no_variable_is_passed_over(run):
+    years = np.where(np.arange(120) == 5, "unknown", "1998")
+    pd.read_csv(FAULTS / "ppm.csv").assign(YEAR=years, TO=years).to_csv("a.csv", index=False)
+    assert "not used: YEAR, TO" in run("fit a.csv --coords x y --no-stability").err
+
+
+def test_an_assumed_encoding_is_named(run):
+    printed = run("fit cp1251.csv --coords x y --no-stability").err
+    assert "Windows-1252 is assumed" in printed
+    assert "such as with --encoding cp1251" in printed
+    assert "1252" not in run("fit cp1251.csv --coords x y --no-stability --encoding cp1251").err

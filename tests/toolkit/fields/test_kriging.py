@@ -92,3 +92,11 @@ def test_kriging_across_the_date_line():
     assert mean == pytest.approx(2)
     with pytest.raises(ValueError, match=r"at has shape \(2, 5\)"):
         sb.ordinary_kriging(COORDS, X[:, 0], AT[:5].T, model)
+
+
+def test_a_factor_made_in_steps_gives_the_same_global_kriging(monkeypatch):
+    coords, X = waves(300)
+    arguments = coords, X, coords[:50] + 0.3, sb.Matern(1.5, 2, 1, 0.1)
+    expected = sb.ordinary_kriging(*arguments, n_neighbors=300)
+    monkeypatch.setattr("spbss_toolkit.fields.covariances.STEP_OPERATIONS", 1e5)
+    assert_close(sb.ordinary_kriging(*arguments, n_neighbors=300), expected)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from support import peak_bytes, scene
+from support import assert_close, lattice, peak_bytes, scene
 from toolkit.grid.scenes import (
     assert_equals_points,
 )
@@ -62,3 +62,24 @@ def test_the_memory_of_many_or_wide_rings_follows_the_cube(edges, masked):
     sb.jd_sbss_grid(cube, "gauss:20")  # imports do not count
     peak = peak_bytes(lambda: sb.jd_sbss_grid(cube, sb.rings(edges), mask=mask))
     assert peak < 20 * cube.nbytes
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_differences_under_a_smooth_kernel_need_no_search(monkeypatch, masked):
+    cube, pixels = scene(90, 40), lattice(90, 40)
+    mask = np.random.default_rng(0).random((90, 40)) > 0.2 * masked
+    options = {"kernels": ["gauss:4.5", "gauss:2"], "scatter": "difference"}
+    expected = sb.jd_sbss(pixels[mask.ravel()], cube[mask], **options)
+    monkeypatch.setattr("spbss_toolkit.grid.raster.TILE_ENTRIES", 100)
+    monkeypatch.setattr("spbss_toolkit.grid.raster._tile_differences", None)
+    assert_close(
+        sb.jd_sbss_grid(cube, mask=mask, **options).diagonalized, expected.diagonalized, 1e-9
+    )
+
+
+def test_a_transform_is_refused_with_the_way_round():
+    for call in (sb.jd_sbss_grid, sb.distributed.jd_sbss_grid):
+        with pytest.raises(ValueError, match="transform the values first"):
+            call(scene(9, 9), transform="log")
+    with pytest.raises(ValueError, match="transform the values first"):
+        sb.distributed.jd_sbss(lattice(9, 9), lattice(9, 9), transform="log")

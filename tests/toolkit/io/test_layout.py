@@ -53,3 +53,16 @@ def test_a_first_row_without_assays_is_data(read, first):
         read(f"{PPM_HEAD}{first}\n{PPM_BODY}")
     frame = read(f"{PPM_HEAD}{first}\n{PPM_BODY}", na_values=words)
     assert (len(frame), frame.Sample[0], frame.Cu.count()) == (121, "S", 120)
+
+
+@pytest.mark.parametrize("more", [0, 12])
+def test_a_laboratorys_two_rows_of_headings_are_joined(read, more):
+    lines = (FAULTS / "two_heading_rows.csv").read_text().splitlines()
+    extra = [",MA2", ",E{}", ",PPM", ",1", ","] + [",{}.5"] * len(lines)
+    wide = (
+        line + "".join(map(cell.format, range(more)))
+        for line, cell in zip(lines, extra, strict=False)
+    )
+    frame = read("\n".join(wide))
+    assert list(frame)[:6] == ["Sample", "East", "North", "Au", "Cu", "Zn"]
+    assert (len(frame), frame.Cu[0]) == (len(lines) - 5, 16.681)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
-from support import FAULTS, waves
+from support import FAULTS, peak_bytes, waves
 
 
 def test_folds_by_hole():
@@ -37,3 +37,11 @@ def test_the_rows_of_one_site_share_a_fold(gap):
         scores = field.cross_validate(method=method)
         assert (scores.folds[:100] == scores.folds[1000:]).all()
     assert field.cross_validate().coverage == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_tight_cluster_takes_linear_memory():
+    coords = np.vstack([waves(9000)[0], 50 + 1e-7 * waves(8000)[0]])
+    values = np.random.default_rng(0).normal(size=17_000)
+    field = sb.fit_field(coords, values, models=[sb.Matern(0.5, 1, 1, 1)])
+    assert peak_bytes(lambda: field.cross_validate(2)) < 50e6
+    assert len(set(field.cross_validate(2).folds[9000:])) == 1

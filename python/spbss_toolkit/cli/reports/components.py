@@ -14,6 +14,7 @@ from spbss_ext._result import SBSSResult, describe_inseparable, strongest_loadin
 from spbss_ext._transforms import Composition
 
 from ... import plot
+from ...io.location import UNPLACED
 from ...io.raster import Scene
 from ...plot.axes import literal
 from ...plot.drawing import draw_raster, pixel_centres
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 SHOWN_UNTESTED = 6  # components, where the test names none
 MAX_BARS = 12
 MANY_BANDS = 40  # beyond which loadings are drawn as a spectrum
-UNPLACED = (1, 0, 0, 0, 1, 0)  # what GDAL says of a raster without coordinates
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class FitOutcome:
 
 def _place(scene: Scene) -> Placement | None:
     """Return a scene's affine transform, or None if it has no coordinates."""
-    return None if scene.place == UNPLACED else scene.place
+    return None if scene.location.place == UNPLACED else scene.location.place
 
 
 def _draw_component(outcome: FitOutcome, j: int, ax: "Axes") -> None:

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,7 @@ from .page import page, paragraph, picture, rounded, row, section, settings, tab
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+TITLE = "Predictions from"
 MAX_DRAWN = 40  # variables, and sources
 MAX_DOTS = 5000
 
@@ -221,6 +223,14 @@ def _variograms(field: FieldModel) -> str:
     return section("Variograms", text, row(pictures), _left_out(len(names)), table(headings, rows))
 
 
+def is_report(path: Path) -> bool:
+    """Say whether a file is one that `report` made."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f"<title>{TITLE} ".encode() in file.read(400)
+
+
 def report(
     args: Namespace,
     data: SampleTable,
@@ -254,4 +264,4 @@ def report(
         "" if args.idw else _variograms(field),
         settings(args, field.separation, len(data.X.values), more),
     ]
-    return page(f"Predictions from {args.file.name}", warnings, parts)
+    return page(f"{TITLE} {args.file.name}", warnings, parts)

@@ -1,0 +1,273 @@
+"""This module opens NetCDF files through xarray, and reads them by windows of rows.
+
+Their attributes mean what they mean for an xarray cube in `jd_sbss_grid`. What is left to do here
+is to choose the variables, to tell the grid's dimensions from those of the bands, and to put north
+at the top.
+"""
+
+import math
+import re
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spbss_ext._base.checks import listing, require
+from spbss_ext._base.types import Mask
+from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._input.arrays import Encoding
+from spbss_ext._input.coords import EAST, NORTH
+from spbss_ext._input.variables import dimension_direction
+
+from ..grid.georeferencing import in_degrees, labelled_steps, placement
+from .bands import Band, RasterFile
+from .location import UNPLACED, Location, exact_crs
+
+# Variables that lie on the grid, but only describe it.
+AUXILIARY = re.compile(r"lat|lon|latitude|longitude|.*_(bnds|bounds)", re.IGNORECASE)
+FLAG_KEYS = {"flag_values", "flag_masks", "flag_meanings"}
+SPATIAL = re.compile(r"row|col|line|sample|scan|pixel|track|^n?[xyij]$", re.IGNORECASE)
+BANDLIKE = re.compile(r"band|wave|chan|spectr|time|lev|variable", re.IGNORECASE)
+METRES = {"km": 1000, "kilometer": 1000, "kilometre": 1000, "m": 1, "meter": 1, "metre": 1}
+
+T = TypeVar("T")
+
+
+def choose_variables(
+    name: str,
+    paths: list[str],
+    data: list[str],
+    wanted: str | None,
+    opened: Callable[[str], tuple[T, tuple[int, ...], int]],
+) -> dict[str, T]:
+    """Return the variable that is `wanted`, or else the `data` on the largest grid, by their names.
+
+    `paths` lists all variables, as group/name, and `wanted` may also name a group. `opened` gives a
+    variable, the shape of its grid and the number of its bands.
+    """
+    if wanted is not None:
+        wanted = wanted.strip("/")
+        named = [path for path in paths if path == wanted or path.endswith(f"/{wanted}")]
+        data = (
+            [wanted]
+            if wanted in paths
+            else named or [p for p in data if p.startswith(f"{wanted}/")]
+        )
+        if not data:
+            raise ValueError(f"{name} has no variable {wanted!r}, but {listing(paths)}")
+    if not (variables := {path: opened(path) for path in data}):
+        raise ValueError(f"{name} holds no raster")
+    largest = max((shape for _, shape, _ in variables.values()), key=math.prod)
+    variables = {path: each for path, each in variables.items() if each[1] == largest}
+    cubes = [path for path, (_, _, count) in variables.items() if count > 1]
+    by_name = {path.rpartition("/")[2]: each[0] for path, each in variables.items()}
+    if len(variables) > 1 and cubes:
+        raise ValueError(
+            f"{name} has the variables {listing(variables)}, some with several bands; choose one, "
+            f"such as with sheet={cubes[0]!r}"
+        )
+    if len(by_name) < len(variables):
+        group = next(path.rpartition("/")[0] for path in variables if "/" in path)
+        raise ValueError(
+            f"{name} has variables of one name in several groups: {listing(variables)}; choose a "
+            f"group or a variable, such as with sheet={group!r}"
+        )
+    return by_name
+
+
+def open_netcdf(path: Path, variable: str | None, stack: ExitStack) -> RasterFile:
+    """Open a file for as long as the `stack` lasts."""
+    arrays = _variables(path, stack)
+    data = [key for key, array in arrays.items() if _is_data(array)]
+
+    def opened(key: str) -> tuple[Any, tuple[int, ...], int]:
+        array = _north_up(arrays[key])
+        return array, array.shape[:2], math.prod(array.shape[2:])
+
+    chosen = choose_variables(str(path), list(arrays), data, variable, opened)
+    first = next(iter(chosen.values()))
+    chosen = {name: each for name, each in chosen.items() if _on_grid_of(each, first)}
+    if first.size > math.prod(first.shape[:2]) and not _names_its_axes(first):
+        warn(
+            f"the dimensions of {path.name} do not say what they are, so {listing(first.dims[2:])} "
+            f"is taken for the bands, and {listing(first.dims[:2])} for the rows and columns",
+            DataWarning,
+        )
+    sources = [(each, at) for each in chosen.values() for at in np.ndindex(each.shape[2:])]
+    names = list(chosen) if len(sources) == len(chosen) else _band_names(first)
+    grid = first[(..., *sources[0][1])].expand_dims("variable of the file", -1)
+    steps, location = labelled_steps(grid, None), _location(path, grid)
+    degrees = in_degrees(grid.assign_attrs(crs=location.crs))
+    if not degrees and _units(grid) in ("rad", "radian"):  # a geostationary satellite's angles
+        steps = steps * _crs_units(grid, location.crs)
+    return RasterFile(
+        [Band(name, array.dtype) for name, (array, _) in zip(names, sources, strict=True)],
+        first.shape[:2],
+        steps,
+        location,
+        degrees,
+        partial(_read, sources),
+        lambda bands: Encoding.of([sources[j][0] for j in bands]),
+    )
+
+
+def _variables(path: Path, stack: ExitStack) -> dict[str, Any]:
+    """Return the numeric variables of all groups that have two dimensions or more, undecoded."""
+    xarray, netcdf = require("xarray", "geo"), require("netCDF4", "geo")
+    options = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+    try:
+        groups = xarray.open_groups(path, engine="netcdf4", decode_coords="all", **options)
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{path} is not NetCDF, or is damaged or truncated ({error})") from error
+    for dataset in groups.values():
+        stack.enter_context(dataset)
+    _check_not_truncated(path, groups["/"].nbytes)
+    arrays = {}
+    for group, dataset in groups.items():
+        above = [
+            each for key, each in groups.items() if f"{group}/".startswith(f"{key.rstrip('/')}/")
+        ]
+        for name, array in dataset.items():
+            if array.ndim < 2 or array.dtype.kind not in "iuf" or not array.size:
+                continue
+            for other in above:  # a group may use the axes of those that hold it
+                axes = (
+                    dim for dim in array.dims if dim in other.coords and dim not in array.coords
+                )
+                array = array.assign_coords(
+                    {
+                        dim: other[dim].variable
+                        for dim in axes
+                        if other.sizes[dim] == array.sizes[dim]
+                    }
+                )
+            if array.dtype.itemsize > 1:  # cells that were never written hold the library's code
+                array.attrs.setdefault("_FillValue", netcdf.default_fillvals[array.dtype.str[1:]])
+            arrays[f"{group}/{name}".strip("/")] = array
+    return arrays
+
+
+def _check_not_truncated(path: Path, data_bytes: int) -> None:
+    """Refuse a truncated file of the classic formats, past whose end the library reads zeros."""
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file:
+        magic = file.read(4)
+    whole = not magic.startswith(b"CDF") or path.stat().st_size > data_bytes
+    if whole and magic in (b"CDF\x01", b"CDF\x02"):  # SciPy maps these, so it sees the last byte
+        try:
+            netcdf_file(path, mmap=True).close()
+        except (ValueError, TypeError, IndexError):
+            whole = False
+    if not whole:
+        raise ValueError(f"{path} is shorter than its header describes; copy it again")
+
+
+def _is_data(array: Any) -> bool:
+    names = str(array.name), str(array.attrs.get("standard_name"))
+    return not (FLAG_KEYS & set(array.attrs) or any(map(AUXILIARY.fullmatch, names)))
+
+
+def _spatial_rank(array: Any, dim: Hashable) -> int:
+    """Say how surely a dimension is one of the grid's, from 3 down to 0 for one of the bands'."""
+    if dimension_direction(array, dim) in (EAST, NORTH):
+        return 3
+    return 0 if BANDLIKE.search(str(dim)) else 2 if SPATIAL.search(str(dim)) else 1
+
+
+def _names_its_axes(array: Any) -> bool:
+    ranks = [_spatial_rank(array, dim) for dim in array.dims]
+    return min(ranks[:2]) > max(ranks[2:])
+
+
+def _north_up(array: Any) -> Any:
+    """Return the array as (rows, columns, any bands' dimensions), with its rows from the north."""
+    ranked = sorted(array.dims, key=partial(_spatial_rank, array))  # of equals, the last two count
+    rows, columns = (dim for dim in array.dims if dim in ranked[-2:])
+    if dimension_direction(array, rows) == EAST or dimension_direction(array, columns) == NORTH:
+        rows, columns = columns, rows
+    if (
+        rows in array.coords
+        and array[rows].dtype.kind in "iuf"
+        and array[rows][0] < array[rows][-1]
+    ):
+        array = array.isel({rows: slice(None, None, -1)})
+    return array.transpose(rows, columns, ...)
+
+
+def _on_grid_of(array: Any, other: Any) -> bool:
+    """Say whether two variables of one shape also have the same coordinates."""
+    pairs = zip(array.dims[:2], other.dims[:2], strict=True)
+    return all(np.array_equal(array[a].values, other[b].values) for a, b in pairs)
+
+
+def _band_names(array: Any) -> list[str]:
+    """Name each band by its dimensions and its coordinates there, or else by its number from 1."""
+
+    def label(dim: Hashable, i: int) -> str:
+        value = array[dim].values[i] if dim in array.coords else np.int64(i + 1)
+        digits = {"float32": ".8g", "float64": ".16g"}.get(str(np.asarray(value).dtype), "")
+        return f"{dim} {value:{digits}}" if digits else f"{dim} {value}"
+
+    names = [" ".join(map(label, array.dims[2:], at)) for at in np.ndindex(array.shape[2:])]
+    return names if len(set(names)) == len(names) else [f"band{j + 1}" for j in range(len(names))]
+
+
+def _mapping(grid: Any) -> dict[str, Any]:
+    """Return the attributes of a variable's grid mapping."""
+    named = [key for key in str(grid.encoding.get("grid_mapping")).split(":") if key in grid.coords]
+    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    mappings = (grid[key].attrs for key in [*named, *grid.coords])
+    return next((attrs for attrs in mappings if marks & set(attrs)), {})
+
+
+def _units(grid: Any) -> str:
+    return str(grid[grid.dims[1]].attrs.get("units")).lower().removesuffix("s")
+
+
+def _crs_units(grid: Any, crs: str | None) -> float:
+    """Return how many of its CRS's units one unit of the grid's axes is."""
+    metres = METRES.get(_units(grid))
+    if _units(grid) in ("rad", "radian"):
+        metres = _mapping(grid).get("perspective_point_height")
+    if not metres or not crs or (system := require("pyproj", "geo").CRS(crs)).is_geographic:
+        return 1
+    return float(metres / system.axis_info[0].unit_conversion_factor)
+
+
+def _location(path: Path, grid: Any) -> Location:
+    pyproj, crs = require("pyproj", "geo"), None
+    if mapping := _mapping(grid):
+        try:
+            crs = exact_crs(pyproj.CRS.from_cf(mapping))
+        except (pyproj.exceptions.CRSError, KeyError) as error:
+            warn(f"the grid mapping of {path.name} is not understood ({error})", DataWarning)
+    if place := placement(grid):
+        return Location(tuple(value * _crs_units(grid, crs) for value in place), crs)
+    if any(each.ndim == 2 for each in grid.coords.values()):
+        warn(
+            f"the pixels of {path.name} have coordinates of their own, which a GeoTIFF cannot "
+            "hold, so the output has the same rows and columns but no location",
+            DataWarning,
+        )
+    return Location(UNPLACED)
+
+
+def _read(
+    sources: list[tuple[Any, tuple[int, ...]]], chosen: Sequence[int], rows: range
+) -> tuple[list[Any], list[Mask]]:
+    """Read bands, each given by its variable and its place there. NaN is always no data."""
+    windows: dict[int, Any] = {}
+    stored = []
+    for array, at in (sources[j] for j in chosen):
+        window = array.variable[rows.start : rows.stop]
+        if 2 * len(chosen) < math.prod(array.shape[2:]):  # few of its bands are wanted
+            stored.append(window[(..., *at)].values)
+            continue
+        if id(array) not in windows:
+            windows[id(array)] = window.values
+        stored.append(windows[id(array)][(..., *at)])
+    return stored, [np.isnan(values) for values in stored]

@@ -1,0 +1,199 @@
+"""An output lies where its input does, whatever the format and the order of the axes."""
+
+import itertools
+
+import geopandas
+import numpy as np
+import pyproj
+import pytest
+import rasterio
+import rioxarray
+import xarray as xr
+from rasterio.control import GroundControlPoint
+
+import spbss_ext as sb
+from support import assert_close
+from toolkit.cli.helpers import CUBE, PPM, model, read_bands, write_envi
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+SHIFTED = "+proj=utm +zone=19 +south +ellps=intl +towgs84=-270,183,-390"
+POLE = {
+    "grid_mapping_name": "rotated_latitude_longitude",
+    "grid_north_pole_latitude": 39.25,
+    "grid_north_pole_longitude": -162.0,
+}
+NORTH_UP = rasterio.Affine(30, 0, 5e5, 0, -20, 7e6)
+PLACES = {
+    "north up": NORTH_UP,
+    "south up": rasterio.Affine(30, 0, 5e5, 0, 20, 7e6),
+    "rotated": rasterio.Affine(30, 0, 5e5, 0, -30, 7e6) * rasterio.Affine.rotation(33),
+}
+ROWS, COLUMNS = np.array([[0, 0, 29, 7], [0, 39, 3, 21]])
+
+
+def write(path, driver="GTiff", cube=CUBE, **where):
+    with rasterio.open(path, "w", driver, 40, 30, 5, dtype="float32", **where) as file:
+        file.write(np.moveaxis(cube, -1, 0))
+
+
+def assert_found_at(run, name, x, y, crs):
+    """Sample the outputs on the globe, where the input has the pixels at ROWS and COLUMNS."""
+    run(f"fit {name} --no-stability")
+    run(f"transform model.npz {name} --out again.tif")
+    expected = model().transform(CUBE[ROWS, COLUMNS].astype("f4"))
+    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
+    for output in ("sources.tif", "again.tif"):
+        with rasterio.open(output) as file:
+            back = pyproj.Transformer.from_crs(4326, file.crs.to_wkt(), always_xy=True)
+            found = list(file.sample(zip(*back.transform(lon, lat), strict=True)))
+        assert_close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "driver", "place", "crs"),
+    [
+        *(("a.tif", "GTiff", place, "EPSG:32635") for place in PLACES),
+        ("a.tif", "GTiff", "north up", SHIFTED),
+        ("a.img", "ENVI", "north up", "EPSG:32635"),
+        ("a.img", "ENVI", "rotated", "EPSG:32635"),
+        ("a.img", "HFA", "north up", "EPSG:32635"),
+        ("a.bil", "EHdr", "north up", "EPSG:32635"),
+        ("a.ers", "ERS", "north up", "EPSG:32635"),
+    ],
+)
+def test_a_scene_that_gdal_reads(run, name, driver, place, crs):
+    write(name, driver, crs=crs, transform=PLACES[place])
+    assert_found_at(run, name, *(PLACES[place] * (COLUMNS + 0.5, ROWS + 0.5)), crs)
+    assert model().crs == crs or model().crs.startswith("BOUNDCRS")
+
+
+@pytest.mark.parametrize("order", list(map("".join, itertools.permutations("byx"))))
+@pytest.mark.parametrize("flipped", ["", "y", "xy"])
+def test_netcdf_in_any_order(run, order, flipped):
+    x, y = 5e5 + 30 * np.arange(40), 7e6 - 20 * np.arange(30)
+    array = xr.DataArray(CUBE.astype("f4"), {"x": x, "y": y}, ("y", "x", "b"), "v")
+    array = array.rio.write_crs(SHIFTED).isel(dict.fromkeys(flipped, slice(None, None, -1)))
+    array.transpose(*order).to_netcdf("a.nc")
+    assert_found_at(run, "a.nc", x[COLUMNS], y[ROWS], SHIFTED)
+
+
+@pytest.mark.parametrize("kind", ["pole", "km", "rotated"])
+def test_netcdf_on_other_grids(run, kind):
+    if kind == "rotated":
+        write("a.tif", crs="EPSG:32635", transform=PLACES[kind])
+        with rioxarray.open_rasterio("a.tif") as array:
+            array.rename("v").to_netcdf("a.nc")
+        assert_found_at(run, "a.nc", *(PLACES[kind] * (COLUMNS + 0.5, ROWS + 0.5)), 32635)
+        return
+    mapping = POLE if kind == "pole" else pyproj.CRS(32635).to_cf()
+    x, y = (5 + 0.1 * np.arange(size) for size in (40, 30))
+    names, scale = ("grid_latitude", "grid_longitude"), 1
+    if kind == "km":
+        x, y, scale = x + 500, y + 7000, 1000
+        names = "projection_y_coordinate", "projection_x_coordinate"
+    units = "degrees" if kind == "pole" else "km"
+    axes = {
+        dim: (dim, values, {"standard_name": name, "units": units})
+        for dim, values, name in zip("ji", (y, x), names, strict=True)
+    }
+    data = {"v": (("j", "i", "b"), CUBE.astype("f4"), {"grid_mapping": "m"}), "m": ((), 0, mapping)}
+    xr.Dataset(data, axes).to_netcdf("a.nc")
+    assert_found_at(run, "a.nc", scale * x[COLUMNS], scale * y[ROWS], pyproj.CRS.from_cf(mapping))
+
+
+def test_ground_control_points_are_kept(run):
+    corners = itertools.product((0, 30), (0, 40))
+    points = [GroundControlPoint(i, j, 20 + j / 99, 60 - i / 99) for i, j in corners]
+    write("a.tif", gcps=points, crs="EPSG:4326")
+    run("fit a.tif --no-stability")
+    with rasterio.open("sources.tif") as file:
+        found, crs = file.gcps
+    assert crs.to_epsg() == 4326
+    assert_close(*([(p.row, p.col, p.x, p.y) for p in each] for each in (found, points)))
+
+
+@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "tif"])
+def test_maps_in_a_crs_without_an_exact_code_stay_in_place(run, suffix):
+    PPM.assign(x=PPM.x + 5e5, y=PPM.y + 7e6).to_csv("a.csv", index=False)
+    run(f"predict a.csv --coords x y --crs '{SHIFTED}' --grid 500 --no-report --out o.{suffix}")
+    if suffix == "tif":
+        with rasterio.open("o.tif") as file:
+            assert pyproj.CRS(file.crs.to_wkt()).is_bound
+        return
+    points = geopandas.read_file(f"o.{suffix}")
+    expected = pyproj.Transformer.from_crs(SHIFTED, 4326, always_xy=True).transform(
+        points.x, points.y
+    )
+    assert_close(points.to_crs(4326).get_coordinates().to_numpy().T, expected, 1e-7)
+
+
+@pytest.mark.parametrize("name", ["rotated.hdr", "odd_pixel.tif", "degrees.hdr"])
+def test_adjacent_pixels_can_be_asked_for_on_any_scene(run, name):
+    run(f"fit {name} --kernels adjacent --scatter difference --no-stability")
+    assert model().pair_counts.tolist() == [59 * 70 + 60 * 69]
+
+
+@pytest.mark.parametrize("name", ["rotated.hdr", "odd_pixel.tif"])
+def test_a_ball_of_the_printed_pixel_size_holds_the_adjacent_pixels(run, name):
+    size = run(f"fit {name} --no-stability").err.split("of size ")[1].split()[0]
+    run(f"fit {name} --kernels ball:{size} --no-stability")
+    assert model().pair_counts.tolist() == [59 * 70 + 60 * 69]
+
+
+def test_a_slice_or_the_transpose_of_a_rotated_cube_has_its_true_lags(tmp_path):
+    write(tmp_path / "a.tif", crs="EPSG:32635", transform=PLACES["rotated"])
+    kernels = ["ball:61", "ball:61:azimuth=33:tolerance=9"]
+    with rioxarray.open_rasterio(tmp_path / "a.tif") as whole:
+        for cube in (whole[:, ::2, ::2], whole.transpose("band", "x", "y")):
+            pixels = cube.transpose(..., "band")
+            coords = np.c_[
+                tuple(pixels[c].transpose(*pixels.dims[:2]).values.ravel() for c in ("xc", "yc"))
+            ]
+            expected = sb.jd_sbss(coords, pixels.values.reshape(-1, 5), kernels[:1])
+            found = sb.jd_sbss_grid(cube, kernels[:1])
+            assert found.pair_counts == expected.pair_counts
+            assert_close(found.unmixing, expected.unmixing, 1e-7)
+
+
+def test_a_code_and_a_mask_both_leave_pixels_out(run):
+    cube, mask = CUBE.copy(), np.full((30, 40), 255, "u1")
+    cube[1, 1], mask[2, 2:4] = -5, 0
+    write("a.tif", cube=cube, nodata=-5, transform=NORTH_UP)
+    with rasterio.open("a.tif", "r+") as file:
+        file.write_mask(mask)
+    assert "3 pixels hold no data" in run("fit a.tif --no-stability").err
+
+
+def test_a_border_of_zeros_brings_a_warning_whose_remedy_works(run):
+    assert "--na-values 0" in run("fit zero_border.tif --no-stability").err
+    assert "warning" not in run("fit zero_border.tif --no-stability --na-values 0").err
+    sb.jd_sbss_grid(
+        np.random.default_rng(0).poisson(np.exp(CUBE[..., :3] - 102))
+    )  # counts are no fill
+
+
+def test_a_truncated_bil_and_hdf4_are_refused_by_name(run, tmp_path):
+    write("a.bil", "EHdr", transform=NORTH_UP)
+    (tmp_path / "a.bil").write_bytes((tmp_path / "a.bil").read_bytes()[:-4])
+    assert "its header describes 24,000" in run("fit a.bil", status=1).err
+    (tmp_path / "modis.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(400))
+    assert "is HDF4" in run("fit modis.hdf", status=1).err
+
+
+def test_envi_keys_in_capitals_count_and_wavelengths_are_matched_and_kept(run):
+    lengths = ", ".join(f"{400 + 50 * j}.0" for j in range(5))
+    header = {"BBL": "{1, 1, 0, 1, 1}", "FWHM": "{9, 9, 9, 8, 8}", "Wavelength_Units": "Nanometers"}
+    write_envi("a.img", CUBE, Wavelength=f"{{{lengths}}}", **header)
+    assert "bad bands: 500.0 Nanometers" in run("fit a.hdr --no-stability").err
+    write_envi(
+        "b.img", CUBE, wavelength=f"{{{lengths.replace('.0', '.00')}}}", wavelength_units="nm"
+    )
+    run("transform model.npz b.hdr --out b.tif")
+    assert_close(read_bands("b.tif"), read_bands("sources.tif"))
+    run("transform model.npz a.hdr --denoise --keep 2 --out clean.tif")
+    with rasterio.open("clean.tif") as file:
+        assert file.tags(3) == {
+            "wavelength": "550.0",
+            "wavelength_units": "Nanometers",
+            "fwhm": "8",
+        }
