@@ -38,12 +38,13 @@ from .estimation import (
     runtime_options,
     survey_for_noise_test,
 )
+from .mask import Polygons
 from .messages import WarningLog, flag, say, with_flags
 from .output import MapLayers, write_maps
 from .reading import outputs_of
 from .reports.prediction import Maps, Scores, is_report, report
 from .samples import SampleTable
-from .targets import Polygons, Targets, warn_of_far_nodes
+from .targets import Targets, warn_of_far_nodes
 
 NEED_KRIGING = (
     *("cross_validate", "fold_column", "quantiles", "exceed"),

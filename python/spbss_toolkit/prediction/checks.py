@@ -18,7 +18,8 @@ from ..fields.neighbors import Neighborhood, spatial_order
 from ..types import N_NEIGHBORS, Search
 from .folds import assign_folds
 from .known import Known
-from .latent import LatentFields, TargetData
+from .latent import LatentFields
+from .targets import TargetData
 
 ROUNDING = 1e-9  # of a variable's size
 MIN_ROWS, MAX_ROWS = 20, 20_000

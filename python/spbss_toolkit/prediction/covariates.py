@@ -28,6 +28,7 @@ from spbss_ext._input.tables import (
 
 COLLINEAR = 1e-6  # the share of a standardised column that the earlier ones leave unexplained
 MAX_COLUMNS = 200
+MAX_LISTED = 8  # variables in the printed drift
 FAR_OUTSIDE = 3  # times the width of the samples' range
 SPARE_ROWS = 5  # beyond the coefficients, for the covariance models
 
@@ -215,3 +216,24 @@ class Covariates:
                 "the drift is extrapolated; check its units and codes for no data",
                 DataWarning,
             )
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The part of the variables that follows the covariates, on the scale of the fit."""
+
+    design: Array  # (n, k), at the samples
+    coefficients: Array  # (k, p)
+    errors: Array  # (k, r, sets), of the sources' coefficients, as in a `Regression`
+
+    def table(self, covariates: Covariates, names: Sequence[str]) -> list[str]:
+        """List the effect of a unit of each covariate on the first few variables."""
+        terms = covariates.terms()
+        width = max(map(len, ["drift", *terms]))
+        rows = zip(
+            terms, self.coefficients[:, :MAX_LISTED] / covariates.scale[:, None], strict=True
+        )
+        return [
+            "drift".ljust(width) + "".join(f" {name:>10}" for name in names[:MAX_LISTED]),
+            *(term.ljust(width) + "".join(f" {x:>10.4g}" for x in row) for term, row in rows),
+        ]

@@ -25,7 +25,7 @@ from spbss_ext._transforms import Transform
 from ..estimators.alike import fit_alike
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.regression import regress, regress_with_gaps
-from .latent import Drift
+from .covariates import Drift
 from .partial import Gaps, Models, drawn_sources, separate_with_gaps, unmix_with_gaps
 from .ties import Ties, impute
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from spbss_ext._base.archive import Reader, Writer, attributes
 from spbss_ext._base.atomic import FilePath
-from spbss_ext._base.checks import listing, number, one_of, probability, whole_number
+from spbss_ext._base.checks import number, one_of, probability, whole_number
 from spbss_ext._base.pickling import PlainParts
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Mask, RowLabels
@@ -31,17 +31,16 @@ from ..types import N_NEIGHBORS, RandomState, Search
 from .back_transform import LeftOut
 from .checks import IDW_REMEDY, RangeCheck, warn_of_biased_means
 from .composition import Size, back_transform_for
-from .covariates import Covariates, CovariateTable
+from .covariates import Covariates, Drift
 from .folds import assign_folds
-from .known import Known, check_transform, known_table, variable_positions
-from .latent import Drift, LatentFields, TargetData
+from .known import check_transform, variable_positions
+from .latent import LatentFields
 from .partial import GAPPED_METHOD, Gaps
 from .prediction import Prediction
 from .storage import pack_field, unpack_field
+from .targets import TargetData
 from .ties import Ties
 from .validation import CrossValidation, cross_validate
-
-MAX_LISTED = 8  # variables in the printed drift
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +72,9 @@ class FieldModel(PlainParts):
     _covariates: Covariates | None = None
     _drift: Drift | None = None
     _ties: Ties | None = None
-    _by_headings: bool = False  # whether the models' angles follow the headings, as they now do
+    _by_headings: bool = (
+        False  # whether angles follow the headings, as from format 5 on
+    )
 
     _PARTS: ClassVar[dict[str, Any]] = {
         "_gaps": Gaps,
@@ -109,36 +110,25 @@ class FieldModel(PlainParts):
         self,
         latent: LatentFields,
         at: Data,
-        *,
         covariates: Data,
         known: Data,
         max_distance: float | None,
         noise: bool,
     ) -> tuple[TargetData, Mask]:
         """Convert what is given for the locations, and mark those that are not left blank."""
-        if self._covariates is None and covariates is not None:
-            raise ValueError("the model has no covariates; pass them to fit_field too")
         if known is not None and not noise:
             raise ValueError("known values hold their nugget, so they cannot go with noise=False")
-        targets, index = TargetData(latent.samples.locate(at)), row_labels(at)
-        m, wanted = len(targets.points), latent.samples.within(targets.points, max_distance)
+        targets = TargetData(latent.samples.locate(at), index=row_labels(at))
+        wanted = latent.samples.within(targets.points, max_distance)
         if self._covariates and self._drift:
-            if covariates is None:
-                names = listing(self._covariates.names or ["as in fit_field"])
-                raise ValueError(f"the model needs covariates at each location: {names}")
-            given = CovariateTable.of(covariates, m, "at", index, self._covariates)
-            design = self._covariates.design(given)
-            if np.isnan(design[:, 0]).all():
-                given.table.complete_rows("every location lacks some covariate")
-            wanted &= ~np.isnan(design[:, 0])
-            self._covariates.warn_of_extrapolation(design[wanted], self._drift.design)
-            targets = replace(targets, design=design)
+            targets = targets.with_covariates(covariates, self._covariates)
+            assert targets.design is not None
+            wanted &= ~np.isnan(targets.design[:, 0])
+            self._covariates.warn_of_extrapolation(targets.design[wanted], self._drift.design)
+        elif covariates is not None:
+            raise ValueError("the model has no covariates; pass them to fit_field too")
         if known is not None:
-            fit = self.separation
-            table = known_table(known, fit.variable_names, m, index)
-            targets = replace(
-                targets, known=Known.of(table, fit._transform, censored=bool(self._ties))
-            )
+            targets = targets.with_known(known, self.separation, censored=bool(self._ties))
         return targets, wanted
 
     def _range_check(self, targets: TargetData) -> RangeCheck:
@@ -163,19 +153,8 @@ class FieldModel(PlainParts):
             numbers = "".join(f"{value:>11.4g}" for value in values)
             lines.append(f"{name:<6}{numbers}  {anisotropy_text(m)}".rstrip())
         if self._covariates and self._drift:
-            lines += self._drift_table(self._covariates, self._drift)
+            lines += self._drift.table(self._covariates, self.separation.variable_names)
         return "\n".join(lines)
-
-    def _drift_table(self, covariates: Covariates, drift: Drift) -> list[str]:
-        """List the effect of a unit of each covariate, on the scale of the fit."""
-        terms, names = covariates.terms(), self.separation.variable_names[:MAX_LISTED]
-        width = max(map(len, ["drift", *terms]))
-        effects = drift.coefficients[:, :MAX_LISTED] / covariates.scale[:, None]
-        rows = zip(terms, effects, strict=True)
-        return [
-            "drift".ljust(width) + "".join(f" {name:>10}" for name in names),
-            *(term.ljust(width) + "".join(f" {x:>10.4g}" for x in row) for term, row in rows),
-        ]
 
     def predict(
         self,
@@ -232,9 +211,7 @@ class FieldModel(PlainParts):
         latent = self._latent_fields(Runtime.of(n_threads, progress), noise=noise)
         dropped = np.arange(len(latent.models)) < len(self.models)
         dropped[chosen] = False
-        targets, wanted = self._targets(
-            latent, at, covariates=covariates, known=known, max_distance=max_distance, noise=noise
-        )
+        targets, wanted = self._targets(latent, at, covariates, known, max_distance, noise)
         rows = np.flatnonzero(wanted)
         prediction = latent.back_transform.empty_prediction(
             len(wanted), row_labels(at), errors=method != "idw", covariance=covariance
@@ -329,9 +306,7 @@ class FieldModel(PlainParts):
         """Yield the maps of `simulate` one by one, so that a caller need not hold them all."""
         latent = self._latent_fields(runtime, noise=noise)
         neighborhood = self._neighborhood(latent, n_neighbors, search)
-        targets, near = self._targets(
-            latent, at, covariates=covariates, known=known, max_distance=max_distance, noise=noise
-        )
+        targets, near = self._targets(latent, at, covariates, known, max_distance, noise)
         drawn: Iterable[Array] = itertools.repeat(np.empty((0, len(self.separation.mean))), count)
         if near.any():
             options: dict[str, Any] = {"noise": noise, "random_state": random_state}

@@ -22,39 +22,14 @@ from ..fields.neighbors import Neighborhood
 from ..fields.simulation import ConditionalSimulation
 from ..types import RandomState
 from .back_transform import BackTransform, check_dense
-from .known import Known, Update
+from .covariates import Drift
+from .known import Update
 from .partial import Gaps
 from .prediction import Prediction
+from .targets import TargetData
 from .ties import Ties
 
 SIMULATED_ENTRIES = 2**23  # of the realisations that share one solution
-
-
-@dataclass(frozen=True)
-class Drift:
-    """The part of the variables that follows the covariates, on the scale of the fit."""
-
-    design: Array  # (n, k), at the samples
-    coefficients: Array  # (k, p)
-    errors: Array  # (k, r, sets), of the sources' coefficients, as in a `Regression`
-
-
-@dataclass(frozen=True)
-class TargetData:
-    """Embedded locations, with their rows of the design and the variables that are known there."""
-
-    points: Array
-    design: Array | None = None
-    known: Known | None = None
-
-    def take(self, rows: Integers | Mask) -> "TargetData":
-        design = None if self.design is None else self.design[rows]
-        return TargetData(self.points[rows], design, self.known and self.known.take(rows))
-
-    def drift(self, coefficients: Array) -> Array:
-        """Multiply the design by coefficients, which may have further axes."""
-        assert self.design is not None
-        return np.einsum("ik,k...->i...", self.design, coefficients)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
 from ..fields.matern import SCALARS, Matern, check_dimensions
 from ..types import SEARCHES
 from .composition import Size
-from .covariates import Covariates
-from .latent import Drift
+from .covariates import Covariates, Drift
 from .partial import Gaps
 from .ties import Ties
 

@@ -18,7 +18,8 @@ from .back_transform import BackTransform, LeftOut
 from .covariates import COLLINEAR
 from .estimation import Recipe, estimate_fields, separate_again
 from .known import Known
-from .latent import LatentFields, TargetData
+from .latent import LatentFields
+from .targets import TargetData
 from .ties import impute
 
 WITHIN_LINES = (

@@ -12,7 +12,7 @@ import xarray as xr
 from rasterio.control import GroundControlPoint
 
 import spbss_ext as sb
-from support import assert_close
+from support import assert_close, write_tiff
 from toolkit.cli.helpers import CUBE, PPM, model, read_bands, write_envi
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -197,3 +197,11 @@ def test_envi_keys_in_capitals_count_and_wavelengths_are_matched_and_kept(run):
             "wavelength_units": "Nanometers",
             "fwhm": "8",
         }
+
+
+def test_a_scene_of_many_bands_is_read_and_written_in_order(run):
+    cube = np.random.default_rng(0).normal(size=(30, 40, 150))
+    write_tiff("a.tif", cube)
+    run("fit a.tif --no-stability --pca 3")
+    run("transform model.npz a.tif --denoise --out b.tif")
+    assert_close(read_bands("b.tif"), model().inverse_transform(model().transform(cube)), 1e-6)
