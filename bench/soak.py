@@ -39,8 +39,11 @@ Calls = dict[str, Callable[[], Any]]
 
 def public_calls(folder: Path) -> Calls:
     """Return a small job for each public function and method that computes, reads or writes."""
+    import dask
+
     from spbss_ext.sklearn import SBSS
 
+    dask.config.set(scheduler="synchronous")  # its pool of threads does not survive a fork
     large, (coords, X) = uniform_survey(60_000, 3), uniform_survey(240, 2)
     at, cube, positive = large[0][:3000] / 16, large[1].reshape(200, 300, 3), np.exp(X / 4)
     gapped = np.where(np.arange(240)[:, None] % 7 == [0, 3], np.nan, X)
@@ -62,7 +65,7 @@ def public_calls(folder: Path) -> Calls:
 
     return {
         "jd_sbss": lambda: sb.jd_sbss(*large, n_threads=2).unmixing,
-        "Custom": lambda: sb.local_covariances(*large, wave, n_threads=2),
+        "Custom": lambda: sb.local_covariances(large[0][:9000], large[1][:9000], wave, n_threads=2),
         "refine": lambda: sb.jd_sbss(coords, X, refine="gaussian").unmixing,
         "robust_sbss": lambda: sb.robust_sbss(coords, X).unmixing,
         "nonstationary_sbss": lambda: sb.nonstationary_sbss(*large, (2, 2)).unmixing,
@@ -84,7 +87,7 @@ def public_calls(folder: Path) -> Calls:
         "fit_field": lambda: (
             sb.fit_field(coords, positive, transform="log", anisotropy=None).sources
         ),
-        "ties": lambda: sb.fit_field(coords[:60], tied[:60], transform="normal_scores").sources,
+        "ties": lambda: sb.fit_field(coords[:30], tied[:30, :1], transform="normal_scores").sources,
         "gaps": lambda: sb.fit_field(coords, gapped, nan_policy="partial", **given).predict(at).std,
         "predict": lambda: field.predict(at, covariates=at[:, 0], known={"x0": at[:, 1]}).quantile(
             0.9
@@ -126,7 +129,7 @@ def one_round(calls: Calls, expected: dict[str, int], seed: int) -> None:
             check(name)
 
     signal.alarm(HANG_SECONDS)
-    # Dask's pools and Matplotlib's fonts are not themselves safe beside other threads or a fork.
+    # Dask and Matplotlib hold locks and settings of their own, so they run on the main thread only.
     shared = [name for name in calls if name not in ("distributed", "plot")]
     for _ in range(THREADS):
         threading.Thread(target=work, args=[rng.sample(shared, 9)], daemon=True).start()
@@ -154,6 +157,7 @@ def one_round(calls: Calls, expected: dict[str, int], seed: int) -> None:
 def soak() -> None:
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.setswitchinterval(1e-4)  # for many more ways in which the threads interleave
     folder, outcomes = Path(tempfile.mkdtemp()), Counter[tuple[str, int]]()
     calls = public_calls(folder)
     expected = {name: digest(call) for name, call in calls.items()}

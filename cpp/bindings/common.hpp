@@ -11,6 +11,8 @@
 // anonymous namespaces of these files must differ.
 #pragma once
 
+#include <algorithm>
+
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -26,6 +28,31 @@ using namespace py::literals;
 template <class T> using ArrayOf = py::array_t<T, py::array::c_style | py::array::forcecast>;
 using Array = ArrayOf<double>;
 using Integers = ArrayOf<std::int64_t>;
+
+} // namespace spbss
+
+// NumPy releases the GIL while it converts an argument, so that must outlive an exit too.
+template <class T> struct pybind11::detail::pyobject_caster<spbss::ArrayOf<T>> {
+    using Type = spbss::ArrayOf<T>;
+    PYBIND11_TYPE_CASTER(Type, handle_type_name<Type>::name);
+
+    bool load(handle source, bool convert) {
+        if (!convert && !Type::check_(source))
+            return false;
+        value = spbss::outliving_exit(Type::ensure, source);
+        return static_cast<bool>(value);
+    }
+    static handle cast(const handle& array, return_value_policy, handle) { return array.inc_ref(); }
+};
+
+namespace spbss {
+
+// Copies a matrix. NumPy would release the GIL for that.
+inline Array copy_of(const double* data, Size rows, Size columns) {
+    Array copy({rows, columns});
+    std::copy_n(data, rows * columns, copy.mutable_data());
+    return copy;
+}
 
 // Raises ValueError in Python unless the condition holds.
 inline void require(bool condition, const char* what) {

@@ -133,7 +133,7 @@ void bind_vecchia(py::module_& m) {
                 conditioning_sets(points, targets, neighbors, input(noise).rows);
             const Covariance model = covariance(spec);
             require(targets.size() == sites.points.rows, "every site must be a target");
-            Array fields({sites.points.rows, input(noise).columns}, noise.data());
+            Array fields = copy_of(noise.data(), sites.points.rows, input(noise).columns);
             const Output out = output(fields);
             run(threads, py::none(), [&](Job& job) { color_noise(sites, model, out, job); });
             return fields;
@@ -279,7 +279,7 @@ Array sample_bounded_cells(const Array& values, const ArrayOf<Id>& neighbors, co
     require(normal.columns == static_cast<Size>(relaxations.size()), "bad noise");
     require_range(positions, 0, values.size(), "cell out of range");
     require_range(neighbors, 0, data.rows, "neighbour out of range");
-    Array drawn({data.rows, data.columns}, values.data());
+    Array drawn = copy_of(data.data, data.rows, data.columns);
     const Output out = output(drawn);
     run(1, py::none(),
         [&](Job& job) { gibbs_sweeps(lists, weights, rows, cells, normal, out, job); });

@@ -20,15 +20,12 @@ WeightedKernel weighted_kernel(const WeightedSpec& spec) {
         kernel.wedge = Wedge{(*wedge)[0], (*wedge)[1], (*wedge)[2], (*wedge)[3], (*wedge)[4]};
     if (!function.is_none())
         kernel.function = [f = &function](const double* lags, Size count, Size d, double* weights) {
-            // NumPy would release the GIL to copy or convert an array, so neither is left to it.
             const WithGil gil;
-            Array argument({count, d});
-            std::copy_n(lags, count * d, argument.mutable_data());
-            const py::object result = call(*f, argument);
-            require(py::isinstance<Array>(result), "weights must be contiguous doubles");
-            const auto values = py::reinterpret_borrow<Array>(result);
-            require(values.size() == count, "one weight for each lag");
-            std::copy_n(values.data(), count, weights);
+            const auto values = call(*f, copy_of(lags, count, d));
+            require(py::isinstance<Array>(values), "weights must be contiguous doubles");
+            const auto array = py::reinterpret_borrow<Array>(values);
+            require(array.size() == count, "one weight for each lag");
+            std::copy_n(array.data(), count, weights);
         };
     return kernel;
 }

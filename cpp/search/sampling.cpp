@@ -158,8 +158,7 @@ double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Job&
             Size inside = 0;
             for (const NearLeaf& other : search.leaves(index.leaf_at(position), reach)) {
                 const Size count = search.n_distinct(other.leaf);
-                const Size size = index.begin(other.leaf + 1) - index.begin(other.leaf);
-                const Size copies = each_copy ? size / count : 1;
+                const Size copies = each_copy ? index.size(other.leaf) / count : 1;
                 double squared[leaf_capacity];
                 if (other.max_squared <= reach * reach) {
                     inside += copies * count;

@@ -12,10 +12,12 @@ or smooth kernels, are applied by FFT.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._kernels import Ball, Kernel, Ring
 from spbss_ext._sample import SumRequest
@@ -81,25 +83,29 @@ def _append_terms(terms: list[Array], stencil: Array) -> list[Array] | None:
     return [*terms, new] if len(new) <= room else None
 
 
+def _spectrum(image: Array, sizes: list[int]) -> Any:
+    """Pad and transform by NumPy. SciPy's would fail beside a fork, and abort beside an exit."""
+    return np.fft.rfftn(image, sizes, range(len(sizes)))
+
+
 class _Degrees:
     """A call gives each pixel's total weight in the pairs that start in a tile's own rows."""
 
     def __init__(
         self, valid: Mask | None, shape: tuple[int, ...], own_rows: int, sizes: list[int]
     ) -> None:
-        from scipy import fft
-
         self.own_rows, self.sizes, self.inside = own_rows, sizes, tuple(map(slice, shape))
         present = np.ones(shape) if valid is None else valid.astype(float)
-        self.whole, self.own = fft.rfftn(present, sizes), fft.rfftn(present[:own_rows], sizes)
+        self.whole, self.own = _spectrum(present, sizes), _spectrum(present[:own_rows], sizes)
+
+    def _image(self, spectrum: Array) -> Array:
+        return np.fft.irfftn(spectrum, self.sizes, range(len(self.sizes)))[self.inside]
 
     def __call__(self, response: Array) -> Array:
         """Correlate and convolve the pixels in use with a stencil, given its transform."""
-        from scipy import fft
-
-        as_first = fft.irfftn(self.whole * response.conj(), self.sizes)[self.inside]
+        as_first = self._image(self.whole * response.conj())
         as_first[self.own_rows :] = 0
-        return (as_first + fft.irfftn(self.own * response, self.sizes)[self.inside]).ravel()
+        return (as_first + self._image(self.own * response)).ravel()
 
 
 class Stencils:
@@ -166,16 +172,19 @@ class Stencils:
         For differences, those sums and their transposes are taken from the sum of d(s) y(s) y(s)',
         where d is the total weight of the pairs that a pixel is in.
         """
-        from scipy import fft
+        from scipy.fft import next_fast_len
 
         matrix = np.eye(block.shape[-1]) if request.matrix is None else request.matrix
         y = core.project(block, request.centre, matrix, threads).reshape(*block.shape[:-1], -1)
-        sizes = [fft.next_fast_len(int(size), True) for size in block.shape[:-1] + self.margins]
+        sizes = [next_fast_len(int(size), True) for size in block.shape[:-1] + self.margins]
 
         def spectra(pixels: Array) -> Array:
             transforms = np.empty((pixels.shape[-1], *sizes[:-1], sizes[-1] // 2 + 1), complex)
-            for j, band in enumerate(transforms):
-                band[:] = fft.rfftn(pixels[..., j], sizes, workers=threads)
+
+            def fill(j: int) -> None:
+                transforms[j] = _spectrum(pixels[..., j], sizes)
+
+            list(Runtime(threads).map(fill, range(len(transforms))))
             return transforms.reshape(len(transforms), -1)
 
         whole = spectra(y)
@@ -192,7 +201,7 @@ class Stencils:
         sums = np.zeros((len(self.factories), len(whole), len(whole)))
         step = max(1024, CHUNK_ENTRIES // len(whole))
         for total, factory in zip(sums, self.factories, strict=True):
-            response = fft.rfftn(self._wrapped(factory(), sizes), workers=threads)
+            response = _spectrum(self._wrapped(factory(), sizes), sizes)
             squares = None if rows is None or not degrees else (rows.T * degrees(response)) @ rows
             response *= multiplicity
             for begin in range(0, response.size, step):

@@ -72,9 +72,7 @@ class FieldModel(PlainParts):
     _covariates: Covariates | None = None
     _drift: Drift | None = None
     _ties: Ties | None = None
-    _by_headings: bool = (
-        False  # whether angles follow the headings, as from format 5 on
-    )
+    _by_headings: bool = False  # whether angles follow the headings, as from format 5 on
 
     _PARTS: ClassVar[dict[str, Any]] = {
         "_gaps": Gaps,
