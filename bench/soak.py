@@ -7,6 +7,7 @@ round.
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import random
@@ -49,6 +50,8 @@ def public_calls(folder: Path) -> Calls:
     gapped = np.where(np.arange(240)[:, None] % 7 == [0, 3], np.nan, X)
     tied, wave = np.maximum(X, 0), sb.Custom(lambda h: np.cos(h[:, 0]), 1)
     fit, field = sb.jd_sbss(coords, X), sb.fit_field(coords, X, covariates=coords[:, 0])
+    few = coords[:50], X[:50, :2]
+    small_fit = sb.jd_sbss(*few)
     given = {"separation": fit, "models": MODELS}
     matrices = np.random.default_rng(0).normal(size=(3, 70, 70))
     np.savetxt(folder / "table.csv", X, delimiter=",", header="a,b", comments="")
@@ -80,15 +83,17 @@ def public_calls(folder: Path) -> Calls:
         "estimate_n_signals": lambda: sb.estimate_n_signals(coords, X),
         "stability": lambda: sb.stability(fit, coords, X, n_splits=2).scores,
         "asymptotics": lambda: sb.asymptotics(coords, MODELS, "ball:2").mdi_weights,
-        "standard_errors": lambda: sb.standard_errors(fit, coords),
-        "select_kernels": lambda: repr(sb.select_kernels(coords, X, ["ball:1", "ball:2"])),
+        "standard_errors": lambda: sb.standard_errors(small_fit, few[0]),
+        "select_kernels": lambda: repr(sb.select_kernels(*few, ["ball:2", "ball:4"])),
         "simulate": lambda: sb.simulate(coords, MODELS, random_state=0),
         "ordinary_kriging": lambda: sb.ordinary_kriging(coords, X, at, MODELS),
         "fit_field": lambda: (
             sb.fit_field(coords, positive, transform="log", anisotropy=None).sources
         ),
         "ties": lambda: sb.fit_field(coords[:30], tied[:30, :1], transform="normal_scores").sources,
-        "gaps": lambda: sb.fit_field(coords, gapped, nan_policy="partial", **given).predict(at).std,
+        "gaps": lambda: (
+            sb.fit_field(coords, gapped, nan_policy="partial", **given).predict(at[:99]).std
+        ),
         "predict": lambda: field.predict(at, covariates=at[:, 0], known={"x0": at[:, 1]}).quantile(
             0.9
         ),
@@ -133,7 +138,7 @@ def one_round(calls: Calls, expected: dict[str, int], seed: int) -> None:
     shared = [name for name in calls if name not in ("distributed", "plot")]
     for _ in range(THREADS):
         threading.Thread(target=work, args=[rng.sample(shared, 9)], daemon=True).start()
-    event, pause = EVENTS[seed % len(EVENTS)], rng.uniform(0, 0.3)
+    event, pause = EVENTS[seed % len(EVENTS)], rng.uniform(0, 0.2)
     if event == "fork":
         time.sleep(pause)
         if (child := os.fork()) == 0:
@@ -161,6 +166,7 @@ def soak() -> None:
     folder, outcomes = Path(tempfile.mkdtemp()), Counter[tuple[str, int]]()
     calls = public_calls(folder)
     expected = {name: digest(call) for name, call in calls.items()}
+    gc.freeze()  # or each exit would spend a second on the libraries' objects
     for seed in range(size(500, 3)):
         if (child := os.fork()) == 0:
             one_round(calls, expected, seed)
