@@ -171,7 +171,7 @@ def _report_path(args: Namespace) -> Path | None:
 
 def _is_cheap_to_refit(field: FieldModel, *, asked: bool) -> bool:
     """Say whether ten more fits take seconds. Those are also the surveys that need them."""
-    n, p = len(field.coords), len(field.separation.mean)
+    n, p = len(np.unique(originals(field.coords, field.sources))), len(field.separation.mean)
     slow = field._gaps or field._ties or field.separation.refined
     limit = MAX_SLOW_REFIT_CELLS if slow else MAX_REFIT_CELLS
     return (

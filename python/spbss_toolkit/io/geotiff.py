@@ -105,7 +105,7 @@ def _joined(parts: Iterable[Array]) -> Iterator[Array]:
     waiting: list[Array] = []
     for part in parts:
         waiting.append(part)
-        if len(waiting) * part.size >= WINDOW_ENTRIES // 16:
+        if len(waiting) * part.size >= WINDOW_ENTRIES // 128:
             yield np.concatenate(waiting, axis=-1)
             waiting = []
     if waiting:

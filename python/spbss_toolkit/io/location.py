@@ -36,7 +36,11 @@ class Location:
         """Read the location of a rasterio data set."""
         points = file.gcps if file.gcps[0] and file.transform.is_identity else None
         crs = exact_crs(file.crs) if file.crs else None
-        return cls(tuple(file.transform)[:6], crs, points, file.rpcs)
+        try:
+            sensor_model = file.rpcs
+        except (KeyError, TypeError, ValueError):  # an incomplete one places nothing
+            sensor_model = None
+        return cls(tuple(file.transform)[:6], crs, points, sensor_model)
 
     def for_rasterio(self) -> dict[str, Any]:
         """Return the arguments that give a new data set this location."""

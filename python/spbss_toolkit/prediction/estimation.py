@@ -26,7 +26,14 @@ from ..estimators.alike import fit_alike
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.regression import regress, regress_with_gaps
 from .covariates import Drift
-from .partial import Gaps, Models, drawn_sources, separate_with_gaps, unmix_with_gaps
+from .partial import (
+    Gaps,
+    Models,
+    drawn_sources,
+    measured_correlations,
+    separate_with_gaps,
+    unmix_with_gaps,
+)
 from .ties import Ties, impute
 
 DRIFT_ROUNDS = 2
@@ -76,12 +83,12 @@ def estimate_fields(
         estimate = _with_drift(completed, recipe, design)
     if recipe.separation is None and (ties or estimate.gaps or design is not None):
         # The separation's own sources are those of the data as given, less the drift.
-        sources = estimate.sources
+        fit, sources = estimate.fit, estimate.sources
+        if estimate.gaps:
+            fit = replace(fit, _loadings=measured_correlations(estimate.values, sources))
         if ties:
-            sources = sources + np.nan_to_num(survey.values - values) @ estimate.fit.unmixing.T
-        estimate = replace(
-            estimate, fit=replace(estimate.fit, sources=with_nan_rows(sources, survey.kept))
-        )
+            sources = sources + np.nan_to_num(survey.values - values) @ fit.unmixing.T
+        estimate = replace(estimate, fit=replace(fit, sources=with_nan_rows(sources, survey.kept)))
     values = survey.transform.from_basis(estimate.values) if _is_reduced(estimate) else values
     return replace(estimate, values=values, ties=ties)
 

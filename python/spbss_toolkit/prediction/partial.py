@@ -210,12 +210,12 @@ def separate_with_gaps(
     sweeps = diagonalize(problem.local.matrices, Stopping(), survey.runtime, quiet=True)
     sweeps = replace(sweeps, converged=estimate.converged)
     fit = build_result(whole, problem, sweeps, refinement=refined, method=GAPPED_METHOD)
-    fit = replace(fit, _loadings=_measured_correlations(survey.values, survey.gather(fit.sources)))
+    fit = replace(fit, _loadings=measured_correlations(survey.values, survey.gather(fit.sources)))
     gaps = Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
     return fit, _matched(models, coregionalization.unmixing, fit), gaps
 
 
-def _measured_correlations(values: Array, sources: Array) -> Array:
+def measured_correlations(values: Array, sources: Array) -> Array:
     """Correlate each variable with the sources over its measured cells, and not the filled ones."""
     measured = ~np.isnan(values.T)
     pairs = zip(values.T, measured, strict=True)

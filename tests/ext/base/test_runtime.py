@@ -74,6 +74,14 @@ def test_python_threads_fit_at_once():
         assert (fit.sources == sb.jd_sbss(*alone).sources).all()
 
 
+def test_no_call_touches_the_filters_of_warnings(monkeypatch):
+    coords, X = waves(40, 2)
+    X[::7, 0] = np.nan
+    sb.fit_field(coords, X, nan_policy="partial")  # libraries may set filters as they are imported
+    monkeypatch.setattr("warnings.catch_warnings", None)
+    assert len(sb.fit_field(coords, X, nan_policy="partial").models) == 2
+
+
 def test_the_gil_is_released_in_the_core():
     # With a huge switch interval another thread runs only when this one lets go of the GIL.
     from spbss_ext._base.backend import core
@@ -200,6 +208,7 @@ def test_the_baseline_path_can_be_forced_and_agrees():
     [
         "sb.jd_sbss(coords, X, 'gauss:100', n_threads={})",
         "sb.joint_diagonalize(M + M.swapaxes(1, 2), tol=0, n_threads={})",
+        "sb.ordinary_kriging(*few, coords, sb.Matern(0.5, 9), n_neighbors=8000, n_threads={})",
     ],
 )
 def test_ctrl_c_stops_a_job_that_would_take_minutes(job, threads):
@@ -207,6 +216,8 @@ def test_ctrl_c_stops_a_job_that_would_take_minutes(job, threads):
         import signal, threading, time
         coords, X = waves(300_000)
         M = np.random.default_rng(0).normal(size=(6, 300, 300))
+        few = coords[:8000], X[:8000]
+        sb.ordinary_kriging(coords[:9], X[:9], coords[:9], sb.Matern(0.5, 9))  # for its imports
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
         start = time.monotonic()

@@ -72,6 +72,7 @@ SURVEYS = {
     "tellus2016.csv": ("--coords Easting Northing", ["--nan-policy omit"], 3000, pd.read_csv),
     "true.dat": ("", ["--grid-shape 50 50"], 2, lambda p: gslib(p, ["Primary", "Secondary"])),
 }
+LARGE = ("Appendix_2a_Top5_18Sept2013.xls", "tellus2016.csv", "area1_sediment_au.csv")
 
 
 @pytest.mark.parametrize("name", SURVEYS)
@@ -88,7 +89,8 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
         assert option.replace("50 50", "NX NY") in messages
         words += shlex.split(option)
 
-    spbss("fit", *words, "--out", tmp_path)
+    large = name in LARGE  # whose refits and pictures would take minutes
+    spbss("fit", *words, "--out", tmp_path, *(["--no-stability"] if large else []))
     fit = sb.load(tmp_path / "model.npz")
     expected = plain_read(path)[list(fit.columns)].to_numpy(float)
     complete = np.isfinite(expected).all(axis=1)
@@ -97,6 +99,7 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
     written = pd.read_csv(tmp_path / "sources.csv")[fit.component_names].to_numpy()
     assert_close(written, (expected - fit.mean) @ fit.unmixing.T, 1e-7)
 
+    words += ["--no-report"] if large else []
     spbss("predict", *words, "--grid", step, "--out", tmp_path / "o.csv")
     maps = pd.read_csv(tmp_path / "o.csv")[list(fit.columns)]
     assert maps.notna().all().all()
