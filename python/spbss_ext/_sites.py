@@ -12,7 +12,7 @@ import numpy as np
 
 from ._base.backend import core
 from ._base.checks import check_pairs, pair_limit
-from ._base.runtime import Runtime, cached_property
+from ._base.runtime import Runtime, cached_property, sorted_unique
 from ._base.types import EPS, Array, Data, Integers, Mask
 from ._input.coords import Space, as_coords
 from ._input.labels import Times
@@ -76,7 +76,7 @@ def edge_precision(coords: Array, eps: float) -> float:
     rounded = False
     for axis in coords[:: len(coords) // LATTICE_SAMPLE + 1].T:
         error = 2 * eps * np.abs(axis).max()
-        gaps = np.diff(np.unique(axis))
+        gaps = np.diff(sorted_unique(axis))
         if len(gaps := gaps[gaps > error]) == 0:
             continue
         multiples = gaps / gaps.min()

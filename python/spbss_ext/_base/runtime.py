@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from . import __version__
 from .backend import core
@@ -39,6 +40,15 @@ else:
             if instance is None:
                 return self
             return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
+def sorted_unique(values: ArrayLike) -> NDArray[Any]:
+    """Return `np.unique(values)`, by sorting.
+
+    Asked for the values alone, NumPy 2.3 and later use a hash table. That is slower for many
+    values, and aborts an interpreter that exits while a daemon thread is in it.
+    """
+    return np.unique(values, return_counts=True)[0]
 
 
 def cpu_quota(

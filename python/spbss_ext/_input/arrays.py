@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import listing
+from .._base.runtime import sorted_unique
 from .._base.types import EPS, Array, Data, Mask
 
 # Objects that hold data without being arrays, by an attribute that gives them away.
@@ -229,7 +230,7 @@ def _codes(variable: Data) -> list[float]:
             codes = np.array(codes).astype(variable.dtype).tolist()
         if any(variable.encoding.get(key) is not None for key in CODE_KEYS):
             codes.append(np.nan)
-    return np.unique(codes).tolist()
+    return sorted_unique(codes).tolist()
 
 
 def _valid_range(variable: Data) -> list[float]:

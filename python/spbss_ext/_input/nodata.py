@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import listing
+from .._base.runtime import sorted_unique
 from .._base.types import Array, Mask
 from .._base.warnings import DataWarning, warn
 from .tables import Table
@@ -68,10 +69,10 @@ def find_codes(column: NDArray[Any]) -> SuspectedCodes | None:
 
 def _negative_limits(values: NDArray[np.float64]) -> SuspectedCodes | None:
     """Find a few repeated negative values that stand apart from a column of positive ones."""
-    if len(np.unique(values[:1000].clip(max=0))) > MAX_LIMITS + 1:  # which saves a long sort
+    if len(sorted_unique(values[:1000].clip(max=0))) > MAX_LIMITS + 1:  # which saves a long sort
         return None
     negative = values[values < 0]
-    distinct = np.unique(negative)
+    distinct = sorted_unique(negative)
     if len(distinct) > MAX_LIMITS or len(negative) < 3 * len(distinct):
         return None
     lowest, counts = (a[:10] for a in np.unique(values[values >= 0], return_counts=True))
@@ -93,7 +94,7 @@ def screening_rows(table: Table, count: int = SAMPLE_ROWS) -> Array:
     # Steps of the golden ratio cannot fall in with the width of a raster, and miss its border.
     picks = (np.arange(count) * 0.6180339887498949 % 1 * len(rows)).astype(np.int64)
     ends = [(rows == end).argmax() // rows.shape[1] for end in table.extremes if is_code(end)]
-    return rows[np.unique(np.r_[picks, ends].astype(np.int64))]
+    return rows[sorted_unique(np.r_[picks, ends].astype(np.int64))]
 
 
 def warn_of_codes(table: Table, remedy: str, *, limits: bool = True, noun: str = "column") -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from spbss_ext._base.atomic import is_stream
 from spbss_ext._base.checks import number, require, whole_number
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.runtime import Runtime, sorted_unique
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.observations import GapPolicy, Observations
@@ -113,7 +113,7 @@ def _check_before_fitting(
     used = measured.any(axis=1) if args.nan_policy == "partial" else measured.all(axis=1)
     used &= np.isfinite(data.coords.values).all(axis=1)
     if used.any() and not args.idw:
-        sites = len(np.unique(originals(data.coords.values[used])))
+        sites = len(sorted_unique(originals(data.coords.values[used])))
         neighborhood = Neighborhood.of(args.n_neighbors, "nearest", sites)
         if args.n_neighbors >= sites == used.sum() and (n_gaps := int((~measured[used]).sum())):
             check_cokriging(neighborhood, sites, measured.shape[1], n_gaps)
@@ -171,7 +171,7 @@ def _report_path(args: Namespace) -> Path | None:
 
 def _is_cheap_to_refit(field: FieldModel, *, asked: bool) -> bool:
     """Say whether ten more fits take seconds. Those are also the surveys that need them."""
-    n, p = len(np.unique(originals(field.coords, field.sources))), len(field.separation.mean)
+    n, p = len(sorted_unique(originals(field.coords, field.sources))), len(field.separation.mean)
     slow = field._gaps or field._ties or field.separation.refined
     limit = MAX_SLOW_REFIT_CELLS if slow else MAX_REFIT_CELLS
     return (

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spbss_ext._base.checks import require
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import EAST, NORTH, direction, names_place
@@ -41,7 +42,7 @@ def is_label(name: str, column: "Series") -> bool:
     values = column.dropna().to_numpy(float)
     if names_identifier(name) or names_date(name):
         return name.lower() == "id" or bool((values == np.round(values)).all())
-    if _NUMBERED.fullmatch(name) and len(np.unique(values)) == len(values):
+    if _NUMBERED.fullmatch(name) and len(sorted_unique(values)) == len(values):
         return bool((values == np.round(values)).all())
     steps = np.diff(values)
     return len(values) > 10 and bool((steps >= 1).all() and np.median(steps) == 1)

@@ -16,6 +16,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing, number, require
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import (
@@ -196,7 +197,7 @@ def warn_of_far_nodes(
     from a sample to its fourth nearest neighbour. Both are estimated from subsets.
     """
     points = embed(coords, metric)
-    points = spaced = points[np.unique(originals(points))]
+    points = spaced = points[sorted_unique(originals(points))]
     if lie_along_lines(points, threads):
         spaced = points[spatial_order(points, threads)[:: len(points) // LINE_SITES + 1]]
     some_sites = spaced[:: len(spaced) // 5000 + 1]

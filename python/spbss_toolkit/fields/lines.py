@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spbss_ext._base.backend import core
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers
 
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
@@ -94,10 +95,10 @@ class BetweenLineLikelihood:
         lines = Lines.of(points, threads)
         folds, targets = lines.labels % LINE_FOLDS, np.arange(min(len(points), LINE_TARGETS))
         count = min(LINE_NEIGHBORS, len(points) - np.bincount(folds).max())
-        if len(np.unique(lines.labels[targets])) < MIN_LINES or count == 0:
+        if len(sorted_unique(lines.labels[targets])) < MIN_LINES or count == 0:
             return None
         lists = np.empty((len(targets), count), np.uint32)
-        for fold in np.unique(folds[targets]):
+        for fold in sorted_unique(folds[targets]):
             own = targets[folds[targets] == fold]
             search = NeighborSearch(points, Neighborhood(count, "spread"), threads, folds != fold)
             lists[own] = search(points[own])

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spbss_ext._base.checks import listing, require
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import names_place
 from spbss_ext._input.nodata import MAX_LIMITS, SuspectedCodes, find_codes, matches
@@ -314,7 +315,7 @@ class ColumnConverter:
     def _from_negative(self, name: str, column: "Series", negative: Any) -> "Series":
         """Return a column with each -x treated as <x, unless it seems to be a signed variable."""
         values = _numbers_of(column)
-        distinct = len(np.unique(values[negative]))
+        distinct = len(sorted_unique(values[negative]))
         if distinct > max(MAX_LIMITS, negative.sum() / 3):
             warn(
                 f"column {name!r} has {distinct} different negative values, too many for detection "

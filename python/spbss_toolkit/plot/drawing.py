@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from spbss_ext._base.checks import require
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
 
 from ..types import Placement
@@ -27,7 +28,7 @@ def _rasterize(xy: Array, values: Array) -> tuple[Array, tuple[float, float, flo
     about six points each. An empty cell is NaN.
     """
     low, span = xy.min(axis=0), np.ptp(xy, axis=0)
-    distinct = [np.unique(axis) for axis in xy.T]
+    distinct = [sorted_unique(axis) for axis in xy.T]
     if len(distinct[0]) * len(distinct[1]) <= 4 * len(xy):
         step = np.array([np.median(np.diff(v)) if len(v) > 1 else 1.0 for v in distinct])
     else:

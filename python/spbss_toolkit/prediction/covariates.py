@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.checks import listing
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Data, Mask, RowLabels
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import as_numbers, is_lazy_frame, unwrap
@@ -113,7 +114,7 @@ class CovariateTable:
     def levels_in_use(self, j: int) -> list[str]:
         codes = self.table.values[:, j]
         labels = self.levels[j] or ()
-        return sorted({labels[int(code)] for code in np.unique(codes[np.isfinite(codes)])})
+        return sorted({labels[int(code)] for code in sorted_unique(codes[np.isfinite(codes)])})
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import silenced
 from spbss_ext._sbss import Settings, separate
@@ -50,7 +51,7 @@ class Ties:
         """Return how each draw changes the (n, q) values ``scores @ unmixing.T``."""
         rows, columns = np.nonzero(self.cells)
         changes = np.zeros((len(self.cells), len(unmixing), self.shifts.shape[1]))
-        for j in np.unique(columns):
+        for j in sorted_unique(columns):
             own = columns == j
             changes[rows[own]] += unmixing[:, j, None] * self.shifts[own, None]
         return changes
