@@ -117,9 +117,14 @@ def digest(call: Callable[[], Any]) -> int:
     )
 
 
+def our_filters() -> list[Any]:
+    """Return the filters that bear on our warnings. pandas and scikit-learn add others briefly."""
+    return [rule for rule in warnings.filters if issubclass(sb.SBSSWarning, rule[2])]
+
+
 def one_round(calls: Calls, expected: dict[str, int], seed: int) -> None:
     """Run in a process of its own, which is to end normally with the status 0."""
-    rng, filters = random.Random(seed), list(warnings.filters)
+    rng, filters = random.Random(seed), our_filters()
 
     def check(name: str) -> None:
         try:
@@ -156,7 +161,7 @@ def one_round(calls: Calls, expected: dict[str, int], seed: int) -> None:
     else:
         check(rng.choice(list(calls)))
         time.sleep(pause)
-    assert warnings.filters == filters or event == "exit", "the filters of warnings have changed"
+    assert our_filters() == filters or event == "exit", "the filters of warnings have changed"
 
 
 def soak() -> None:

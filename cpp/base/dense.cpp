@@ -98,7 +98,7 @@ void set_product(Input a, Input b, Output c) {
 void add_product(Input a, Input b, Output c) {
     SPBSS_ASSERT(a.rows == c.rows && a.columns == b.rows);
     if (c.columns <= narrow_limit)
-        return multiply_narrow<true>({a.data, a.stride, 1}, b, c);
+        return add_thin_product(a, b, c);
     as_eigen(c).noalias() += as_eigen(a) * as_eigen(b);
 }
 
@@ -109,8 +109,16 @@ void set_transposed_product(Input a, Input b, Output c) {
 void add_transposed_product(Input a, Input b, Output c) {
     SPBSS_ASSERT(a.columns == c.rows && a.rows == b.rows);
     if (c.columns <= narrow_limit)
-        return multiply_narrow<true>({a.data, 1, a.stride}, b, c);
+        return add_thin_transposed_product(a, b, c);
     as_eigen(c).noalias() += as_eigen(a).transpose() * as_eigen(b);
+}
+
+void add_thin_product(Input a, Input b, Output c) {
+    multiply_narrow<true>({a.data, a.stride, 1}, b, c);
+}
+
+void add_thin_transposed_product(Input a, Input b, Output c) {
+    multiply_narrow<true>({a.data, 1, a.stride}, b, c);
 }
 
 void add_upper_product(Input a, Input b, Output c) {

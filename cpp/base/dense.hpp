@@ -47,6 +47,11 @@ void add_product(Input a, Input b, Output c);            // c += a b
 void set_transposed_product(Input a, Input b, Output c); // c = a' b, for a narrow a
 void add_transposed_product(Input a, Input b, Output c); // c += a' b
 
+// These two never use Eigen. That suits a c with few rows, and makes each of its entries
+// independent of the shape.
+void add_thin_product(Input a, Input b, Output c);
+void add_thin_transposed_product(Input a, Input b, Output c);
+
 // Adds a' b to the upper triangle of a square c, and leaves the lower one unspecified.
 void add_upper_product(Input a, Input b, Output c);
 

@@ -106,5 +106,6 @@ inline int threads_for(Size work, int threads) { return work < 150'000 ? 1 : thr
 void bind_matrices(py::module_& m);
 void bind_scatter(py::module_& m);
 void bind_fields(py::module_& m);
+void bind_refinement(py::module_& m);
 
 } // namespace spbss

@@ -130,12 +130,14 @@ void bind_vecchia(py::module_& m) {
         [](const Array& points, const ArrayOf<Id>& targets, const ArrayOf<Id>& neighbors,
            const ModelSpec& spec, const Array& noise, int threads) {
             const ConditioningSets sites =
-                conditioning_sets(points, targets, neighbors, input(noise).rows);
+                conditioning_sets(points, targets, neighbors, input(noise).columns);
             const Covariance model = covariance(spec);
             require(targets.size() == sites.points.rows, "every site must be a target");
-            Array fields = copy_of(noise.data(), sites.points.rows, input(noise).columns);
+            const Input normal = input(noise);
+            Array fields({normal.rows, normal.columns});
             const Output out = output(fields);
-            run(threads, py::none(), [&](Job& job) { color_noise(sites, model, out, job); });
+            run(threads, py::none(),
+                [&](Job& job) { color_noise(sites, model, normal, out, job); });
             return fields;
         },
         "points"_a, py::kw_only(), "targets"_a, "neighbors"_a, "model"_a, "noise"_a, "threads"_a);
@@ -151,7 +153,7 @@ void bind_nearest(py::module_& m) {
              "points"_a)
         .def(
             "nearest",
-            [](const NearestSites& sites, const Array& at, Size count, int threads) {
+            [](const NearestSites& sites, const Array& at, Size count, int threads, bool grouped) {
                 const Input targets = input(at);
                 require(targets.columns == sites.points().columns, "dimensions differ");
                 require(0 < count && count <= sites.points().rows, "bad number of neighbours");
@@ -160,10 +162,10 @@ void bind_nearest(py::module_& m) {
                 const View<Id> ids{rows.mutable_data(), targets.rows, count, count};
                 const Output out = output(distances);
                 run(threads_for(4 * rows.size(), threads), py::none(),
-                    [&](Job& job) { sites.nearest(targets, ids, out, job); });
+                    [&](Job& job) { sites.nearest(targets, grouped, ids, out, job); });
                 return py::make_tuple(rows, distances);
             },
-            "at"_a, "count"_a, "threads"_a);
+            "at"_a, "count"_a, "threads"_a, "grouped"_a = true);
 }
 
 Samples samples(const Array& points, const Array& errors, const Array& values) {
@@ -176,7 +178,7 @@ Samples samples(const Array& points, const Array& errors, const Array& values) {
 
 py::tuple krige_fields(const Array& points, const Array& errors, const Array& values,
                        const std::vector<ModelSpec>& specs, const Array& at,
-                       const ArrayOf<Id>& neighbors, int threads) {
+                       const ArrayOf<Id>& neighbors, bool ordinary, int threads) {
     const Samples data = samples(points, errors, values);
     const std::vector<Covariance> models = covariances(specs);
     const Input targets = input(at);
@@ -187,7 +189,7 @@ py::tuple krige_fields(const Array& points, const Array& errors, const Array& va
     Array means({targets.rows, data.width, data.n_sets()}), variances({targets.rows, data.width});
     const Output out = output(means), out_variances = output(variances);
     run(threads_for(variances.size() * lists.columns * lists.columns, threads), py::none(),
-        [&](Job& job) { krige(data, models, targets, lists, out, out_variances, job); });
+        [&](Job& job) { krige(data, models, targets, lists, ordinary, out, out_variances, job); });
     return py::make_tuple(means, variances);
 }
 
@@ -292,7 +294,7 @@ void bind_fields(py::module_& m) {
     bind_vecchia(m);
     bind_nearest(m);
     m.def("krige", &krige_fields, "points"_a, py::kw_only(), "errors"_a, "values"_a, "models"_a,
-          "at"_a, "neighbors"_a, "threads"_a);
+          "at"_a, "neighbors"_a, "ordinary"_a, "threads"_a);
     m.def("cokrige", &cokrige_sources, "points"_a, py::kw_only(), "errors"_a, "values"_a,
           "unmixing"_a, "models"_a, "stretches"_a, "at"_a, "neighbors"_a, "starts"_a, "hits"_a,
           "ordinary"_a, "threads"_a);

@@ -70,6 +70,7 @@ void bind_module(py::module_& m) {
     bind_matrices(m);
     bind_scatter(m);
     bind_fields(m);
+    bind_refinement(m);
 }
 
 } // namespace

@@ -56,6 +56,13 @@ const Interpolation interpolation;
 // Returns the number of a positive value's piece, counted from that of 0.
 inline std::uint64_t piece_of(double x) { return bits_of(x) >> (52 - Covariance::octave_bits); }
 
+inline double start_of(std::uint64_t piece) {
+    const std::uint64_t bits = piece << (52 - Covariance::octave_bits);
+    double x;
+    std::memcpy(&x, &bits, sizeof x);
+    return x;
+}
+
 // Returns the offset of a positive value within its piece, in [-1, 1).
 inline Vec offset_in_piece(Vec x) {
     const Vec start = keep_bits(x, ~std::uint64_t{0} << (52 - Covariance::octave_bits));
@@ -65,35 +72,56 @@ inline Vec offset_in_piece(Vec x) {
 
 } // namespace
 
+// Each polynomial is first folded to four terms, c[k] + t^4 c[k + 4], while its coefficients still
+// lie in one vector. That leaves half as much to transpose.
 void Covariance::evaluate(const double* squared, Size count, double* out) const {
     SPBSS_ASSERT(count % lanes == 0);
     const Vec scale = Vec::all(1 / range), one = Vec::all(1), sill = Vec::all(partial_sill);
-    const Vec lower = Vec::all(first);
-    const Vec upper =
-        Vec::all(std::ldexp(first, static_cast<int>(table.rows / pieces)) * (1 - 1e-15));
     const std::uint64_t first_piece = piece_of(first);
+    const Vec lower = Vec::all(first),
+              upper = Vec::all(start_of(first_piece + table.rows) * (1 - 1e-15));
     const double* const coefficients = table.data;
-    for (Size i = 0; i < count; i += lanes) {
-        const Vec h2 = Vec::load(squared + i), x = min(max(h2 * scale * scale, lower), upper);
-        const Vec t = offset_in_piece(x);
-        double each[lanes];
-        x.store(each);
-        Vec c[terms];
-        for (int lane = 0; lane < lanes; ++lane) {
-            SPBSS_ASSERT(piece_of(each[lane]) - first_piece <
-                         static_cast<std::uint64_t>(table.rows));
-            const double* row = coefficients + (piece_of(each[lane]) - first_piece) * terms;
-            c[lane] = Vec::load(row);
-            c[lanes + lane] = Vec::load(row + lanes);
+    constexpr Size chunk = 16 * lanes;
+    double scaled[chunk], offsets[chunk], fourth_powers[chunk];
+    for (Size begin = 0; begin < count; begin += chunk, squared += chunk, out += chunk) {
+        const Size size = std::min(chunk, count - begin);
+        for (Size i = 0; i < size; i += lanes) {
+            const Vec x = min(max(Vec::load(squared + i) * scale * scale, lower), upper);
+            const Vec t = offset_in_piece(x), s = t * t;
+            x.store(scaled + i);
+            t.store(offsets + i);
+            (s * s).store(fourth_powers + i);
         }
-        transpose(c);
-        transpose(c + lanes);
-        const Vec s = t * t;
-        const Vec low = mul_add(mul_add(c[3], t, c[2]), s, mul_add(c[1], t, c[0]));
-        const Vec high = mul_add(mul_add(c[7], t, c[6]), s, mul_add(c[5], t, c[4]));
-        const Vec value = mul_add(high, s * s, low);
-        (sill * (value + where_at_most(h2, Vec::all(0), one - value))).store(out + i);
+        for (Size i = 0; i < size; i += lanes) {
+            Vec c[lanes];
+            for (int lane = 0; lane < lanes; ++lane) {
+                const std::uint64_t piece = piece_of(scaled[i + lane]) - first_piece;
+                SPBSS_ASSERT(piece < static_cast<std::uint64_t>(table.rows));
+                const double* const row = coefficients + piece * terms;
+                c[lane] = mul_add(Vec::load(row + lanes), Vec::all(fourth_powers[i + lane]),
+                                  Vec::load(row));
+            }
+            transpose(c);
+            const Vec t = Vec::load(offsets + i);
+            const Vec value = mul_add(mul_add(c[3], t, c[2]), t * t, mul_add(c[1], t, c[0]));
+            const Vec at_zero = where_at_most(Vec::load(squared + i), Vec::all(0), one - value);
+            (sill * (value + at_zero)).store(out + i);
+        }
     }
+}
+
+void squared_distances(Input axes, Size from, const double* point, Size step, double* out) {
+    with_constant<3>(axes.rows, [=](auto dim) {
+        const Size d = constant<decltype(dim)> ? constant<decltype(dim)> : axes.rows;
+        for (Size j = from; j < axes.columns; j += lanes) {
+            Vec total = Vec::all(0);
+            for (Size a = 0; a < d; ++a) {
+                const Vec lag = Vec::load(axes.row(a) + j) - Vec::all(point[a * step]);
+                total = mul_add(lag, lag, total);
+            }
+            total.store(out + j);
+        }
+    });
 }
 
 void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Job& job) {
@@ -110,7 +138,7 @@ void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Jo
     });
 }
 
-ModelSet::ModelSet(const std::vector<Covariance>& models, Job& job)
+ModelSet::ModelSet(const std::vector<Covariance>& models, std::array<double, 2> needed, Job& job)
     : size_(static_cast<Size>(models.size())), scales_(2, size_) {
     int first = 1000, end = -1000; // octaves
     for (const Covariance& model : models) {
@@ -119,7 +147,8 @@ ModelSet::ModelSet(const std::vector<Covariance>& models, Job& job)
         end = std::max(
             end, std::min(model_first + static_cast<int>(model.table.rows / pieces) + 2, 1000));
     }
-    end = std::max(end, first);
+    first = std::max(first, std::ilogb(needed[0]));
+    end = std::max(std::min(end, std::ilogb(needed[1]) + 1), first);
     low_ = std::ldexp(1.0, first);
     high_ = std::ldexp(1.0, end);
     n_pieces_ = (end - first) * pieces;

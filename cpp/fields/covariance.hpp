@@ -7,6 +7,7 @@
 // here.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "base/dense.hpp"
@@ -15,6 +16,10 @@ namespace spbss {
 
 constexpr const char* singular_model =
     "the covariance model is singular at these sites; add a nugget";
+
+// This is added to a sample's variance, as a share of the partial sill. It exceeds the table's
+// error, so very smooth models still factorise.
+constexpr double jitter = 1e-11;
 
 // The covariance is partial_sill * correlation, plus the nugget for a sample with itself. The table
 // starts at x = `first`, a power of two. Each row holds the polynomial of one piece on [-1, 1],
@@ -30,6 +35,11 @@ struct Covariance {
     // Writes the covariances of distinct samples at `count` squared distances, which must be a
     // multiple of four. `out` may be `squared`.
     void evaluate(const double* squared, Size count, double* out) const;
+
+    // Returns the variance of a site that has this row of Samples::errors.
+    double sample_variance(const double* errors) const {
+        return partial_sill * (1 + jitter) + std::max(nugget * errors[0], twin_nugget * errors[1]);
+    }
 };
 
 // Samples are values at sites. `values` has `width` rows for each site, and a column for each set
@@ -45,9 +55,9 @@ struct Samples {
     const double* sets(Size site, Size field) const { return values.row(site * width + field); }
 };
 
-// This is added to a sample's variance, as a share of the partial sill. It exceeds the table's
-// error, so very smooth models still factorise.
-constexpr double jitter = 1e-11;
+// Sets out[j], from j = `from` on and in whole vectors, to the squared distance between column j of
+// `axes` and a point, whose coordinates lie `step` apart.
+void squared_distances(Input axes, Size from, const double* point, Size step, double* out);
 
 // Sets out[i][j] to the covariance between row i of a and row j of b, without the nugget.
 void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Job& job);

@@ -14,7 +14,8 @@ namespace spbss {
 
 class ModelSet {
   public:
-    ModelSet(const std::vector<Covariance>& models, Job& job);
+    // The tables cover only the `needed` range of squared distances, whose ends are positive.
+    ModelSet(const std::vector<Covariance>& models, std::array<double, 2> needed, Job& job);
 
     Size size() const { return size_; }
     Size n_bundles() const { return ceil_div(size_, lanes); }
@@ -27,15 +28,13 @@ class ModelSet {
     struct Bundle {
         const double* table;
 
-        // Evaluates the four polynomials by Estrin's scheme, whose steps overlap better than
-        // Horner's.
+        // Evaluates the four polynomials by Horner's scheme, which takes the fewest instructions.
         Vec evaluate(Id piece, double offset) const {
             const double* const c = table + piece * piece_size;
-            const auto term = [c](int k) { return Vec::load(c + k * lanes); };
-            const Vec t = Vec::all(offset), s = t * t;
-            const Vec low = mul_add(mul_add(term(3), t, term(2)), s, mul_add(term(1), t, term(0)));
-            const Vec high = mul_add(mul_add(term(7), t, term(6)), s, mul_add(term(5), t, term(4)));
-            return mul_add(high, s * s, low);
+            Vec total = Vec::load(c + piece_size - lanes);
+            for (Size k = piece_size - 2 * lanes; k >= 0; k -= lanes)
+                total = mul_add(total, Vec::all(offset), Vec::load(c + k));
+            return total;
         }
     };
     Bundle bundle(Size number) const { return {table(number)}; }

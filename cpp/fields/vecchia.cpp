@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
 #include "fields/local_systems.hpp"
+#include "fields/tiles.hpp"
 
 namespace spbss {
 namespace {
@@ -26,47 +28,91 @@ std::array<Size, lanes> set_up_systems(const ConditioningSets& sites, Size k, Si
 }
 
 // Calls use(k, number of neighbours, weights, standard deviation) for the targets begin..end.
+// The weights are in the order of the list.
 template <class Use>
-void for_kriging_weights(const ConditioningSets& sites, const Covariance& model, bool sum_to_one,
-                         Size begin, Size end, Job& job, Use use) {
+void for_listed_weights(const ConditioningSets& sites, const Covariance& model, bool sum_to_one,
+                        Size begin, Size end, Job& job, Use use) {
     job.for_ranges(end - begin, task_size, [&](Size first, Size last, int) {
         const Size m = sites.neighbors.columns;
         LocalSystems systems(m, sites.points.columns);
         std::vector<double> weights(m);
         for (Size k = begin + first; k < begin + last; k += lanes) {
             const auto counts = set_up_systems(sites, k, begin + last, systems);
-            const auto variances = systems.solve(model, sum_to_one);
+            double deviations[lanes];
+            sqrt(systems.solve(model, sum_to_one)).store(deviations);
             for (Size lane = 0; lane < std::min(lanes, begin + last - k); ++lane) {
                 for (Size i = 0; i < m; ++i)
                     weights[i] = systems.weight(lane, i);
-                use(k + lane, counts[lane], weights.data(), std::sqrt(variances[lane]));
+                use(k + lane, counts[lane], weights.data(), deviations[lane]);
             }
         }
     });
 }
 
+// Tabulates the models. With few targets that would take longer than using them, so the tables are
+// then cut to the distances that occur.
+ModelSet tabulated(const ConditioningSets& sites, const std::vector<Covariance>& models, Job& job) {
+    constexpr double least = std::numeric_limits<double>::min(), most = 1e300;
+    constexpr Size targets_for_each_model = 128;
+    const Size n = sites.neighbors.rows;
+    if (n > targets_for_each_model * static_cast<Size>(models.size()))
+        return {models, {least, most}, job};
+    LocalSystems systems(sites.neighbors.columns, sites.points.columns);
+    const Vec zero = Vec::all(0), beyond = Vec::all(most);
+    Vec lows = beyond, highs = Vec::all(least);
+    for (Size k = 0; k < n; k += lanes) {
+        set_up_systems(sites, k, n, systems);
+        const Input squared = systems.squared_distances();
+        for (Size i = 0; i < squared.columns; i += lanes) {
+            const Vec x = Vec::load(squared.data + i); // 0 for twins, and huge past a short list
+            lows = min(x + where_at_most(x, zero, beyond), lows);
+            highs = max(where_at_most(x, beyond, x), highs);
+        }
+    }
+    double low[lanes], high[lanes];
+    lows.store(low);
+    highs.store(high);
+    return {
+        models, {*std::min_element(low, low + lanes), *std::max_element(high, high + lanes)}, job};
+}
+
 // For the targets begin..end, calls use(k, bundle, factors). The factors are a vector for each
 // neighbour and for the target, as in innovation_weights(), with the bundle's models in the lanes.
+// A bundle serves a `run` of targets before the next one does, so that its table stays in the
+// cache.
+constexpr Size run = 4 * lanes;
 template <class Use>
 void for_innovation_factors(const ConditioningSets& sites, const ModelSet& models,
                             const double* sum_to_one, Size begin, Size end, Job& job, Use use) {
     const Size m = sites.neighbors.columns;
     LocalSystems systems(m, sites.points.columns);
+    const Size entries = systems.squared_distances().columns;
+    const Buffer<Id> pieces(entries * run / lanes);
+    const Buffer<double> offsets(entries * run / lanes);
     Matrix factors(m + 1, lanes);
-    for (Size k = begin; k < end; k += lanes) {
+    for (Size first = begin; first < end; first += run) {
         job.checkpoint();
-        const auto counts = set_up_systems(sites, k, end, systems);
-        systems.locate(models);
+        const Size count = std::min(run, end - first);
+        std::array<Size, lanes> lengths[run / lanes];
+        for (Size group = 0; group * lanes < count; ++group) {
+            lengths[group] = set_up_systems(sites, first + group * lanes, end, systems);
+            models.locate(systems.squared_distances().data, entries, &pieces[group * entries],
+                          &offsets[group * entries]);
+        }
         for (Size b = 0; b < models.n_bundles(); ++b)
-            for (Size t = 0; t < std::min(lanes, end - k); ++t) {
-                const Vec ordinary = sum_to_one ? Vec::load(sum_to_one + b * lanes) : Vec::all(0);
-                const auto variances = systems.solve(t, models, b, ordinary);
-                const Vec inverse_deviation = Vec::all(1) / sqrt(Vec::load(variances.data()));
-                for (Size i = 0; i < m; ++i)
-                    (Vec::all(i < counts[t] ? -1 : 0) * inverse_deviation * systems.weights(i))
-                        .store(factors.row(i));
+            for (Size t = 0; t < count; ++t) {
+                const Size at = t / lanes * entries + t % lanes,
+                           length = lengths[t / lanes][t % lanes];
+                const Vec variances = systems.solve(&pieces[at], &offsets[at], models, b,
+                                                    sum_to_one ? sum_to_one + b * lanes : nullptr);
+                const Vec inverse_deviation = Vec::all(1) / sqrt(variances);
+                const Vec negated = Vec::all(0) - inverse_deviation;
+                for (Size i = 0; i < length; ++i)
+                    (negated * systems.weights(i)).store(factors.data + i * lanes);
+                for (Size i = length; i < m; ++i)
+                    Vec::all(0).store(factors.data + i * lanes);
                 inverse_deviation.store(factors.row(m));
-                use(k + t, b, factors.data);
+                use(first + t, b, factors.data);
             }
     }
 }
@@ -87,14 +133,14 @@ void innovation_weights(const ConditioningSets& sites, const std::vector<Covaria
                         const double* sum_to_one, Output weights, Job& job) {
     const Size n = sites.neighbors.rows, m = sites.neighbors.columns;
     if (models.size() == 1)
-        return for_kriging_weights(
+        return for_listed_weights(
             sites, models[0], sum_to_one[0] != 0, 0, n, job,
             [&](Size k, Size count, const double* kriging_weights, double deviation) {
                 for (Size i = 0; i < m; ++i)
                     weights.row(k)[i] = i < count ? -kriging_weights[i] / deviation : 0;
                 weights.row(k)[m] = 1 / deviation;
             });
-    const ModelSet set(models, job);
+    const ModelSet set = tabulated(sites, models, job);
     const Matrix ordinary(Input{sum_to_one, 1, set.size(), set.size()});
     job.for_ranges(n, task_size, [&](Size begin, Size end, int) {
         for_innovation_factors(sites, set, ordinary.data, begin, end, job,
@@ -109,21 +155,47 @@ void innovation_weights(const ConditioningSets& sites, const std::vector<Covaria
 
 void innovations(const ConditioningSets& sites, const std::vector<Covariance>& models, Input values,
                  View<const std::int64_t> columns, Output errors, Output deviations, Job& job) {
-    const ModelSet set(models, job);
     const Size m = sites.neighbors.columns, width = columns.columns;
+    if (models.size() == 1)
+        return for_listed_weights(
+            sites, models[0], false, 0, sites.neighbors.rows, job,
+            [&](Size k, Size count, const double* weights, double deviation) {
+                for (Size c = 0; c <= width; ++c) {
+                    const auto value = [&](Size site) {
+                        return c < width ? values.row(site)[columns.data[c]] : 1;
+                    };
+                    double error = value(sites.targets[k]);
+                    for (Size i = 0; i < count; ++i)
+                        error -= weights[i] * value(sites.neighbors.row(k)[i]);
+                    errors.row(c)[k] = error / deviation;
+                }
+                deviations.data[k] = deviation;
+            });
+    const ModelSet set = tabulated(sites, models, job);
     const auto apply = [&](Size k, Size bundle, const double* factors) {
-        for (Size lane = 0; lane < n_used(set, bundle); ++lane) {
-            const Size model = bundle * lanes + lane;
-            for (Size c = 0; c <= width; ++c) {
-                const double* const column = values.data + (c < width ? columns.row(model)[c] : 0);
-                double total = 0;
-                for (Size i = 0; i <= m; ++i)
-                    total += factors[i * lanes + lane] *
-                             (c < width ? column[site_of(sites, k, i) * values.stride] : 1);
-                errors.row(model * (width + 1) + c)[k] = total;
+        const Size first = bundle * lanes, used = n_used(set, bundle);
+        const Id* const list = sites.neighbors.row(k);
+        // Returns the innovations of one column under all four models, with the target first.
+        const auto filtered = [&](auto value) {
+            Vec total = Vec::load(factors + m * lanes) * Vec::all(value(sites.targets[k]));
+            for (Size i = 0; i < m; ++i)
+                total = mul_add(Vec::load(factors + i * lanes), Vec::all(value(list[i])), total);
+            return total;
+        };
+        double each[lanes];
+        for (Size c = 0; c < width; ++c)
+            for (Size lane = 0; lane < used; ++lane) {
+                const std::int64_t column = columns.row(first + lane)[c];
+                if (lane == 0 || column != columns.row(first + lane - 1)[c])
+                    filtered([&](Size site) { return values.row(site)[column]; }).store(each);
+                errors.row((first + lane) * (width + 1) + c)[k] = each[lane];
             }
-            deviations.row(model)[k] = 1 / factors[m * lanes + lane];
-        }
+        filtered([](Size) { return 1.0; }).store(each);
+        for (Size lane = 0; lane < used; ++lane)
+            errors.row((first + lane) * (width + 1) + width)[k] = each[lane];
+        (Vec::all(1) / Vec::load(factors + m * lanes)).store(each);
+        for (Size lane = 0; lane < used; ++lane)
+            deviations.row(first + lane)[k] = each[lane];
     };
     job.for_ranges(sites.neighbors.rows, task_size, [&](Size begin, Size end, int) {
         for_innovation_factors(sites, set, nullptr, begin, end, job, apply);
@@ -132,29 +204,26 @@ void innovations(const ConditioningSets& sites, const std::vector<Covariance>& m
 
 void quadratic_forms(const ConditioningSets& sites, const std::vector<Covariance>& models,
                      Input values, Output forms, Job& job) {
-    constexpr Size chunk = 16;
-    const ModelSet set(models, job);
+    const ModelSet set = tabulated(sites, models, job);
     const Size n = sites.neighbors.rows, m = sites.neighbors.columns, width = forms.columns;
     const Size tasks = partial_sum_count(ceil_div(n, task_size), forms.rows * width, n * width);
     Matrix parts(tasks * forms.rows, width);
     job.for_each(tasks, [&](Size task, int) {
-        Matrix rows(lanes * (m + 1), width), errors(padded(set.size()) * chunk, width);
+        Matrix rows(run * (m + 1), width), errors(lanes * run, width);
         const Size first = n * task / tasks, end = n * (task + 1) / tasks;
         for_innovation_factors(
             sites, set, nullptr, first, end, job, [&](Size k, Size b, const double* factors) {
-                const Output site_values =
-                    rows.block((k - first) % lanes * (m + 1), 0, m + 1, width);
+                const Size slot = (k - first) % run;
+                const Output site_values = rows.block(slot * (m + 1), 0, m + 1, width);
                 for (Size i = 0; b == 0 && i <= m; ++i)
                     *std::copy_n(values.row(site_of(sites, k, i)), width - 1, site_values.row(i)) =
                         1;
-                const Size slot = (k - first) % chunk;
-                const Output out{errors.row(b * lanes * chunk + slot), lanes, width,
-                                 chunk * errors.stride};
+                const Output out{errors.row(slot), lanes, width, run * errors.stride};
                 set_transposed_product({factors, m + 1, lanes, lanes}, site_values, out);
-                if (slot + 1 < chunk && k + 1 < end)
+                if (slot + 1 < run && k + 1 < end)
                     return;
                 for (Size model = b * lanes; model < b * lanes + n_used(set, b); ++model) {
-                    const Input block = errors.block(model * chunk, 0, slot + 1, width);
+                    const Input block = errors.block(model % lanes * run, 0, slot + 1, width);
                     add_transposed_product(
                         block, block,
                         parts.block(task * forms.rows + model * width, 0, width, width));
@@ -164,27 +233,70 @@ void quadratic_forms(const ConditioningSets& sites, const std::vector<Covariance
     add_up(parts, forms);
 }
 
-void color_noise(const ConditioningSets& sites, const Covariance& model, Output values, Job& job) {
+// Threads find the weights of a batch of sites, and one thread then applies them in order.
+void color_noise(const ConditioningSets& sites, const Covariance& model, Input noise, Output fields,
+                 Job& job) {
     constexpr Size batch = 1 << 14;
-    const Size m = sites.neighbors.columns;
-    Matrix weights(batch, m);
-    for (Size begin = 0; begin < values.rows; begin += batch) {
-        const Size end = std::min(values.rows, begin + batch);
-        for_kriging_weights(
-            sites, model, false, begin, end, job,
-            [&](Size k, Size count, const double* kriging_weights, double deviation) {
-                SPBSS_ASSERT(Size{sites.targets[k]} == k);
-                std::fill_n(weights.row(k - begin), m, 0.0);
-                std::copy_n(kriging_weights, count, weights.row(k - begin));
-                for (Size j = 0; j < values.columns; ++j)
-                    values.row(k)[j] *= deviation;
-            });
+    const Size m = sites.neighbors.columns, n = noise.columns;
+    const Buffer<double> memory(n * padded(noise.rows));
+    const Output values{memory.data(), n, noise.rows, padded(noise.rows)}; // a row for each site
+    job.for_ranges(n, batch, [&](Size begin, Size end, int) {
         for (Size k = begin; k < end; ++k)
-            for (Size i = 0; i < m; ++i)
-                for (Size j = 0; j < values.columns; ++j)
-                    values.row(k)[j] +=
-                        weights.row(k - begin)[i] * values.row(sites.neighbors.row(k)[i])[j];
+            for (Size j = 0; j < values.stride; ++j)
+                values.row(k)[j] = j < noise.rows ? noise.row(j)[k] : 0;
+    });
+    const Buffer<double> weights(std::min(batch, n) * (m + 1)); // the last is the deviation
+    const Buffer<Id> lists(std::min(batch, n) * m);
+    Size n_short = n; // the lists from here on are full
+    while (n_short > 0 && sites.neighbors.row(n_short - 1)[m - 1] != sites.targets[n_short - 1])
+        --n_short;
+    for (Size begin = 0, end; begin < n; begin = end) {
+        end = std::min(begin < n_short ? n_short : n, begin + batch);
+        const auto keep = [&](Size k, const Id* list, Size count, const double* own,
+                              double deviation) {
+            SPBSS_ASSERT(Size{sites.targets[begin + k]} == begin + k);
+            std::fill(std::copy_n(own, count, &weights[k * (m + 1)]), &weights[k * (m + 1) + m],
+                      0.0);
+            weights[k * (m + 1) + m] = deviation;
+            std::copy_n(list, m, &lists[k * m]);
+        };
+        if (begin < n_short) {
+            for_listed_weights(sites, model, false, begin, end, job,
+                               [&](Size k, Size count, const double* own, double deviation) {
+                                   keep(k - begin, sites.neighbors.row(k), count, own, deviation);
+                               });
+        } else {
+            const Neighborhoods near{
+                sites.points, nullptr,
+                sites.points.block(begin, 0, end - begin, sites.points.columns),
+                sites.neighbors.block(begin, 0, end - begin, m)};
+            for_kriging_weights(near, {model}, false, job, [&](const KrigingWeights& found) {
+                keep(found.target, found.sites, m, found.weights, std::sqrt(found.variance));
+            });
+        }
+        for_panels<4>(values.stride, [&](auto vectors, Size column) {
+            constexpr int Vectors = constant<decltype(vectors)>;
+            for (Size k = begin; k < end; ++k) {
+                const double* const own = &weights[(k - begin) * (m + 1)];
+                const Id* const list = &lists[(k - begin) * m];
+                Vec total[Vectors];
+                for (int v = 0; v < Vectors; ++v)
+                    total[v] = Vec::all(own[m]) * Vec::load(values.row(k) + column + v * lanes);
+                for (Size i = 0; i < m; ++i)
+                    for (int v = 0; v < Vectors; ++v)
+                        total[v] =
+                            mul_add(Vec::all(own[i]),
+                                    Vec::load(values.row(list[i]) + column + v * lanes), total[v]);
+                for (int v = 0; v < Vectors; ++v)
+                    total[v].store(values.row(k) + column + v * lanes);
+            }
+        });
     }
+    job.for_ranges(n, batch, [&](Size begin, Size end, int) {
+        for (Size k = begin; k < end; ++k)
+            for (Size j = 0; j < fields.rows; ++j)
+                fields.row(j)[k] = values.row(k)[j];
+    });
 }
 
 } // namespace spbss

@@ -44,8 +44,9 @@ void innovations(const ConditioningSets& sites, const std::vector<Covariance>& m
 void quadratic_forms(const ConditioningSets& sites, const std::vector<Covariance>& models,
                      Input values, Output forms, Job& job);
 
-// Turns standard normal columns into fields, in place, by z[k] = w'z[N(k)] + s e[k]. The targets
+// Turns each row of standard normal numbers into a field, by z[k] = w'z[N(k)] + s e[k]. The targets
 // must be 0, 1, 2, and so on.
-void color_noise(const ConditioningSets& sites, const Covariance& model, Output values, Job& job);
+void color_noise(const ConditioningSets& sites, const Covariance& model, Input noise, Output fields,
+                 Job& job);
 
 } // namespace spbss

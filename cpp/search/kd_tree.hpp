@@ -38,6 +38,22 @@ class KdTree {
         });
     }
 
+    // Lists the rows before row `end` that are within `radius`, unless there are more than `most`.
+    bool list_within(const double* query, double radius, Size end, Size most,
+                     std::vector<Id>& rows) const {
+        rows.clear();
+        double bound = radius * radius;
+        search(query, bound, [&](double, Id row) {
+            if (Size{row} >= end || bound < 0)
+                return false;
+            rows.push_back(row);
+            if (static_cast<Size>(rows.size()) > most)
+                bound = -1;
+            return true;
+        });
+        return bound >= 0;
+    }
+
     // Finds the `count` nearest rows that come before row `end` and are closer than `limit`, in
     // order.
     void nearest(const double* query, Size count, Size end, double limit,

@@ -1,5 +1,9 @@
 // Finds the nearest neighbours that kriging and Vecchia's approximation condition on.
 //
+// Queries that lie together share one search of a k-d tree, and each then scans what that found.
+// Wherever the scan cannot prove its answer, or a tie decides who is in, the tree answers that
+// query alone. So the neighbours are always those that the tree would give.
+//
 // The tree is held through a pointer to an incomplete type, which keeps nanoflann out of this
 // header.
 #pragma once
@@ -20,8 +24,9 @@ class NearestSites {
     ~NearestSites();
     Input points() const { return points_; }
 
-    // Writes the nearest rows to each row of `at`, nearest first, and their distances.
-    void nearest(Input at, View<Id> rows, Output distances, Job& job) const;
+    // Writes the nearest rows to each row of `at`, nearest first, and their distances. Unless the
+    // queries may be `grouped`, equally distant rows also come in the tree's own order.
+    void nearest(Input at, bool grouped, View<Id> rows, Output distances, Job& job) const;
 
   private:
     Matrix points_;

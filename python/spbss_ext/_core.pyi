@@ -110,6 +110,7 @@ def krige(
     models: Sequence[_Model],
     at: Array,
     neighbors: Ids,
+    ordinary: bool,
     threads: int,
 ) -> tuple[Array, Array]: ...
 def cokrige(
@@ -155,4 +156,39 @@ def gapped_likelihood(
 
 class NearestSites:
     def __init__(self, points: Array) -> None: ...
-    def nearest(self, at: Array, count: int, threads: int) -> tuple[Ids, Array]: ...
+    def nearest(
+        self, at: Array, count: int, threads: int, grouped: bool = True
+    ) -> tuple[Ids, Array]: ...
+
+def distribution_costs(
+    sources: Array,
+    *,
+    columns: Ids,
+    others: Ids,
+    filters: Sequence[Array],
+    distributions: Array,
+    wanted: Mask,
+    threads: int,
+) -> Array: ...
+def likelihood_equations(
+    sources: Array,
+    *,
+    columns: Ids,
+    others: Ids,
+    filters: Sequence[Array],
+    distributions: Array,
+    starts: Integers,
+    observed: bool,
+    scales: Array | None,
+    threads: int,
+) -> tuple[Array, Array, Array, Array]: ...
+def score_responses(
+    sources: Array,
+    *,
+    columns: Ids,
+    others: Ids,
+    filters: Sequence[Array],
+    distributions: Array,
+    probes: Array,
+    threads: int,
+) -> tuple[Array, Array]: ...

@@ -187,6 +187,10 @@ class Sites:
 
     def spacing(self) -> float:
         """Return the typical distance to the nearest other location, or 0 if there is none."""
+        return self._spacing
+
+    @cached_property
+    def _spacing(self) -> float:
         return float(self._neighbor_distances(1, False).max(initial=0))
 
     def _mean_neighbors(self, radius: float, by_time: bool) -> float:

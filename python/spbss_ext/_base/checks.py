@@ -17,7 +17,9 @@ def number(name: str, value: Any, *, positive: bool = False, signed: bool = Fals
     """Return a finite float that is not negative, unless `signed`."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if type(value) is not float and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
         raise TypeError(f"{name} must be a number, not {value!r}")
     result = float(value)
     if not math.isfinite(result) or (result < 0 and not signed) or (result == 0 and positive):

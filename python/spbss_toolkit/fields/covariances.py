@@ -22,7 +22,7 @@ STEP_OPERATIONS = 6e9  # of one call into LAPACK, which takes well under a secon
 
 @lru_cache(maxsize=1)
 def _octave() -> tuple[Array, Array]:
-    """Return nodes in [1, 2], and the map from values there to the coefficients of the pieces.
+    """Return nodes in [1, 2], and the map from `_node_values` to the coefficients of the pieces.
 
     The correlation is very smooth in the logarithm, so a few nodes serve all pieces of an octave.
     """
@@ -32,29 +32,39 @@ def _octave() -> tuple[Array, Array]:
     inside = 2 * np.log2(1 + (np.arange(PIECES)[:, None] + (fine + 1) / 2) / PIECES) - 1
     values = chebyshev.chebvander(inside, 11) @ np.linalg.inv(chebyshev.chebvander(coarse, 11))
     coefficients = np.linalg.solve(np.vander(fine, increasing=True), values)
-    return 2 ** ((coarse + 1) / 2), coefficients.reshape(PIECES * TERMS, -1).T
+    coefficients[:, :, 0] = np.eye(1, TERMS)  # the first value is added to all the others
+    return 2 ** ((coarse + 1) / 2), coefficients.reshape(PIECES * TERMS, -1).T.copy()
+
+
+def _node_values(shape: float) -> Array:
+    """Return the correlation at the first node of each octave, and how the others differ from it.
+
+    Rounding error is then relative to the variation within an octave.
+    """
+    squares = np.outer(2.0 ** (FIRST_OCTAVE + np.arange(OCTAVES)), _octave()[0])
+    values = correlation(shape, np.sqrt(squares))
+    values[values < 1e-150] = 0  # products of smaller ones would be subnormal, and slow
+    values[:, 1:] -= values[:, :1]
+    return values
+
+
+def _polynomials(node_values: Array) -> Array:
+    """Return the coefficients of the correlation's polynomials, with a row for each piece."""
+    return (node_values @ _octave()[1]).reshape(-1, TERMS)
 
 
 @lru_cache(maxsize=256)
 def _table(shape: float) -> Array:
-    """Return the coefficients of the correlation's polynomials, with a row for each piece."""
-    nodes, to_coefficients = _octave()
-    values = correlation(
-        shape, np.sqrt(np.outer(2.0 ** (FIRST_OCTAVE + np.arange(OCTAVES)), nodes))
-    )
-    values[values < 1e-150] = 0  # products of smaller ones would be subnormal, and slow
-    table = ((values - values[:, :1]) @ to_coefficients).reshape(OCTAVES, PIECES, TERMS)
-    table[:, :, 0] += values[:, :1]
-    return table.reshape(-1, TERMS)
+    return _polynomials(_node_values(shape))
 
 
 @lru_cache
 def _shape_basis(piece: int) -> Array:
-    """Return the Chebyshev coefficients of the table, in the logarithm of shapes in one piece."""
+    """Return the Chebyshev coefficients of the node values, in the logarithm of the shape."""
     from numpy.polynomial import chebyshev
 
     nodes = chebyshev.chebpts1(SHAPE_NODES)
-    tables = np.array([_table(shape) for shape in np.exp(SHAPE_PIECE * (piece + nodes / 2))])
+    tables = np.array([_node_values(shape) for shape in np.exp(SHAPE_PIECE * (piece + nodes / 2))])
     to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, SHAPE_NODES - 1))
     return np.einsum("kn,nij->kij", to_coefficients, tables)
 
@@ -64,7 +74,7 @@ def _trial_table(shape: float) -> Array:
     """Interpolate between shapes, for a search that would else spend its time on Bessel's K."""
     piece = round(position := math.log(shape) / SHAPE_PIECE)
     terms = np.cos(np.arange(SHAPE_NODES) * math.acos(2 * (position - piece)))
-    return np.einsum("k,kij->ij", terms, _shape_basis(piece))
+    return _polynomials(np.einsum("k,kij->ij", terms, _shape_basis(piece)))
 
 
 def for_core(model: Matern, twin_nugget: float = 0, *, trial: bool = False) -> Any:

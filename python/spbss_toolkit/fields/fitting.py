@@ -69,9 +69,9 @@ class AnisotropySelection:
         fits, best = isotropic, 0.0
         for _ in range(VERTICAL_STEPS):
             profiles = self.likelihood.anisotropy_derivatives(fits, values, N_ISOTROPIC + 1)
-            gradient = sum(d.gradient[0] / isotropic[j].inflation for j, d in profiles.items())
+            gradient = sum(g[0] / isotropic[j].inflation for j, (g, _) in profiles.items())
             information = 1 + sum(
-                d.information[0, 0] / isotropic[j].inflation for j, d in profiles.items()
+                own[0, 0] / isotropic[j].inflation for j, (_, own) in profiles.items()
             )
             if gradient**2 / (2 * information) < (0.2 if best else self.penalty / 3):
                 break
@@ -92,8 +92,8 @@ class AnisotropySelection:
         of the penalty are fitted.
         """
         penalty, starts = (count - N_ISOTROPIC) * self.penalty, {}
-        for j, profile in self.likelihood.anisotropy_derivatives(fits, values, count).items():
-            gradient, information = profile.gradient, profile.information
+        profiles = self.likelihood.anisotropy_derivatives(fits, values, count)
+        for j, (gradient, information) in profiles.items():
             predicted_gain = (
                 gradient @ np.linalg.solve(information + np.eye(len(gradient)), gradient) / 2
             )

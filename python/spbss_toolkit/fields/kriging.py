@@ -271,6 +271,7 @@ class KrigingSamples:
                     models=specs,
                     at=targets[rows],
                     neighbors=search(targets[rows]),
+                    ordinary=True,
                     threads=self.threads,
                 )
         return means, variances

@@ -11,7 +11,7 @@ are not in theta, since their best values have a closed form.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,18 +21,20 @@ from spbss_ext._sites import Sites
 
 from .anisotropy import from_parameters, parameter_count, to_parameters
 from .matern import Matern, stretch_of
-from .scoring import Derivatives, Trial, difference_points, maximise
+from .scoring import Trials, derivatives, difference_points, maximise
 from .vecchia import ConditioningSets
 
 MAX_BATCH_COLUMNS, MAX_BATCH_CELLS = 32, 100_000  # that are fitted together
+MAX_REMEMBERED_COLUMNS = 64  # whose fits keep their trials, which take much memory
 N_ISOTROPIC = 3  # parameters; those of anisotropy follow
 MAX_STRETCH = 3.5  # of each of those: a ratio of about 100
 
 
 def model_at(theta: Array) -> Matern:
     """Return the model with these parameters, and a partial sill of 1."""
-    shape, scale, nugget = np.exp(theta[:N_ISOTROPIC])
-    factor, ratios, angles = from_parameters(tuple(theta[N_ISOTROPIC:].tolist()))
+    parameters = theta.tolist()
+    shape, scale, nugget = map(math.exp, parameters[:N_ISOTROPIC])
+    factor, ratios, angles = from_parameters(tuple(parameters[N_ISOTROPIC:]))
     major_range = factor * scale / math.sqrt(shape)
     return Matern(shape, major_range, 1.0, nugget, ratios=ratios, angles=angles)
 
@@ -57,7 +59,7 @@ def parameter_bounds(sites: Sites) -> Array:
 
 @dataclass(frozen=True)
 class ColumnFit:
-    """The maximum of one column's likelihood, with the `Trial.cost` and the partial sill there.
+    """The maximum of one column's likelihood, with the cost of `Trials` and the partial sill there.
 
     `inflation` is (kurtosis - 1) / 2 of the innovations, and at least 1. Heavy tails raise the
     variance of the score by about this factor, so tests divide a gain in likelihood by it.
@@ -67,11 +69,7 @@ class ColumnFit:
     cost: float
     sill: float
     inflation: float
-
-    @classmethod
-    def of(cls, theta: Array, trial: Trial) -> "ColumnFit":
-        kurtosis = np.mean((trial.residuals**2 / trial.cost) ** 2) if trial.cost else 3
-        return cls(theta, trial.cost, trial.cost / trial.scale**2, max(1, (kurtosis - 1) / 2))
+    trials: Trials | None = None  # at the `difference_points` of its isotropic parameters
 
 
 Thetas = dict[int, Array]  # by column
@@ -111,7 +109,9 @@ class Likelihood:
         count, covariates = columns.shape[1], np.arange(values.shape[1])[self._design(values)]
         columns = np.c_[columns, np.tile(covariates, (len(columns), 1))]
         errors, deviations = self.sites.innovations(list(map(model_at, thetas)), values, columns)
-        return self._about_means(errors[:, :count], errors[:, count:], np.log(deviations))
+        return self._about_means(
+            errors[:, :count], errors[:, count:], np.log(deviations, out=deviations)
+        )
 
     def _design(self, values: Array) -> slice:
         return slice(values.shape[1] - self.n_covariates, None)
@@ -123,8 +123,12 @@ class Likelihood:
         freedom. A constant that is added to the log standard deviations accounts for both.
         """
         if not self.n_covariates:
-            means = np.sum(errors * regressors, axis=2) / np.sum(regressors**2, axis=2)
-            return errors - regressors * means[..., None], logs
+            ones = regressors[:, 0]
+            means = (
+                np.einsum("mci,mi->mc", errors, ones) / np.einsum("mi,mi->m", ones, ones)[:, None]
+            )
+            fitted = regressors * means[..., None]
+            return np.subtract(errors, fitted, out=fitted), logs
         # A sample of the targets may miss a rare factor level, so the products get a ridge.
         products = regressors @ regressors.swapaxes(1, 2) + 1e-9 * np.eye(self.n_covariates + 1)
         slopes = np.linalg.solve(products, regressors @ errors.swapaxes(1, 2))
@@ -138,7 +142,7 @@ class Likelihood:
         return self.n - self.n_covariates - 1 if self.n_covariates else self.n
 
     def white_noise(self, values: Array) -> tuple[Array, Array]:
-        """Return each field's `Trial.cost` as a pure nugget, and the estimate of that nugget."""
+        """Return each field's cost as a pure nugget, and the estimate of that nugget."""
         rows = values[self.sites.targets].T
         regressors = np.vstack([rows[self._design(values)], np.ones(self.n)])
         fields = rows[: len(rows) - self.n_covariates]
@@ -146,16 +150,16 @@ class Likelihood:
         variances = np.mean(errors[0] ** 2, axis=1)
         return variances * np.exp(2 * logs.mean()), variances * self.n / self.dof
 
-    def trials(self, requests: Thetas, values: Array) -> dict[int, list[Trial]]:
-        """Try equally many rows of parameters on each of some columns."""
-        thetas = np.vstack(list(requests.values()))
-        per_column = len(thetas) // len(requests)
-        errors, logs = self._residuals(
-            thetas, values, np.repeat(list(requests), per_column)[:, None]
-        )
-        parts = zip(errors[:, 0], logs, logs.mean(axis=1), strict=True)
-        trials = [Trial(e * math.exp(mean), log - mean, math.exp(mean)) for e, log, mean in parts]
-        return {j: trials[per_column * i : per_column * (i + 1)] for i, j in enumerate(requests)}
+    def trials(self, columns: Sequence[int] | Integers, thetas: Array, values: Array) -> Trials:
+        """Try equally many rows of parameters, (columns, rows, parameters), on some columns."""
+        shape = (*thetas.shape[:2], self.n)
+        repeated = np.repeat(columns, shape[1])[:, None]
+        errors, logs = self._residuals(thetas.reshape(len(repeated), -1), values, repeated)
+        errors, logs = errors.reshape(shape), logs.reshape(shape)
+        means = logs.mean(axis=2, keepdims=True)
+        errors *= np.exp(means)
+        logs -= means
+        return Trials(errors, logs, np.exp(means[:, :, 0]))
 
     def starts(self, values: Array, columns: list[int]) -> Thetas:
         """Return each column's best parameters on a coarse grid of isotropic models."""
@@ -163,28 +167,43 @@ class Likelihood:
         grid = np.log(list(itertools.product((0.5, 2.5), scales, (1e-3, 0.1, 1.5))))
         grid = np.pad(grid, ((0, 0), (0, self.bounds.shape[1] - N_ISOTROPIC)))
         errors, logs = self._residuals(grid, values, np.tile(columns, (len(grid), 1)))
-        costs = np.sum(errors**2, axis=2) * np.exp(2 * logs.mean(axis=1, keepdims=True))
+        costs = np.einsum("mci,mci->mc", errors, errors) * np.exp(
+            2 * logs.mean(axis=1, keepdims=True)
+        )
         return dict(zip(columns, grid[np.argmin(costs, axis=0)], strict=True))
 
     def maximised(self, starts: Thetas, values: Array, count: int = N_ISOTROPIC) -> Fits:
         """Maximise the likelihoods in the first `count` parameters."""
         fits: Fits = {}
         for part in self.parts(list(starts)):
-            searches = {j: maximise(starts[j], self.bounds[:, :count], self.tol) for j in part}
-            requests = {j: next(search) for j, search in searches.items()}
-            while requests:
-                for j, trials in self.trials(requests, values).items():
-                    try:
-                        requests[j] = searches[j].send(trials)
-                    except StopIteration as end:
-                        fits[j] = ColumnFit.of(*end.value)
-                        del requests[j]
+            fits |= self._maximised(
+                np.array(part), np.array([starts[j] for j in part]), values, count
+            )
+        return fits
+
+    def _maximised(self, columns: Integers, starts: Array, values: Array, count: int) -> Fits:
+        def evaluate(searches: Integers, thetas: Array) -> Trials:
+            return self.trials(columns[searches], thetas, values)
+
+        thetas, trials = maximise(evaluate, starts, self.bounds[:, :count], self.tol)
+        best, fits = trials[:, 0], {}
+        for i, (j, cost) in enumerate(zip(columns.tolist(), best.costs.tolist(), strict=True)):
+            squares = best.residuals[i] ** 2
+            kurtosis = float(np.mean((squares / cost) ** 2)) if cost else 3
+            kept = (
+                trials[i : i + 1, : N_ISOTROPIC + 1]
+                if values.shape[1] <= MAX_REMEMBERED_COLUMNS
+                else None
+            )
+            fits[j] = ColumnFit(
+                thetas[i], cost, cost / best.scales[i] ** 2, max(1, (kurtosis - 1) / 2), kept
+            )
         return fits
 
     def anisotropy_derivatives(
         self, fits: Fits, values: Array, count: int
-    ) -> dict[int, Derivatives]:
-        """Return the derivatives in the anisotropy, with the isotropic parameters profiled out.
+    ) -> dict[int, tuple[Array, Array]]:
+        """Return the gradient and the information in the anisotropy, with the rest profiled out.
 
         Of the first `count` parameters, call the isotropic ones 1 and the others 2. The efficient
         information for 2 is the Schur complement I22 - I21 inv(I11) I12. The identity is added to
@@ -193,11 +212,15 @@ class Likelihood:
         profiled = {}
         first, second = slice(N_ISOTROPIC), slice(N_ISOTROPIC, None)
         for part in self.parts(list(fits)):
-            requests = {j: difference_points(fits[j].theta, count) for j in part}
-            for j, trials in self.trials(requests, values).items():
-                full = Derivatives.of(trials)
-                I11, I12 = full.information[first, first], full.information[first, second]
-                explained = I12.T @ np.linalg.solve(I11 + np.eye(N_ISOTROPIC), I12)
-                efficient = full.information[second, second] - explained
-                profiled[j] = Derivatives(full.gradient[second], efficient)
+            points = difference_points(np.array([fits[j].theta for j in part]), count)
+            if known := [kept for j in part if (kept := fits[j].trials)]:
+                rest = self.trials(part, points[:, N_ISOTROPIC + 1 :], values)
+                trials = Trials.join([Trials.join(known, axis=0), rest], axis=1)
+            else:
+                trials = self.trials(part, points, values)
+            gradients, informations = derivatives(trials)
+            I11, I12 = informations[:, first, first], informations[:, first, second]
+            explained = I12.swapaxes(1, 2) @ np.linalg.solve(I11 + np.eye(N_ISOTROPIC), I12)
+            efficient = informations[:, second, second] - explained
+            profiled |= {j: (gradients[i, second], efficient[i]) for i, j in enumerate(part)}
         return profiled

@@ -110,10 +110,10 @@ class BetweenLineLikelihood:
         """Return minus the log-likelihood of each line, over all these columns."""
         total = np.zeros(len(self.labels))
         for part in self.likelihood.parts(list(thetas)):
-            requests = {j: thetas[j][None] for j in part}
-            for (trial,) in self.likelihood.trials(requests, values).values():
-                total += (trial.residuals**2 / trial.cost + math.log(trial.cost)) / 2
-                total += trial.log_deviations
+            trials = self.likelihood.trials(part, np.array([[thetas[j]] for j in part]), values)
+            costs = trials.costs[..., None]
+            terms = (trials.residuals**2 / costs + np.log(costs)) / 2 + trials.log_deviations
+            total += terms.sum(axis=(0, 1))
         return np.asarray(np.bincount(self.labels, total), np.float64)
 
     def prefers(self, new: Fits, old: Fits, values: Array, parameters: int) -> bool:

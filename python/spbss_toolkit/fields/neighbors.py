@@ -39,6 +39,15 @@ def spatial_order(points: Array, threads: int) -> Ids:
     return core.SiteIndex(points, segment=None, n_segments=1, threads=threads).order()
 
 
+def nearest_others(points: Array, count: int, threads: int) -> tuple[Ids, Array]:
+    """Return the nearest other points of each, and their distances."""
+    rows, distances = core.NearestSites(points).nearest(points, count + 1, threads)
+    # A row need not come first in its own list if it has twins.
+    late = np.flatnonzero(rows[:, 0] != np.arange(len(rows)))
+    rows[late] = np.where(rows[late] == late[:, None], rows[late, :1], rows[late])
+    return np.ascontiguousarray(rows[:, 1:]), distances[:, 1:]
+
+
 def compact_parts(sites: Array, count: int) -> Integers:
     """Number `count` parts with equally many sites, by cutting across the longest side."""
     n = len(sites)
@@ -60,10 +69,12 @@ class _Subset:
 
     def __init__(self, points: Array, rows: Integers | Ids, threads: int) -> None:
         self.rows, self.threads = rows.astype(np.uint32), threads
-        self.tree = core.NearestSites(points[rows])
+        self.is_whole = np.array_equal(rows, np.arange(len(points)))
+        self.tree = core.NearestSites(points if self.is_whole else points[rows])
 
-    def nearest(self, at: Array, count: int) -> Ids:
-        return self.rows[self.tree.nearest(at, min(count, len(self.rows)), self.threads)[0]]
+    def nearest(self, at: Array, count: int, *, grouped: bool = True) -> Ids:
+        found = self.tree.nearest(at, min(count, len(self.rows)), self.threads, grouped)[0]
+        return found if self.is_whole else np.take(self.rows, found)
 
 
 class NeighborSearch:
@@ -91,7 +102,8 @@ class NeighborSearch:
         share = self.count // len(self.levels)
         lists = first.nearest(at, self.count - share * len(thinner))
         for level in thinner if share else ():
-            candidates = level.nearest(at, lists.shape[1] + share)
+            # The order of equally distant candidates decides which are taken.
+            candidates = level.nearest(at, lists.shape[1] + share, grouped=False)
             taken = (candidates[:, :, None] == lists[:, None]).any(axis=2)
             fresh = np.argsort(taken, axis=1, kind="stable")[:, :share]
             lists = np.hstack([lists, np.take_along_axis(candidates, fresh, axis=1)])
@@ -108,15 +120,33 @@ class GappedNeighborSearch:
     def __init__(
         self, points: Array, neighborhood: Neighborhood, threads: int, measured: Mask
     ) -> None:
-        half = Neighborhood(-(-neighborhood.count // 2), neighborhood.search)
+        self.usual = NeighborSearch(points, neighborhood, threads)
+        self.half = Neighborhood(-(-neighborhood.count // 2), neighborhood.search)
+        self.points, self.threads = points, threads
         patterns = {column.tobytes(): column for column in measured.T if not column.all()}
-        self.searches = [NeighborSearch(points, neighborhood, threads)]
-        self.searches += [
-            NeighborSearch(points, half, threads, among) for among in patterns.values()
-        ]
+        self.patterns = list(patterns.values())
+        self.incomplete = ~measured.all(axis=1)
+        self._searches: dict[int, NeighborSearch] = {}
+
+    def _among(self, pattern: int) -> NeighborSearch:
+        if pattern not in self._searches:
+            among = self.patterns[pattern]
+            self._searches[pattern] = NeighborSearch(self.points, self.half, self.threads, among)
+        return self._searches[pattern]
 
     def __call__(self, at: Array) -> tuple[Ids, Integers]:
         """Return the lists end to end, and where each starts."""
-        lists = np.sort(np.hstack([search(at) for search in self.searches]), axis=1)
+        usual = self.usual(at)
+        # The nearest sites hold a variable's own nearest ones, unless many of them lack it.
+        tolerated = usual.shape[1] // 4 if self.half.search == "nearest" else -1
+        doubtful = np.flatnonzero(np.count_nonzero(self.incomplete[usual], axis=1) > tolerated)
+        parts = [usual]
+        for i, measured in enumerate(self.patterns if len(doubtful) else ()):
+            rows = doubtful[np.count_nonzero(~measured[usual[doubtful]], axis=1) > tolerated]
+            if len(rows):
+                more = self._among(i)(at[rows])
+                parts.append(np.repeat(usual[:, :1], more.shape[1], axis=1))
+                parts[-1][rows] = more
+        lists = np.sort(np.hstack(parts), axis=1)
         fresh = np.c_[np.ones(len(at), bool), lists[:, 1:] != lists[:, :-1]]
         return lists[fresh], np.r_[0, np.cumsum(fresh.sum(axis=1))]

@@ -1,17 +1,17 @@
-"""Fisher scoring for the parameters of one covariance model.
+"""Fisher scoring for the parameters of covariance models, with many searches in step.
 
 Scoring is Newton's method with the Fisher information I in place of the Hessian. I needs only first
 derivatives and is never indefinite. For the gradient g of minus the log-likelihood, a step is
 -inv(I + damping) g, damped as in the method of Levenberg and Marquardt.
 """
 
-import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from spbss_ext._base.types import Array
+from spbss_ext._base.types import Array, Integers
 
 DIFFERENCE_STEP = 1e-3  # a smaller one would measure the rounding error of smooth models
 MAX_STEPS = 60
@@ -19,95 +19,107 @@ DAMPINGS = np.geomspace(1e-12, 1e12, 121)  # of the greatest curvature
 
 
 @dataclass(frozen=True)
-class Trial:
-    """The likelihood at one value of the parameters, written as a least-squares problem.
+class Trials:
+    """The likelihood at some values of the parameters, written as a least-squares problem.
 
     Let e be the n innovations and s their standard deviations (see `vecchia`). With the mean and
     the sill profiled out, -2 log L = n log(mean(r^2)) + constant. The `residuals` are r = e *
-    scale, and `scale` is the geometric mean of s.
+    scale, and the scale is the geometric mean of s. The leading axes are the search and its trial.
     """
 
     residuals: Array
     log_deviations: Array  # about their mean
-    scale: float
+    scales: Array
 
     @property
-    def cost(self) -> float:
-        return float(np.mean(self.residuals**2))
+    def costs(self) -> Array:
+        """The mean square of the residuals."""
+        return np.einsum("...i,...i", self.residuals, self.residuals) / self.residuals.shape[-1]
 
+    def __getitem__(self, index: Any) -> "Trials":
+        return Trials(self.residuals[index], self.log_deviations[index], self.scales[index])
 
-# A search yields rows of parameters, is sent their trials, and returns the best of both.
-Search = Generator[Array, list[Trial], tuple[Array, Trial]]
-
-
-def difference_points(theta: Array, count: int) -> Array:
-    """Return theta, and a small step from it in each of its first `count` parameters."""
-    return theta + DIFFERENCE_STEP * np.eye(count + 1, len(theta), -1)
-
-
-@dataclass(frozen=True)
-class Derivatives:
-    """The gradient of minus the log-likelihood, and the Fisher information."""
-
-    gradient: Array
-    information: Array
+    def __setitem__(self, index: Any, other: "Trials") -> None:
+        for name, values in vars(self).items():
+            values[index] = getattr(other, name)
 
     @classmethod
-    def of(cls, trials: Sequence[Trial]) -> "Derivatives":
-        """Take forward differences of the trials at the `difference_points`.
-
-        With J the Jacobian of the residuals r, scaled to unit variance, and D that of the log
-        standard deviations, the gradient is J'r and the information is J'J + D'D. For a normal
-        variable with mean m and standard deviation s, the expectation of that sum is the familiar
-        (dm / s)^2 + 2 (d log s)^2.
-        """
-        base, *stepped = trials
-        std = base.cost**0.5
-        J = np.array([t.residuals - base.residuals for t in stepped]) / (DIFFERENCE_STEP * std)
-        D = np.array([t.log_deviations - base.log_deviations for t in stepped]) / DIFFERENCE_STEP
-        gradient = np.einsum("ai,i->a", J, base.residuals) / std
-        return cls(gradient, np.einsum("ai,bi->ab", J, J) + np.einsum("ai,bi->ab", D, D))
+    def join(cls, parts: "list[Trials]", axis: int) -> "Trials":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(arrays, axis) for arrays in fields))
 
 
-def maximise(theta: Array, bounds: Array, tol: float) -> Search:
-    """Maximise the likelihood by scoring in a trust region, from the parameters `theta`.
+def difference_points(thetas: Array, count: int) -> Array:
+    """Return each row, and a small step from it in each of its first `count` parameters."""
+    return thetas[:, None] + DIFFERENCE_STEP * np.eye(count + 1, thetas.shape[1], -1)
 
-    This is a generator, which asks for trials by `yield`, so that the caller can evaluate those of
-    many searches at once. `bounds` has a column for each leading parameter that may move. The
-    search ends when a step is predicted to gain less than `tol` in log-likelihood.
+
+def derivatives(trials: Trials) -> tuple[Array, Array]:
+    """Return each search's gradient of minus the log-likelihood, and its Fisher information.
+
+    They are forward differences of the trials at the `difference_points`. With J the Jacobian of
+    the residuals r, scaled to unit variance, and D that of the log standard deviations, the gradient
+    is J'r and the information is J'J + D'D. For a normal variable with mean m and standard deviation
+    s, the expectation of that sum is the familiar (dm / s)^2 + 2 (d log s)^2.
     """
-    count, radius = bounds.shape[1], 1.5
-    trials = yield difference_points(theta, count)
-    n = len(trials[0].residuals)
+    J, D = (each[:, 1:] - each[:, :1] for each in (trials.residuals, trials.log_deviations))
+    costs = trials[:, :1].costs
+    variances = np.where(costs > 0, costs, 1)
+    gradients = np.einsum("kai,ki->ka", J, trials.residuals[:, 0]) / (variances * DIFFERENCE_STEP)
+    squares = np.einsum("kai,kbi->kab", J, J) / variances[:, None] + np.einsum("kai,kbi->kab", D, D)
+    return gradients, squares / DIFFERENCE_STEP**2
+
+
+def _predicted_gains(steps: Array, gradients: Array, informations: Array) -> Array:
+    return -np.sum(steps * (gradients + (informations @ steps[:, :, None])[:, :, 0] / 2), axis=1)
+
+
+def _least_damped_steps(gradients: Array, informations: Array, radii: Array) -> Array:
+    """Return the scoring steps, damped just enough to lie within the trust regions."""
+    eigenvalues, eigenvectors = np.linalg.eigh(informations)
+    sizes = np.abs(eigenvalues)[:, None]
+    dampings = (sizes[:, :, -1:] + 1) * DAMPINGS[:, None]
+    steps = -(gradients[:, None] @ eigenvectors / (sizes + dampings)) @ eigenvectors.swapaxes(1, 2)
+    return steps[np.arange(len(steps)), np.argmax(np.sum(steps**2, 2) <= radii[:, None] ** 2, 1)]
+
+
+def maximise(
+    evaluate: Callable[[Integers, Array], Trials], starts: Array, bounds: Array, tol: float
+) -> tuple[Array, Trials]:
+    """Maximise likelihoods by scoring in trust regions, one from each row of `starts`.
+
+    `evaluate` takes the numbers of some searches, and rows of parameters for each. `bounds` has a
+    column for each leading parameter that may move. A search ends when a step is predicted to gain
+    less than `tol` in log-likelihood. The result is the best parameters, and the trials around them.
+    """
+    count, thetas, active = bounds.shape[1], starts.copy(), np.arange(len(starts))
+    best = evaluate(active, difference_points(thetas, count))
+    n, costs, radii = best.residuals.shape[2], best[:, 0].costs, np.full(len(starts), 1.5)
+    gradients, informations = derivatives(best)
     for _ in range(MAX_STEPS):
-        if (cost := trials[0].cost) == 0:
-            break
-        derivatives = Derivatives.of(trials)
-        gradient, information = derivatives.gradient, derivatives.information
-        current = theta[:count]
+        current, g, information = thetas[active, :count], gradients[active], informations[active]
         # A parameter at a bound stays there if the gradient pushes it outward.
-        free = np.where(gradient > 0, current > bounds[0], current < bounds[1])
-        # Take the least damped step that lies within the trust region.
-        eigenvalues, eigenvectors = np.linalg.eigh(information * np.outer(free, free))
-        dampings = (abs(eigenvalues[-1]) + 1) * DAMPINGS[:, None]
-        steps = (
-            -((gradient * free) @ eigenvectors / (np.abs(eigenvalues) + dampings))
-            @ eigenvectors.T
-            * free
-        )
-        step = steps[np.argmax(np.linalg.norm(steps, axis=1) <= radius)]
-        if -step @ (gradient + information @ step / 2) < tol:
+        free = np.where(g > 0, current > bounds[0], current < bounds[1])
+        among_free = information * free[:, None] * free[:, :, None]
+        steps = _least_damped_steps(g * free, among_free, radii[active]) * free
+        moved = np.clip(current + steps, *bounds)
+        going = (costs[active] > 0) & (_predicted_gains(steps, g, information) >= tol)
+        predicted = _predicted_gains(moved - current, g, information)[going]
+        if len(active := active[going]) == 0:
             break
-        move = np.clip(current + step, *bounds) - current
-        predicted_gain = -move @ (gradient + information @ move / 2)
-        proposal = np.r_[np.clip(current + step, *bounds), theta[count:]]
-        proposed = yield difference_points(proposal, count)
-        gain = n / 2 * math.log(cost / proposed[0].cost) if proposed[0].cost > 0 else np.inf
-        # Shrink or grow the region, by how well the quadratic model foretold the gain.
-        if gain < max(predicted_gain, 0) / 4:
-            radius = float(np.linalg.norm(step)) / 3
-        elif gain > predicted_gain * 0.75:
-            radius = min(2 * radius, 4)
-        if gain > 0:
-            theta, trials = proposal, proposed
-    return theta, trials[0]
+        proposals = np.hstack([moved[going], thetas[active, count:]])
+        proposed = evaluate(active, difference_points(proposals, count))
+        new_costs = proposed[:, 0].costs
+        with np.errstate(divide="ignore"):
+            gains = n / 2 * np.log(costs[active] / new_costs)
+        # Shrink or grow each region, by how well the quadratic model foretold the gain.
+        radii[active] = np.where(
+            gains < np.maximum(predicted, 0) / 4,
+            np.linalg.norm(steps[going], axis=1) / 3,
+            np.where(gains > predicted * 0.75, np.minimum(2 * radii[active], 4), radii[active]),
+        )
+        if (better := gains > 0).any():
+            rows, accepted = active[better], proposed if better.all() else proposed[better]
+            thetas[rows], costs[rows], best[rows] = proposals[better], new_costs[better], accepted
+            gradients[rows], informations[rows] = derivatives(accepted)
+    return thetas, best

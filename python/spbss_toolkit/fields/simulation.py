@@ -72,7 +72,7 @@ def simulate(
         elif len(points) <= MAX_CHOLESKY_SITES:
             Z[:, same] = cholesky(model, points, threads) @ Z[:, same]
         else:
-            Z[:, same] = sequence.smooth_part(model, Z[:, same])
+            Z[:, same] = sequence.smooth_part(model, Z[:, same].T).T
             if model.nugget:
                 Z[:, same] += rng.normal(0, np.sqrt(model.nugget), (len(points), len(same)))
     return Z if mixing is None else Z @ mixing.T
@@ -99,13 +99,13 @@ class SequentialSimulation:
         return self._searches[key]
 
     def smooth_part(self, model: Matern, noise: Array) -> Array:
-        """Turn standard normal columns into fields.
+        """Turn each row of standard normal numbers into a field.
 
         Neighbours screen a field well only without the nugget, so the caller adds that apart.
         """
-        near, fields = self._conditioning(model), np.empty_like(noise)
+        near = self._conditioning(model)
         assert near.neighbors is not None
-        fields[near.ordering.rows] = core.color_noise(
+        ordered = core.color_noise(
             near.ordering.points,
             targets=near.targets,
             neighbors=near.neighbors,
@@ -113,7 +113,7 @@ class SequentialSimulation:
             noise=noise,
             threads=self.runtime.threads,
         )
-        return fields
+        return np.take(ordered, near.ordering.positions, axis=1)
 
 
 class ConditionalSimulation:
@@ -172,7 +172,7 @@ class ConditionalSimulation:
             model = self.models[j]
             smooth: Array = np.zeros((size, len(streams)))
             if model.partial_sill:
-                smooth = self.sequence.smooth_part(model, normal())
+                smooth = self.sequence.smooth_part(model, normal().T).T
             variances = np.r_[nuggets[:, j], np.full(size - n, model.nugget)]
             noisy = smooth + np.sqrt(variances)[:, None] * normal()
             fields[:, j], unconditional[:, j] = (

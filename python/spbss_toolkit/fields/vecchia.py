@@ -63,6 +63,7 @@ class Ordering:
         self.spatial = np.empty_like(position)  # these positions, as the spatial sort lists them
         self.spatial[coarse_first] = position
         self.points, self.limit = points[self.rows], np.inf
+        self._lists: dict[int, Ids] = {}
         self.single = len(segments.keys) == 1
         if segments.labels is not None and not self.single:
             # One more axis holds the segments farther apart than any neighbour may be.
@@ -97,8 +98,16 @@ class Ordering:
         coarseness = np.round(np.log(np.maximum(gaps, 1e-300)) * RESOLUTION)
         return self._reordered(by_priority[np.argsort(-coarseness, kind="stable")])
 
+    @property
+    def positions(self) -> Integers:
+        """The position of each of the input's rows, if none is left out."""
+        positions = np.empty_like(self.rows)
+        positions[self.rows] = np.arange(len(positions))
+        return positions
+
     def _reordered(self, positions: Integers) -> "Ordering":
         other = copy.copy(self)
+        other._lists = {}
         other.rows, other.points = self.rows[positions], self.points[positions]
         other.spatial = np.argsort(positions)[self.spatial]
         return other
@@ -108,6 +117,7 @@ class Ordering:
         if not dropped.any():
             return self
         rest = copy.copy(self)
+        rest._lists = {}
         rest.rows, rest.points = self.rows[~dropped], self.points[~dropped]
         rest.spatial = (np.cumsum(~dropped) - 1)[self.spatial[~dropped[self.spatial]]]
         return rest
@@ -119,6 +129,12 @@ class Ordering:
             starts = np.linspace(0, len(outside) // run - 1, size // run).astype(int) * run
             outside[self.spatial[starts[:, None] + np.arange(run)]] = False
         return outside
+
+    def all_neighbors(self, count: int) -> Ids:
+        """List the nearest earlier sites of every position. The lists are kept."""
+        if count not in self._lists:
+            self._lists = {count: self.neighbors(np.arange(len(self.rows)), count)}
+        return self._lists[count]
 
     def neighbors(self, targets: Integers, count: int) -> Ids:
         """List the nearest earlier sites of positions in any order."""
@@ -138,11 +154,12 @@ class Ordering:
     def conditioning(self, n_neighbors: int, n_targets: int | None = None) -> "ConditioningSets":
         """Condition all sites, or a sample of them with extra weight on the coarse levels."""
         n = len(self.rows)
-        targets = np.arange(n)
-        if n_targets is not None and n_targets < n:
-            coarse = n_targets // 8
-            rest = np.linspace(coarse, n - 1, n_targets - coarse).astype(int)
-            targets = np.r_[targets[:coarse], rest]
+        if n_targets is None or n_targets >= n:
+            return ConditioningSets(
+                self, np.arange(n, dtype=np.uint32), self.all_neighbors(n_neighbors)
+            )
+        coarse = n_targets // 8
+        targets = np.r_[:coarse, np.linspace(coarse, n - 1, n_targets - coarse).astype(int)]
         return ConditioningSets(
             self, targets.astype(np.uint32), self.neighbors(targets, n_neighbors)
         )
@@ -161,14 +178,15 @@ class ConditioningSets:
     neighbors: Ids | None = None
 
     @cached_property
-    def _used(self) -> tuple[Integers, Array, Ids, Ids]:
+    def used(self) -> tuple[Integers, Array, Ids, Ids]:
         """The rows that the lists name, their points, and the targets and lists among them."""
         assert self.neighbors is not None
         used = np.zeros(len(self.ordering.points), bool)
         used[self.targets] = used[self.neighbors] = True
-        place = (np.cumsum(used) - 1).astype(np.uint32)
-        rows = np.flatnonzero(used)
-        return rows, self.ordering.points[rows], place[self.targets], place[self.neighbors]
+        rows, place = np.flatnonzero(used), np.empty(len(used), np.uint32)
+        place[rows] = np.arange(len(rows))
+        points = np.take(self.ordering.points, rows, axis=0)
+        return rows, points, np.take(place, self.targets), np.take(place, self.neighbors)
 
     def calls(
         self, models: Sequence[Matern], values: Array | None = None
@@ -180,13 +198,13 @@ class ConditioningSets:
         """
         any_stretched = any(model.ratios for model in models)
         used_values = (
-            np.take(values, self._used[0], 0) if any_stretched and values is not None else None
+            np.take(values, self.used[0], 0) if any_stretched and values is not None else None
         )
         for group in by_anisotropy(models):
             points, targets, neighbors = self.ordering.points, self.targets, self.neighbors
             group_values = values
             if models[group[0]].ratios:
-                _, points, targets, neighbors = self._used
+                _, points, targets, neighbors = self.used
                 points, group_values = stretched(models[group[0]], points), used_values
             arguments = {"points": points, "targets": targets, "neighbors": neighbors}
             specs = [for_core(models[j], trial=True) for j in group]
@@ -202,6 +220,9 @@ class ConditioningSets:
         column of ones, from which the caller can estimate an unknown mean. In the exact case, with
         the Cholesky factor L, they are inv(L) y, and s is the diagonal of L.
         """
+        if self.neighbors is not None and len(by_anisotropy(models)) == 1:  # which saves a copy
+            ((_, arguments),) = self.calls(models, values)
+            return core.innovations(**arguments, columns=columns)
         errors = np.empty((len(models), columns.shape[1] + 1, len(self.targets)))
         deviations = np.empty((len(models), len(self.targets)))
         if self.neighbors is not None:

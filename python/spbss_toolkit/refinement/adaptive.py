@@ -8,12 +8,13 @@ With e = L_s z_s and its scales c, the equations and their derivatives in E[s, t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import Array
+from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._sites import Sites
 from spbss_ext._whitening import square_roots
@@ -59,39 +60,72 @@ def gaussian_source_models(models: Sequence[Matern]) -> list[SourceModel]:
     return [SourceModel(FilterModel(model, intrinsic=False), Distribution()) for model in models]
 
 
-def gaussian_cost(patch: Patch, source: Array, model: Matern) -> float:
-    """Return the negative log-likelihood of a source as a Gaussian field."""
-    own = patch.filter(FilterModel(model, intrinsic=False))
-    return Distribution().cost(own.matrix @ source, np.zeros(patch.n)) - own.log_determinant
+def _costs(
+    patch: Patch,
+    filter_models: Sequence[FilterModel],
+    sources: Array,
+    distributions: Sequence[Distribution],
+    wanted: Mask,
+) -> Array:
+    """Return the negative log-likelihood of each row of `sources`, under a filter for each.
+
+    There is a column for each distribution, which is infinite where it is not `wanted`.
+    """
+    costs = core.distribution_costs(
+        sources,
+        **patch.for_core(filter_models),
+        distributions=np.array([each.for_core for each in distributions]),
+        wanted=wanted,
+    )
+    log_determinants = np.array([each.log_determinant for each in patch.filters(filter_models)])
+    return (
+        costs + [each.constant_cost(patch.n) for each in distributions] - log_determinants[:, None]
+    )
 
 
-def choose_source_model(
-    patch: Patch, source: Array, own: Matern, rough: Sequence[FilterModel]
-) -> SourceModel:
-    """Return the likeliest filter and distribution for a source on the rows of a patch."""
-    plain, intrinsic = FilterModel(own, intrinsic=False), FilterModel(own, intrinsic=True)
+def gaussian_cost(patch: Patch, sources: Array, models: Sequence[Matern]) -> float:
+    """Return the negative log-likelihood of the rows of `sources` as Gaussian fields."""
+    plain = [FilterModel(model, intrinsic=False) for model in models]
+    return float(
+        _costs(patch, plain, sources, [Distribution()], np.ones((len(plain), 1), bool)).sum()
+    )
 
-    def likeliest(
-        filter_models: Sequence[FilterModel], distributions: Sequence[Distribution]
-    ) -> SourceModel:
-        candidates = []
-        for filter_model, whitener in zip(filter_models, patch.filters(filter_models), strict=True):
-            innovations = whitener.matrix @ source
-            local_sizes = patch.local_sizes(innovations)
-            for distribution in distributions:
-                cost = distribution.cost(innovations, local_sizes)
-                if filter_model == plain and not distribution.is_gaussian:
-                    cost += INTRINSIC_MARGIN * patch.n
-                cost -= whitener.log_determinant
-                candidates.append(SourceModel(filter_model, distribution, cost))
-        return min(candidates, key=lambda candidate: candidate.cost)
 
-    # The distribution is chosen under one filter, then the filter, then the distribution again.
-    filter_models = [plain, intrinsic, *rough]
-    patch.filters(filter_models)
-    shortlist = {Distribution(), SPARSE, likeliest([intrinsic], DISTRIBUTIONS).distribution}
-    best = likeliest(filter_models, [each for each in DISTRIBUTIONS if each in shortlist])
-    return best if best.distribution.is_gaussian else likeliest([best.filter_model], DISTRIBUTIONS)
+def choose_source_models(
+    patch: Patch, sources: Array, models: Sequence[Matern], rough: Sequence[FilterModel]
+) -> list[SourceModel]:
+    """Return the likeliest filter and distribution for each row of `sources`.
+
+    The distribution is chosen under one filter, then the filter, then the distribution again.
+    """
+    plain, intrinsic, gaussian = 0, 1, DISTRIBUTIONS.index(Distribution())
+    options = [[FilterModel(m, False), FilterModel(m, True), *rough] for m in models]
+    patch.filters([option for own in options for option in own])
+    costs = np.full((len(models), len(options[0]), len(DISTRIBUTIONS)), np.inf)
+    margins = np.zeros(costs.shape[1:])
+    margins[plain] = INTRINSIC_MARGIN * patch.n * (np.arange(len(DISTRIBUTIONS)) != gaussian)
+
+    def likeliest(wanted: Mask) -> tuple[Integers, ...]:
+        """Return each source's best filter and distribution among those that are marked."""
+        new = wanted & np.isinf(costs)
+        if (pairs := np.nonzero(new.any(axis=2)))[0].size:
+            filter_models = [options[s][f] for s, f in zip(*pairs, strict=True)]
+            found = _costs(patch, filter_models, sources[pairs[0]], DISTRIBUTIONS, new[pairs])
+            costs[pairs] = np.minimum(costs[pairs], found + margins[pairs[1]])
+        best = np.where(wanted, costs, np.inf).reshape(len(models), -1).argmin(axis=1)
+        return np.unravel_index(best, margins.shape)
+
+    each, (first, second, third) = np.arange(len(models)), np.zeros((3, *costs.shape), bool)
+    first[:, intrinsic] = True
+    second[:, :, [gaussian, DISTRIBUTIONS.index(SPARSE)]] = True
+    second[each, :, likeliest(first)[1]] = True
+    filters, distributions = likeliest(second)
+    third[each, filters] = (distributions != gaussian)[:, None]
+    third[each, filters, distributions] = True
+    return [
+        SourceModel(options[s][f], DISTRIBUTIONS[d], float(costs[s, f, d]))
+        for s, f, d in zip(each, *likeliest(third), strict=True)
+    ]
 
 
 def with_light_tails(patch: Patch, choice: SourceModel, source: Array) -> SourceModel:
@@ -99,54 +133,60 @@ def with_light_tails(patch: Patch, choice: SourceModel, source: Array) -> Source
 
     A mixture of light-tailed sources is too near the Gaussian for the likelihood to say so.
     """
-    squares = (patch.filter(choice.filter_model).matrix @ source) ** 2
+    if not choice.distribution.is_gaussian:
+        return choice
+    squares = patch.innovations(choice.filter_model, source) ** 2
     excess = np.mean(squares**2) / np.mean(squares) ** 2 - 3
     low = excess < 0 and patch.n * excess**2 / 24 > 2 * EVIDENCE
-    return (
-        replace(choice, distribution=Distribution(LIGHT))
-        if low and choice.distribution.is_gaussian
-        else choice
-    )
+    return replace(choice, distribution=Distribution(LIGHT)) if low else choice
+
+
+def for_core(patch: Patch, choices: Sequence[SourceModel]) -> dict[str, Any]:
+    """Return the arguments by which the core knows the sources' models on a patch."""
+    distributions = np.array([choice.distribution.for_core for choice in choices])
+    return patch.for_core([choice.filter_model for choice in choices]) | {
+        "distributions": distributions
+    }
 
 
 @dataclass(frozen=True)
-class Scores:
-    """One source's innovations on a patch, divided by their scales."""
+class Equations:
+    """The sums g and a over a patch, and the cost of the innovations."""
 
-    choice: SourceModel
-    scales: Array
-    standardised: Array
+    starts: Integers  # of the blocks of targets
+    block_sums: Array  # (blocks, r, r), of g
+    curvature: Array  # a
+    scales: Array  # (r, targets)
+    cost: float  # the sum of rho(e / c)
+    cost_at_given_scales: float
 
     @classmethod
-    def of(cls, patch: Patch, choice: SourceModel, innovations: Array) -> "Scores":
-        scales = choice.distribution.scales(innovations, patch.local_sizes(innovations))
-        return cls(choice, scales, innovations / scales)
+    def at(
+        cls,
+        patch: Patch,
+        choices: Sequence[SourceModel],
+        sources: Array,
+        *,
+        n_blocks: int = 1,
+        observed: bool = False,
+        scales: Array | None = None,
+    ) -> "Equations":
+        """Evaluate them for values on the patch's rows.
+
+        By default psi' is replaced by its expectation, which is safe far from the solution. Its
+        `observed` values make Newton's method exact near the solution.
+        """
+        starts = np.arange(n_blocks + 1) * patch.n // n_blocks
+        block_sums, curvature, own_scales, costs = core.likelihood_equations(
+            sources, **for_core(patch, choices), starts=starts, observed=observed, scales=scales
+        )
+        if not observed:
+            curvature *= [[choice.distribution.density.information] for choice in choices]
+        return cls(starts[:-1], block_sums, curvature, own_scales, *costs.sum(axis=0).tolist())
 
     @property
-    def values(self) -> Array:
-        """The derivative of the cost in each innovation, psi(e / c) / c."""
-        return self.choice.distribution.density.score(self.standardised) / self.scales
-
-
-def equations(
-    patch: Patch, choices: Sequence[SourceModel], sources: Array, *, observed: bool = False
-) -> Array:
-    """Return the sums g and a, stacked.
-
-    By default psi' is replaced by its expectation, which is safe far from the solution. Its
-    `observed` values make Newton's method exact near the solution.
-    """
-    sums = np.empty((2, len(choices), len(choices)))
-    filters = patch.filters([choice.filter_model for choice in choices])
-    for s, (choice, own) in enumerate(zip(choices, filters, strict=True)):
-        filtered, density = own.matrix @ sources, choice.distribution.density
-        scores = Scores.of(patch, choice, filtered[:, s].copy())
-        derivatives = (
-            density.score_derivative(scores.standardised) if observed else density.information
-        )
-        sums[0, s] = np.einsum("i,it->t", scores.values, filtered)
-        sums[1, s] = np.einsum("i,it->t", derivatives / scores.scales**2, filtered * filtered)
-    return sums
+    def sums(self) -> Array:
+        return np.asarray(self.block_sums.sum(axis=0))
 
 
 def prior_weight(r: int) -> float:
@@ -173,37 +213,29 @@ def descend(
 
     Each step lowers the cost at the present local scales, which are then measured again.
     """
-    n, matrices = patch.n, [f.matrix for f in patch.filters([c.filter_model for c in choices])]
+    n, origin = patch.n, np.zeros(len(B))
     weight, centre = (0.0, B) if anchor is None else (prior_weight(len(B)), anchor)
 
-    def innovations(B: Array) -> list[Array]:
-        return [matrix @ source for matrix, source in zip(matrices, B @ white.T, strict=True)]
+    def equations(B: Array, scales: Array | None = None) -> Equations:
+        return Equations.at(patch, choices, core.project(white, origin, B.T, 1), scales=scales)
 
-    def cost(B: Array, errors: list[Array], scores: list[Scores]) -> float:
-        parts = zip(scores, errors, strict=True)
-        total = sum(s.choice.distribution.density.cost(e / s.scales).sum() for s, e in parts)
-        return float(total - n * np.linalg.slogdet(B)[1] - weight * np.sum(normalised(B) * centre))
+    def other_costs(B: Array) -> float:
+        return float(-n * np.linalg.slogdet(B)[1] - weight * np.sum(normalised(B) * centre))
 
-    errors, separated = innovations(B), np.zeros(B.shape, bool)
+    current, separated = equations(B), np.zeros(B.shape, bool)
     for count in range(max_steps):
-        sources = white @ B.T
         if count % 5 == 0:
-            curvature = equations(patch, choices, sources)[1] / n
+            curvature = current.curvature / n
             separated |= separable(curvature, n)
-        scores = [Scores.of(patch, c, e) for c, e in zip(choices, errors, strict=True)]
-        gradient = (
-            np.array([m.T @ s.values for m, s in zip(matrices, scores, strict=True)]) @ sources
-        )
-        gradient += weight * prior_gradient(B, centre)
+        gradient = current.sums + weight * prior_gradient(B, centre)
         step = newton_step(gradient / n, curvature + weight / n, separated, n)
-        before, gain = cost(B, errors, scores), 0.0
+        before, gain = current.cost + other_costs(B), 0.0
         for halvings in range(6):
             trial = B + 0.5**halvings * step @ B
-            trial_errors = innovations(trial)
-            if (gain := before - cost(trial, trial_errors, scores)) > 0:
-                lengths = np.linalg.norm(trial, axis=1)
-                B = trial / lengths[:, None]
-                errors = [e / length for e, length in zip(trial_errors, lengths, strict=True)]
+            lengths = np.linalg.norm(trial, axis=1, keepdims=True)
+            after = equations(trial / lengths, current.scales / lengths)
+            if (gain := before - after.cost_at_given_scales - other_costs(trial)) > 0:
+                B, current = trial / lengths, after
                 break
         if gain < MIN_GAIN:
             return Solution(B, separated)
@@ -223,8 +255,9 @@ def step_on_all(
     B = start.B
 
     def term(patch: Patch) -> Array:
-        sources = core.project(white[patch.rows], np.zeros(len(B)), B.T, 1)
-        return equations(patch, choices, sources, observed=True)
+        sources = core.project(np.take(white, patch.rows, axis=0), np.zeros(len(B)), B.T, 1)
+        equations = Equations.at(patch, choices, sources, observed=True)
+        return np.array([equations.sums, equations.curvature])
 
     n = len(white)
     gradient, curvature = sum_over_patches(ordering, PATCH_SITES, term) / n
@@ -236,7 +269,7 @@ def step_on_all(
 
 def sparse_start(patch: Patch, white: Array, filter_model: FilterModel) -> Array:
     """Separate by where each source is rough, which owes nothing to the kernels or the models."""
-    innovations = patch.filter(filter_model).matrix @ white
+    innovations = patch.innovations(filter_model, white)
     forward = square_roots(innovations.T @ innovations / patch.n)[0]
     rows = innovations @ forward
     rows /= np.sqrt(1 + np.mean(rows**2, axis=1, keepdims=True))

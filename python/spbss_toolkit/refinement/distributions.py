@@ -2,43 +2,15 @@
 
 An innovation e has the density exp(-cost(e / c)) / c, up to a constant. Its scale c is partly the
 mean size of all innovations and partly that of the nearest ones, since real fields have both calm
-and rough patches.
+and rough patches. The core evaluates them (`cpp/refinement/scores.hpp`).
 """
 
-import itertools
 import math
 from dataclasses import dataclass
-from typing import Protocol
-
-import numpy as np
-
-from spbss_ext._base.types import Array
 
 # A distribution must beat the Gaussian by this log-likelihood for each way in which it departs.
 EVIDENCE = 6.0
 LOCAL_SHARES = (0.0, 0.5, 0.85, 0.97)  # of the scale, which comes from the nearest innovations
-
-
-class Density(Protocol):
-    """A density proportional to exp(-cost(x))."""
-
-    @property
-    def log_norm(self) -> float: ...
-
-    @property
-    def information(self) -> float:
-        """The Fisher information for location, which is the mean of `score_derivative`."""
-
-    def cost(self, x: Array) -> Array: ...
-
-    def score(self, x: Array) -> Array:
-        """Return the derivative of `cost`."""
-
-    def score_derivative(self, x: Array) -> Array:
-        """Return the derivative of `score`."""
-
-    def scale(self, x: Array) -> float:
-        """Return the most likely scale of a sample."""
 
 
 @dataclass(frozen=True)
@@ -53,20 +25,9 @@ class Power:
 
     @property
     def information(self) -> float:
+        """The Fisher information for location, which is the mean derivative of the score."""
         b = self.power
         return (b - 1) * b ** (1 - 2 / b) * math.gamma(1 - 1 / b) / math.gamma(1 / b)
-
-    def cost(self, x: Array) -> Array:
-        return (x * x) ** (self.power // 2) / self.power
-
-    def score(self, x: Array) -> Array:
-        return x * (x * x) ** (self.power // 2 - 1)
-
-    def score_derivative(self, x: Array) -> Array:
-        return (self.power - 1) * (x * x) ** (self.power // 2 - 1)
-
-    def scale(self, x: Array) -> float:
-        return float(self.power * self.cost(x).mean()) ** (1 / self.power)
 
 
 @dataclass(frozen=True)
@@ -84,24 +45,8 @@ class Student:
     def information(self) -> float:
         return (self.dof + 1) / (self.dof + 3)
 
-    def cost(self, x: Array) -> Array:
-        return (self.dof + 1) / 2 * np.log1p(x * x / self.dof)
 
-    def score(self, x: Array) -> Array:
-        return (self.dof + 1) * x / (self.dof + x * x)
-
-    def score_derivative(self, x: Array) -> Array:
-        return (self.dof + 1) * (self.dof - x * x) / (self.dof + x * x) ** 2
-
-    def scale(self, x: Array) -> float:
-        """Take four EM steps. They suffice, and cannot collapse where most of the sample is 0."""
-        squares = x * x
-        variance = float(np.abs(x).mean()) ** 2
-        for _ in range(4):
-            weights = 1 / (self.dof * variance + squares)
-            variance = float(np.sum(weights * squares) / np.sum(weights))
-        return math.sqrt(variance)
-
+Density = Power | Student
 
 GAUSSIAN = Power(2)
 DENSITIES: tuple[Density, ...] = (GAUSSIAN, Student(8), Student(4), Student(2))
@@ -117,26 +62,22 @@ class Distribution:
 
     @property
     def is_gaussian(self) -> bool:
-        return self == Distribution()
+        return self.density == GAUSSIAN and self.local_share == 0
 
-    def relative_scales(self, innovations: Array, local_sizes: Array) -> Array:
-        """Return the scales up to a common factor."""
-        overall = np.abs(innovations).mean()
-        return (1 - self.local_share) * overall + self.local_share * local_sizes
+    @property
+    def for_core(self) -> tuple[float, float, float]:
+        """The power, or else 0 and the degrees of freedom, and the local share."""
+        if isinstance(self.density, Power):
+            return self.density.power, 0, self.local_share
+        return 0, self.density.dof, self.local_share
 
-    def scales(self, innovations: Array, local_sizes: Array) -> Array:
-        """Return each innovation's scale, given the mean size of those around it."""
-        relative = self.relative_scales(innovations, local_sizes)
-        return relative * self.density.scale(innovations / relative)
-
-    def cost(self, innovations: Array, local_sizes: Array) -> float:
-        """Return the negative log-likelihood, plus the evidence that a non-Gaussian must show."""
-        scales = self.scales(innovations, local_sizes)
-        terms = self.density.cost(innovations / scales) + np.log(scales) + self.density.log_norm
-        return float(terms.sum()) + EVIDENCE * ((self.density != GAUSSIAN) + (self.local_share > 0))
+    def constant_cost(self, n: int) -> float:
+        """Return what n densities' constants cost, plus the evidence that a non-Gaussian needs."""
+        departures = (self.density != GAUSSIAN) + (self.local_share > 0)
+        return n * self.density.log_norm + EVIDENCE * departures
 
 
 DISTRIBUTIONS = (
-    *itertools.starmap(Distribution, itertools.product(DENSITIES, LOCAL_SHARES)),
+    *(Distribution(density, share) for share in LOCAL_SHARES for density in DENSITIES),
     Distribution(LIGHT),
 )

@@ -7,7 +7,7 @@ inverse Cholesky factor of the covariance matrix.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from spbss_ext._base.types import Array, Ids, Integers
 from spbss_ext._sites import Sites
 
 from ..fields.matern import Matern
+from ..fields.neighbors import nearest_others
 from ..fields.vecchia import ConditioningSets, Ordering
 
 if TYPE_CHECKING:
@@ -38,9 +39,9 @@ class FilterModel:
 
 @dataclass(frozen=True)
 class Filter:
-    """A sparse matrix from the rows of a patch to the innovations at its targets."""
+    """The weights of a patch's `columns`, which give the innovation at each of its targets."""
 
-    matrix: "csr_array"
+    weights: Array
     log_determinant: float
 
 
@@ -71,15 +72,16 @@ class Patch:
         self._sites = ConditioningSets(ordering, self.targets, neighbors)
         self.n = len(targets)
         self.threads = threads or ordering.threads
-        sites = np.column_stack([neighbors, self.targets])
-        self.rows, self._columns = np.unique(sites.ravel(), return_inverse=True)
-        self._columns = self._columns.astype(np.int32)
+        self.rows, _, own, earlier = self._sites.used
+        self.columns = np.column_stack([earlier, own])  # places among the rows, the target's last
         self._filters: dict[FilterModel, Filter] = {}
 
     @classmethod
     def sample(cls, ordering: Ordering, size: int) -> "Patch":
         """Take evenly spread runs of about `size` sites in all."""
         targets = ordering.spatial[~ordering.outside_sample(size, RUN)[ordering.spatial]]
+        if len(targets) == len(ordering.rows):
+            return cls(ordering, targets, ordering.all_neighbors(FILTER_NEIGHBORS)[targets])
         return cls(ordering, targets, ordering.neighbors(targets, FILTER_NEIGHBORS))
 
     def filters(self, filter_models: Sequence[FilterModel]) -> list[Filter]:
@@ -89,50 +91,43 @@ class Patch:
                 arguments |= {"threads": self.threads}
                 intrinsic = [new[j].intrinsic for j in group]
                 weights_by_model = core.innovation_weights(**arguments, sum_to_one=intrinsic)
-                for j, weights in zip(group, weights_by_model, strict=True):
-                    matrix = rows_as_matrix(weights, self._columns, len(self.rows))
-                    self._filters[new[j]] = Filter(matrix, float(np.log(weights[:, -1]).sum()))
+                logs = np.log(weights_by_model[:, :, -1]).sum(axis=1).tolist()
+                for j, weights, log in zip(group, weights_by_model, logs, strict=True):
+                    self._filters[new[j]] = Filter(weights, log)
         return [self._filters[each] for each in filter_models]
 
-    def filter(self, filter_model: FilterModel) -> Filter:
-        return self.filters([filter_model])[0]
+    def innovations(self, filter_model: FilterModel, values: Array) -> Array:
+        """Filter one column of values on the `rows`, or several."""
+        weights = self.filters([filter_model])[0].weights
+        return np.asarray(rows_as_matrix(weights, self.columns, len(self.rows)) @ values)
 
     @cached_property
-    def nearest(self) -> Ids:
-        """For each target, itself or a twin and then the nearest other targets."""
+    def _others(self) -> Ids:
+        """For each target, the nearest other targets, which give it a local scale."""
         points = self.ordering.points[self.targets]
-        count = min(SCALE_NEIGHBORS + 1, self.n)
-        return core.NearestSites(points).nearest(points, count, self.threads)[0]
+        return nearest_others(points, min(SCALE_NEIGHBORS, self.n - 1), self.threads)[0]
 
-    @cached_property
-    def _averaging(self) -> "csr_array":
-        others = self.nearest != np.arange(self.n)[:, None]
-        return rows_as_matrix(others / others.sum(axis=1, keepdims=True), self.nearest, self.n)
-
-    @property
-    def own_columns(self) -> Integers:
-        """The place of each target among the `rows`."""
-        return self._columns.reshape(self.n, -1)[:, -1]
-
-    def local_means(self, values: Array) -> Array:
-        """Return for each target the mean of the values at the nearest other targets."""
-        return self._averaging @ values
-
-    def local_sizes(self, innovations: Array) -> Array:
-        """Return the mean size of the innovations around each target."""
-        return self.local_means(np.abs(innovations))
+    def for_core(self, filter_models: Sequence[FilterModel]) -> dict[str, Any]:
+        """Return the arguments by which the core knows this patch and these filters."""
+        filters = [each.weights for each in self.filters(filter_models)]
+        return {
+            "columns": self.columns,
+            "others": self._others,
+            "filters": filters,
+            "threads": self.threads,
+        }
 
 
 def nugget_shares(patch: Patch, models: Sequence[Matern]) -> Array:
     """Return for each model the share of its innovations' variance that comes from its nugget."""
     filters = patch.filters([FilterModel(model, intrinsic=False) for model in models])
-    gains = [np.sum(each.matrix.data**2) / patch.n for each in filters]
+    gains = [np.sum(each.weights**2) / patch.n for each in filters]
     return np.array([model.nugget * gain for model, gain in zip(models, gains, strict=True)])
 
 
 def sum_over_patches(ordering: Ordering, size: int, term: Callable[[Patch], Array]) -> Array:
     """Add up a term over patches that cover the sites. A thread holds one at a time."""
-    neighbors = ordering.neighbors(np.arange(len(ordering.rows)), FILTER_NEIGHBORS)
+    neighbors = ordering.all_neighbors(FILTER_NEIGHBORS)
     parts = np.array_split(ordering.spatial, -(-len(neighbors) // size))
     terms = Runtime(ordering.threads).map(
         lambda targets: term(Patch(ordering, targets, neighbors[targets], threads=1)), parts

@@ -80,31 +80,35 @@ class GaussianRounds:
             values, axes = np.linalg.eigh(forward @ form @ forward)
             rotations.append(axes.T @ forward)
             evidence.append(len(sites.targets) * np.log(values[1] / values[0]) ** 2)
+        tried = [
+            i
+            for i in np.argsort(evidence)[::-1][:MAX_MIXTURES]
+            if evidence[i] >= MIN_INFORMATION / 2
+        ]
+        if not tried:
+            return B
+        turns = [turn for i in tried for turn in (rotations[i], np.eye(2))]
+        twos = [sources[:, pairs[i]] for i in np.repeat(tried, 2)]
+        costs = self._costs([two @ turn.T for two, turn in zip(twos, turns, strict=True)], turns)
         B, free = B.copy(), np.ones(len(B), bool)
-        for i in np.argsort(evidence)[::-1][:MAX_MIXTURES]:
-            pair, rotation = pairs[i], rotations[i]
-            if evidence[i] < MIN_INFORMATION / 2 or not free[pair].all():
-                continue
-            two = sources[:, pair]
-            if self._cost(two @ rotation.T, rotation) < self._cost(two, np.eye(2)) - EVIDENCE / 2:
-                B[pair] = rotation @ B[pair]
-                free[pair] = False
+        for i, rotated, kept in zip(tried, costs[::2], costs[1::2], strict=True):
+            if rotated < kept - EVIDENCE / 2 and free[pairs[i]].all():
+                B[pairs[i]] = rotations[i] @ B[pairs[i]]
+                free[pairs[i]] = False
         return B
 
-    def _cost(self, sources: Array, rotation: Array) -> float:
-        """Return minus the log-likelihood of two sources, after a round of their own."""
-        sites = self.fitter.sites
-        models = ModelFitter(sites, self.fitter.tol).fit(sources)
-        n = len(sites.targets)
-        forms = sites.quadratic_forms(models, sources)
-        B, _ = _maximise(forms, n)
-        own = np.einsum("st,stu,su->s", B, forms, B)
-        log_deviations = np.log(
-            sites.innovations(models, sources, np.zeros((2, 1), np.int64))[1]
-        ).sum()
-        return float(
-            n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ rotation)[1]) + log_deviations
-        )
+    def _costs(self, twos: list[Array], rotations: list[Array]) -> list[float]:
+        """Return minus the log-likelihood of each two sources, after a round of their own."""
+        sites, sources = self.fitter.sites, np.hstack(twos)
+        n, models = len(sites.targets), ModelFitter(sites, self.fitter.tol).fit(sources)
+        deviations = sites.innovations(models, sources, np.zeros((len(models), 1), np.int64))[1]
+        costs = np.log(deviations).reshape(len(twos), -1).sum(axis=1).tolist()
+        for i, (two, rotation) in enumerate(zip(twos, rotations, strict=True)):
+            forms = sites.quadratic_forms(models[2 * i : 2 * i + 2], two)
+            B, _ = _maximise(forms, n)
+            own = np.einsum("st,stu,su->s", B, forms, B)
+            costs[i] += n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ rotation)[1])
+        return list(costs)
 
 
 def curvature(forms: Array) -> Array:

@@ -12,11 +12,11 @@ from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._diagonalize import rotate
 from spbss_ext._whitening import square_roots
 
+from ..fields.neighbors import nearest_others
 from ..fields.vecchia import Ordering
 from .distributions import EVIDENCE
 from .filters import RUN
 from .newton import Solution
-from .outliers import nearest_others
 from .search import LikelihoodSearch
 
 SAMPLE_SITES = 2048
@@ -33,7 +33,7 @@ def warn_if_logarithmic(ordering: Ordering, values: Array, unmixing: Array) -> N
     margin = EVIDENCE + logs.sum()
 
     # The residuals from the nearest sites, taken as Gaussian, settle most cases at once.
-    nearest = nearest_others(ordering, 4)[0]
+    nearest = nearest_others(ordering.points, 4, ordering.threads)[0]
     residuals = [each - each[nearest].mean(axis=1) for each in (values, logs)]
     linear, logarithmic = (n / 2 * float(np.linalg.slogdet(e.T @ e)[1]) for e in residuals)
     if not linear - logarithmic > margin + QUICK_GAIN * logs.size:

@@ -40,6 +40,8 @@ def newton_step(gradient: Array, curvature: Array, separated: Mask, n: int) -> A
     a = curvature * np.sqrt(np.maximum(1, (1 + MIN_INFORMATION / n) / (curvature * curvature.T)))
     step = np.where(separated, (g.T - a.T * g) / (a * a.T - 1), -(g + g.T) / (a + a.T + 2))
     np.fill_diagonal(step, 0)
+    if np.sum(step * step) <= 0.25:  # which bounds the spectral norm, and saves finding it
+        return step
     return step / max(1.0, 2 * float(np.linalg.norm(step, 2)))
 
 

@@ -25,9 +25,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array
 
-from .adaptive import MIN_GAIN, Scores, SourceModel, prior_gradient, prior_weight
+from .adaptive import MIN_GAIN, Equations, SourceModel, for_core, prior_gradient, prior_weight
 from .filters import Patch
 from .newton import Solution, newton_step, normalised, separable
 
@@ -71,19 +72,14 @@ class NoiseEquations:
         n, r = patch.n, len(choices)
         if probes is None:
             count = int(np.clip(PROBE_ENTRIES // n, 2, 64))
-            probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(sources), count))
-        starts = np.linspace(0, n, np.clip(n // MIN_BLOCK_SITES, 2, N_BLOCKS), False).astype(int)
-
-        gradients, responses = np.empty((r, len(sources))), np.empty((r, probes.size))
-        curvature, block_sums = np.empty((r, r)), np.empty((len(starts), r, r))
-        for s, choice in enumerate(choices):
-            L = patch.filter(choice.filter_model).matrix
-            filtered = L @ sources
-            scores = Scores.of(patch, choice, filtered[:, s].copy())
-            gradients[s] = L.T @ scores.values
-            responses[s] = (L.T @ _score_changes(patch, scores, L @ probes)).ravel()
-            curvature[s] = choice.distribution.density.information / scores.scales**2 @ filtered**2
-            block_sums[:, s] = np.add.reduceat(scores.values[:, None] * filtered, starts)
+            probes = 2.0 * np.random.default_rng(0).integers(2, size=(len(sources), count)) - 1
+        n_blocks = int(np.clip(n // MIN_BLOCK_SITES, 2, N_BLOCKS))
+        usual = Equations.at(patch, choices, sources, n_blocks=n_blocks)
+        starts, curvature, block_sums = usual.starts, usual.curvature, usual.block_sums
+        gradients, responses = core.score_responses(
+            sources, **for_core(patch, choices), probes=probes
+        )
+        responses = responses.reshape(r, -1)
         traces = (responses @ probes.ravel() / probes.shape[1])[:, None]
         products = responses @ responses.T / probes.shape[1]
 
@@ -96,7 +92,7 @@ class NoiseEquations:
         usable &= (slopes > MIN_SLOPE * products) & (products > 0) & (traces > 0) & (traces.T > 0)
         slopes = np.where(usable, slopes, 1)
 
-        blocks = np.split(gradients[:, patch.own_columns], starts[1:], axis=1)
+        blocks = np.split(gradients[:, patch.columns[:, -1]], starts[1:], axis=1)
         explained = k * block_sums
         terms = np.array([P @ P.T for P in blocks]) - explained - explained.swapaxes(1, 2)
         estimates = terms.sum(axis=0) / slopes
@@ -106,9 +102,7 @@ class NoiseEquations:
         pairs = np.triu(usable)
         if width is None:
             width = _prior_width(estimates[pairs], variances[pairs], limits[pairs])
-        return cls(
-            block_sums.sum(axis=0), curvature, traces, k, estimates, variances, limits, width
-        )
+        return cls(usual.sums, curvature, traces, k, estimates, variances, limits, width)
 
     def _shrinkage(self, width: Array | float) -> Array:
         """Return the share of each estimate that is believed, under a prior of this width."""
@@ -128,18 +122,6 @@ class NoiseEquations:
         believed = self._shrinkage(np.maximum(self.width, plausible))
         missed = (believed - self._shrinkage(self.width)) * self.estimates
         return self.coefficients**2 * (missed**2 + believed * self.variances)
-
-
-def _score_changes(patch: Patch, scores: Scores, changes: Array) -> Array:
-    """Return how psi(e / c) / c responds to small changes of the innovations, in each column."""
-    distribution, innovations = scores.choice.distribution, scores.standardised * scores.scales
-    derivatives = distribution.density.score_derivative(scores.standardised) / scores.scales**2
-    responses = derivatives[:, None] * changes
-    if share := distribution.local_share:  # the local scale follows the innovations around it
-        sizes = distribution.relative_scales(innovations, patch.local_sizes(innovations))
-        growth = share * patch.local_means(np.sign(innovations)[:, None] * changes) / sizes[:, None]
-        responses -= (derivatives * innovations + scores.values)[:, None] * growth
-    return responses
 
 
 def _prior_width(estimates: Array, variances: Array, limits: Array) -> float:

@@ -13,6 +13,7 @@ from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 
 from ..fields.covariances import for_core
 from ..fields.matern import Matern
+from ..fields.neighbors import nearest_others
 from ..fields.vecchia import Ordering
 from .filters import rows_as_matrix
 
@@ -44,7 +45,7 @@ def find_outliers(ordering: Ordering, values: Array) -> Mask:
     outlying = np.zeros(n, bool)
     if not can_adapt(n, p):
         return outlying
-    nearest, distances = nearest_others(ordering, OUTLIER_NEIGHBORS)
+    nearest, distances = nearest_others(ordering.points, OUTLIER_NEIGHBORS, ordering.threads)
     comparable = distances[:, -1] <= ordering.limit  # else a neighbour is of another group or time
     if not can_adapt(int(comparable.sum()), p):
         return outlying
@@ -83,16 +84,6 @@ def find_outliers(ordering: Ordering, values: Array) -> Mask:
             break
         outlying[peaks], corrected[peaks] = True, smooth[peaks]
     return outlying
-
-
-def nearest_others(ordering: Ordering, count: int) -> tuple[Ids, Array]:
-    """Return the nearest other sites of each, earlier or later, and their distances."""
-    points = ordering.points
-    rows, distances = core.NearestSites(points).nearest(points, count + 1, ordering.threads)
-    # A row need not come first in its own list if it has twins.
-    late = np.flatnonzero(rows[:, 0] != np.arange(len(rows)))
-    rows[late] = np.where(rows[late] == late[:, None], rows[late, :1], rows[late])
-    return np.ascontiguousarray(rows[:, 1:]), distances[:, 1:]
 
 
 def _smooth_weights(ordering: Ordering, nearest: Ids, reach: float) -> Array:

@@ -18,7 +18,7 @@ from ..fields.vecchia import Ordering
 from .adaptive import (
     START_STEPS,
     SourceModel,
-    choose_source_model,
+    choose_source_models,
     descend,
     gaussian_cost,
     gaussian_source_models,
@@ -139,8 +139,7 @@ class LikelihoodSearch:
     def _candidate(self, B: Array, models: list[Matern], anchor: Array) -> _Candidate:
         """Choose a filter and a distribution for each source, given its covariance model."""
         patch = self._choice_patch
-        pairs = zip(B @ self.white[patch.rows].T, models, strict=True)
-        choices = [choose_source_model(patch, source, own, self._rough) for source, own in pairs]
+        choices = choose_source_models(patch, B @ self.white[patch.rows].T, models, self._rough)
         return _Candidate(B, choices, anchor)
 
     def _wrong_cells(self, B: Array, models: list[Matern], rival: float) -> Mask | None:
@@ -151,8 +150,7 @@ class LikelihoodSearch:
         rounds = GaussianRounds(self.ordering, corrector.white)
 
         def total_cost(B: Array, models: list[Matern]) -> float:
-            sources = zip(B @ corrector.white[patch.rows].T, models, strict=True)
-            fields = sum(gaussian_cost(patch, source, model) for source, model in sources)
+            fields = gaussian_cost(patch, B @ corrector.white[patch.rows].T, models)
             return fields + corrector.cost(patch.targets) - patch.n * np.linalg.slogdet(B)[1]
 
         cost = total_cost(B, models)

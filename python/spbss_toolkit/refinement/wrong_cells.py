@@ -19,9 +19,9 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Ids, Integers
 
 from ..fields.matern import Matern
+from ..fields.neighbors import nearest_others
 from ..fields.vecchia import ConditioningSets, Ordering
 from .filters import FILTER_NEIGHBORS
-from .outliers import nearest_others
 
 FALSE_DISCOVERIES = 0.1  # the expected share of the cells found that are not wrong
 MAX_WRONG_SHARE = 0.05  # of the rows; more are a property of the field
@@ -37,7 +37,9 @@ class CellCorrector:
     white: Array
 
     def __post_init__(self) -> None:
-        nearest, distances = nearest_others(self.ordering, FILTER_NEIGHBORS)
+        nearest, distances = nearest_others(
+            self.ordering.points, FILTER_NEIGHBORS, self.ordering.threads
+        )
         own = np.arange(len(nearest), dtype=np.uint32)[:, None]  # ends a short list
         self.nearest = np.where(distances > self.ordering.limit, own, nearest)
         self.given = self.white

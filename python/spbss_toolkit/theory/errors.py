@@ -25,9 +25,9 @@ from ..fields.fitting import fit_models
 from ..fields.matern import Matern
 from ..fields.repeats import point_out_copies
 from ..refinement.adaptive import (
-    Scores,
+    Equations,
     SourceModel,
-    choose_source_model,
+    choose_source_models,
     gaussian_source_models,
     rough_filter_models,
 )
@@ -180,8 +180,7 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     # A fit of format version 1 has no outliers, and its refinement was Gaussian.
     if adaptive := fit.refined is True and fit.outliers is not None and can_adapt(*sources.shape):
         few, rough = Patch.sample(ordering, CHOICE_SITES), rough_filter_models(survey.layout)
-        pairs = zip(sources[few.rows].T, models, strict=True)
-        choices = [choose_source_model(few, source, model, rough) for source, model in pairs]
+        choices = choose_source_models(few, sources[few.rows].T, models, rough)
     gaussian = [choice.distribution.is_gaussian for choice in choices]
     if all(gaussian):
         forms = ordering.conditioning(FILTER_NEIGHBORS, 100_000).quadratic_forms(models, sources)
@@ -228,18 +227,9 @@ def _sandwich_variances(patch: Patch, choices: Sequence[SourceModel], sources: A
     their sums over blocks of sites so that dependence between neighbours counts. The variance is
     infinite where H is not positive definite.
     """
-    p, n_blocks = len(choices), int(np.clip(patch.n // MIN_BLOCK_SITES, 2, MAX_BLOCKS))
-    sums, curvatures = np.empty((n_blocks, p, p)), np.empty((p, p))
-    for s, choice in enumerate(choices):
-        filtered = patch.filter(choice.filter_model).matrix @ sources
-        scores = Scores.of(patch, choice, filtered[:, s])
-        sums[:, s] = _block_sums(scores.values[:, None] * filtered, n_blocks)
-        curvatures[s] = (
-            choice.distribution.density.score_derivative(scores.standardised)
-            / scores.scales**2
-            @ filtered**2
-            / patch.n
-        )
+    n_blocks = int(np.clip(patch.n // MIN_BLOCK_SITES, 2, MAX_BLOCKS))
+    equations = Equations.at(patch, choices, sources, n_blocks=n_blocks, observed=True)
+    sums, curvatures = equations.block_sums, equations.curvature / patch.n
     sums -= sums.mean(axis=0)  # noise, and the prior, keep their total from 0
     determinants = curvatures * curvatures.T - 1
     identifiable = determinants > 1e-12
