@@ -186,6 +186,33 @@ void ModelSet::tabulate(const Covariance& model, Size number) {
     append(model.partial_sill * unit);
 }
 
+// Horner's scheme takes the fewest instructions. Several run side by side, so that no step waits.
+void ModelSet::evaluate(Size bundle, const Id* piece_numbers, const double* offsets, Size count,
+                        double* out) const {
+    const double* const coefficients = table(bundle);
+    const auto side_by_side = [=](auto width, Size i) {
+        constexpr int Width = constant<decltype(width)>;
+        const double* c[Width];
+        Vec t[Width], total[Width];
+        for (int j = 0; j < Width; ++j) {
+            c[j] = coefficients + piece_numbers[(i + j) * lanes] * piece_size;
+            t[j] = Vec::all(offsets[(i + j) * lanes]);
+            total[j] = Vec::load(c[j] + piece_size - lanes);
+        }
+        for (Size k = piece_size - 2 * lanes; k >= 0; k -= lanes)
+            for (int j = 0; j < Width; ++j)
+                total[j] = mul_add(total[j], t[j], Vec::load(c[j] + k));
+        for (int j = 0; j < Width; ++j)
+            total[j].store(out + (i + j) * lanes);
+    };
+    constexpr int most = registers * 3 / 8;
+    Size i = 0;
+    for (; i + most <= count; i += most)
+        side_by_side(std::integral_constant<int, most>{}, i);
+    for (; i < count; ++i)
+        side_by_side(std::integral_constant<int, 1>{}, i);
+}
+
 void ModelSet::locate(const double* squared, Size count, Id* piece_numbers, double* offsets) const {
     const Vec low = Vec::all(low_), high = Vec::all(high_);
     for (Size i = 0; i < count; i += lanes)

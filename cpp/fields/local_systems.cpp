@@ -188,10 +188,7 @@ Vec LocalSystems::solve(const Id* pieces, const double* offsets, const ModelSet&
                         Size bundle, const double* sum_to_one) {
     const Vec sill = models.partial_sills(bundle) * Vec::all(1 + jitter),
               nugget = models.nuggets(bundle);
-    const ModelSet::Bundle table = models.bundle(bundle);
-    double* const entries = entries_.data;
-    for (Size k = 0, end = squared_.columns; k < end; k += lanes)
-        table.evaluate(pieces[k], offsets[k]).store(entries + k);
+    models.evaluate(bundle, pieces, offsets, squared_.columns / lanes, entries_.data);
     for (Size i = 0; i < m_; ++i)
         factor_.add_row(i, row(i), sill + nugget);
     return solve_weights(sill, nugget, sum_to_one);

@@ -25,19 +25,9 @@ class ModelSet {
     // Finds the pieces and offsets of whole vectors of squared distances.
     void locate(const double* squared, Size count, Id* pieces, double* offsets) const;
 
-    struct Bundle {
-        const double* table;
-
-        // Evaluates the four polynomials by Horner's scheme, which takes the fewest instructions.
-        Vec evaluate(Id piece, double offset) const {
-            const double* const c = table + piece * piece_size;
-            Vec total = Vec::load(c + piece_size - lanes);
-            for (Size k = piece_size - 2 * lanes; k >= 0; k -= lanes)
-                total = mul_add(total, Vec::all(offset), Vec::load(c + k));
-            return total;
-        }
-    };
-    Bundle bundle(Size number) const { return {table(number)}; }
+    // Evaluates a bundle at `count` located distances, which lie a vector apart, as do the results.
+    void evaluate(Size bundle, const Id* pieces, const double* offsets, Size count,
+                  double* out) const;
 
   private:
     static constexpr Size piece_size = Covariance::terms * lanes;

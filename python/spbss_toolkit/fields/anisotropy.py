@@ -44,12 +44,14 @@ def check_anisotropy(ratios: Any, angles: Any) -> tuple[Numbers | None, Numbers 
 
 def _axes(azimuth: float, dip: float = 0, roll: float = 0) -> Array:
     """Return the major, the second and the third axis as rows."""
-    a, b, c = np.radians([azimuth, dip, roll])
-    major = np.array([math.sin(a) * math.cos(b), math.cos(a) * math.cos(b), math.sin(b)])
-    horizontal = np.array([-math.cos(a), math.sin(a), 0])
-    upper = np.cross(major, horizontal)
-    cos, sin = math.cos(c), math.sin(c)
-    return np.array([major, cos * horizontal + sin * upper, cos * upper - sin * horizontal])
+    (sin_a, sin_b, sin_c), (cos_a, cos_b, cos_c) = (
+        [function(math.radians(angle)) for angle in (azimuth, dip, roll)]
+        for function in (math.sin, math.cos)
+    )
+    major, horizontal = [sin_a * cos_b, cos_a * cos_b, sin_b], [-cos_a, sin_a, 0]
+    upper = [-sin_a * sin_b, -cos_a * sin_b, cos_b]
+    rolled = np.array([[1, 0, 0], [0, cos_c, sin_c], [0, -sin_c, cos_c]])
+    return np.asarray(rolled @ [major, horizontal, upper])
 
 
 @lru_cache(maxsize=256)
@@ -85,7 +87,7 @@ def from_parameters(parameters: Numbers) -> tuple[float, Numbers | None, Numbers
     if not any(parameters):
         return 1.0, None, None
     d = 2 if len(parameters) == 2 else 3
-    logarithm = np.tensordot(parameters, _basis(d), 1)
+    logarithm = _basis(d).T @ parameters
     if d == 3 and not any(parameters[1:]):
         horizontal, _, vertical = logarithm.diagonal()
         return math.exp(-horizontal), (1.0, math.exp(horizontal - vertical)), (0.0, 0.0, 0.0)

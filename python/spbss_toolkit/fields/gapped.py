@@ -35,6 +35,7 @@ from .matern import Matern, stretch_of
 from .neighbors import compact_parts
 from .repeats import DistinctSites
 
+FEW_INCOMPLETE = 0.02  # as a share of the rows
 MAX_EXACT_WORK = 4e8  # p n^3 + gaps^3
 BLOCK_SITES, BLOCK_GAPS = (24, 128), 500
 SAMPLE_CELLS, SAMPLE_SITES = 80_000, (2000, 16_000)
@@ -44,6 +45,12 @@ DIFFERENCE_STEP = 1e-4
 MAX_ROUNDS, STEPS_PER_ROUND = 12, 40
 MIN_ROUND_GAIN = 0.2  # in log-likelihood
 START_BOUNDS = np.log([[0.3, 1e-300, 1e-2], [2.5, 1e300, 10]])  # beyond, the gradient vanishes
+
+
+def nearly_all_rows(values: Array) -> Integers | None:
+    """Return the complete rows, if the others are too few to matter to an estimate."""
+    (n, p), rows = values.shape, np.flatnonzero(np.isfinite(values).all(axis=1))
+    return rows if n - len(rows) <= FEW_INCOMPLETE * n and len(rows) > 2 * p else None
 
 
 def _block_size(measured: Mask) -> int:

@@ -353,7 +353,8 @@ class KrigingSamples:
         """Predict the sources from every measured cell, with the covariances of their errors.
 
         The core does not form the cokriging matrix. It puts the gaps at their conditional means
-        (see `gapped`), kriges each source alone, and adds the gaps' uncertainty to the errors.
+        (see `gapped`), kriges each source alone, and adds the gaps' uncertainty to the errors. A
+        neighbourhood without a gap needs only the second step, which is much quicker.
         """
         assert self.coregionalization
         unmixing, variable_means = self.coregionalization.unmixing, self.coregionalization.means
@@ -361,7 +362,21 @@ class KrigingSamples:
         (n, d), p = self.points.shape, len(models)
         errors, twin_nuggets = self._site_errors(models)
         means, covariances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), p, p))
+        incomplete = np.isnan(self.values).any(axis=1)
         for rows, lists, starts in self._gapped_lists(models, at, neighborhood, progress):
+            if neighborhood.count < n:
+                lengths = np.diff(starts)
+                plain = ~np.logical_or.reduceat(incomplete[lists], starts[:-1])
+                plain &= (lengths == neighborhood.count) & (coincident[rows] < 0)
+                if len(own := rows[plain]):
+                    complete = lists[np.repeat(plain, lengths)].reshape(len(own), -1)
+                    means[own], variances = self._krige_sources(centred, models, at[own], complete)
+                    covariances[own] = 0
+                    np.einsum("ijj->ij", covariances)[own] = variances
+                rows, lists = rows[~plain], lists[np.repeat(~plain, lengths)]
+                starts = np.r_[0, np.cumsum(lengths[~plain])]
+            if len(rows) == 0:
+                continue
             means[rows], covariances[rows] = core.cokrige(
                 self.points,
                 errors=errors,
@@ -379,6 +394,31 @@ class KrigingSamples:
         means += (unmixing @ variable_means)[:, None]
         return means, covariances
 
+    def _krige_sources(
+        self, centred: Array, models: Sequence[Matern], at: Array, lists: Ids
+    ) -> tuple[Array, Array]:
+        """Return the simple kriging of each source from these sites, none of which has a gap."""
+        assert self.coregionalization
+        sites, lists = neighbors.renumbered(lists, len(self.points))
+        sources = mixed_sets(centred[sites], self.coregionalization.unmixing)
+        errors, twin_nuggets = self._site_errors(models)
+        means, variances = np.empty((len(at), *sources.shape[1:])), np.empty((len(at), len(models)))
+        for group in by_anisotropy(models):
+            points, targets = (
+                stretched(models[group[0]], each, at[0]) for each in (self.points[sites], at)
+            )
+            means[:, group], variances[:, group] = core.krige(
+                points,
+                errors=errors[sites],
+                values=np.take(sources, group, axis=1),
+                models=[for_core(models[j], twin_nuggets[j]) for j in group],
+                at=targets,
+                neighbors=lists,
+                ordinary=False,
+                threads=self.threads,
+            )
+        return means, variances
+
     def weigh_by_distance(self, at: Array, n_neighbors: int, power: float) -> Array:
         """Return the means of the nearest samples, with the weights 1 / distance ** power."""
         count = min(whole_number("n_neighbors", n_neighbors, 1), len(self.points))
@@ -392,6 +432,13 @@ class KrigingSamples:
             weights /= weights.sum(axis=1, keepdims=True)
             means[begin : begin + step] = np.einsum("ik,ikj->ij", weights, self.values[rows])
         return means
+
+
+def mixed_sets(values: Array, matrix: Array) -> Array:
+    """Multiply the q values of each site and set, in an (n, q, sets) array, by a square matrix."""
+    n, q, _ = values.shape
+    rows = core.project(values.swapaxes(1, 2).reshape(-1, q), np.zeros(q), matrix.T, 1)
+    return rows.reshape(n, -1, q).swapaxes(1, 2)
 
 
 def _part_of(progress: Progress, part: int, parts: int) -> Progress:

@@ -48,6 +48,15 @@ def nearest_others(points: Array, count: int, threads: int) -> tuple[Ids, Array]
     return np.ascontiguousarray(rows[:, 1:]), distances[:, 1:]
 
 
+def renumbered(lists: Ids, n: int) -> tuple[Integers, Ids]:
+    """Return which of n sites some lists name, and the lists with the places among those."""
+    used = np.zeros(n, bool)
+    used[lists] = True
+    sites, places = np.flatnonzero(used), np.empty(n, np.uint32)
+    places[sites] = np.arange(len(sites))
+    return sites, np.take(places, lists)
+
+
 def compact_parts(sites: Array, count: int) -> Integers:
     """Number `count` parts with equally many sites, by cutting across the longest side."""
     n = len(sites)

@@ -14,7 +14,7 @@ from spbss_ext._survey import Survey
 
 from .covariances import covariance_matrix
 from .fitting import conditioning_for
-from .gapped import compact_blocks
+from .gapped import compact_blocks, nearly_all_rows
 from .matern import Matern
 from .repeats import without_copies
 from .vecchia import Ordering
@@ -52,11 +52,28 @@ def regress(sources: Survey, models: Sequence[Matern], design: Array) -> Regress
     return Regression(coefficients, errors)
 
 
+def likeliest_means(sources: Survey, models: Sequence[Matern]) -> Array:
+    """Return the constant mean of each of some independent fields."""
+    distinct = without_copies(sources)
+    ordering, columns = Ordering(distinct.layout), np.arange(len(models))[:, None]
+    innovations = conditioning_for(ordering).innovations(
+        models, distinct.values[ordering.rows], columns
+    )[0]
+    fields, ones = innovations.swapaxes(0, 1)
+    return np.sum(fields * ones, axis=1) / np.sum(ones * ones, axis=1)
+
+
 def regress_with_gaps(
     variables: Survey, unmixing: Array, models: Sequence[Matern], design: Array
 ) -> Regression:
     """Regress all sources at once on the measured cells, in the compact blocks of `gapped`."""
     q, k = len(models), design.shape[1]
+    rows = nearly_all_rows(variables.values)
+    if rows is not None and np.linalg.matrix_rank(np.c_[design[rows], np.ones(len(rows))]) > k:
+        complete = variables.take(rows)
+        alone = regress(complete.with_values(complete.values @ unmixing.T), models, design[rows])
+        errors = alone.errors[:, :, None] * np.eye(q)[:, :, None]
+        return Regression(alone.coefficients, errors.reshape(k, q, -1))
     distinct = without_copies(variables.with_values(np.c_[variables.values, design]))
     points, values = distinct.layout.points, distinct.values[:, :q]
     values = values - np.nanmean(values, axis=0)

@@ -15,7 +15,7 @@ from spbss_ext._sites import Sites
 
 from ..types import RandomState
 from .covariances import cholesky, for_core
-from .kriging import KrigingSamples
+from .kriging import KrigingSamples, mixed_sets
 from .matern import Matern, as_models, by_anisotropy, by_headings, check_dimensions, stretched
 from .neighbors import Neighborhood
 from .repeats import originals
@@ -23,6 +23,10 @@ from .vecchia import ConditioningSets, Ordering
 
 MAX_CHOLESKY_SITES = 5000
 SIMULATION_NEIGHBORS = 30
+PARALLEL_NODES = 20_000  # from which a stream is worth a thread
+TRANSPOSED_ENTRIES = 2**15  # which stay in the cache
+SPARE_ENTRIES = 2**26
+AMPLE_BATCH = 64  # realisations, beside which their weights cost little
 
 
 @public()
@@ -150,44 +154,69 @@ class ConditionalSimulation:
             np.vstack([samples.points, at[fresh]]), samples.survey.runtime
         )
 
-    @property
-    def entries(self) -> int:
-        """How many numbers one realisation takes."""
-        return (len(self.samples.points) + len(self.at)) * len(self.models)
+    def batch_size(self, held: int) -> int:
+        """Return how many realisations to draw at once, if the caller keeps `held` of them anyway.
+
+        The weights of a source cost as much as dozens of realisations, which share them. So a batch
+        is as large as memory allows: about that which the caller holds, and a fixed allowance.
+        """
+        n, m, q = len(self.samples.points), len(self.at), len(self.models)
+        affordable = (SPARE_ENTRIES + 2 * held * m * q) // ((n + m) * q)
+        return max(1, min(affordable, max(AMPLE_BATCH, SPARE_ENTRIES // 8 // ((n + m) * q))))
+
+    def _unconditional(
+        self,
+        j: int,
+        nuggets: Array,
+        streams: Sequence[np.random.Generator],
+        sampled: Array,
+        fields: Array,
+    ) -> None:
+        """Draw one source from each stream, at the samples and at the locations: a row of each."""
+        model, size, runtime = (
+            self.models[j],
+            len(self.sequence.points),
+            self.samples.survey.runtime,
+        )
+        n, numbers = len(nuggets), range(len(streams))
+        if size < PARALLEL_NODES:
+            runtime = Runtime(1)
+        smooth = np.zeros((len(streams), size))
+        if model.partial_sill:
+            list(runtime.map(lambda r: streams[r].standard_normal(out=smooth[r]), numbers))
+            smooth = self.sequence.smooth_part(model, smooth)
+        deviations = np.sqrt(np.r_[nuggets, np.full(size - n, model.nugget)])
+
+        def add_nugget(r: int) -> None:
+            noisy = smooth[r] + deviations * streams[r].standard_normal(size)
+            sampled[r], fields[r] = (
+                noisy[:n],
+                np.take(noisy if self.noise else smooth[r], self.nodes),
+            )
+
+        list(runtime.map(add_nugget, numbers))
 
     def draw(self, streams: Sequence[np.random.Generator], changes: Array | float = 0) -> Array:
         """Return (m, q, realisations) fields, one from each stream, which share their weights.
 
         `changes` are added to the samples, and may differ between the realisations.
         """
-        samples, (n, q), size = self.samples, self.samples.values.shape, len(self.sequence.points)
-
-        def normal() -> Array:
-            return np.column_stack([stream.standard_normal(size) for stream in streams])
-
-        fields = np.empty((len(self.at), q, len(streams)))
-        unconditional: Array = np.empty((n, q, len(streams)))
-        nuggets = samples.nuggets(self.models)
+        samples, (n, q) = self.samples, self.samples.values.shape
+        fields, residuals = (
+            np.empty((len(streams), q, len(self.at))),
+            np.empty((n, q, len(streams))),
+        )
+        nuggets, sampled = samples.nuggets(self.models), np.empty((len(streams), n))
         for j in (j for group in by_anisotropy(self.models) for j in group):
-            model = self.models[j]
-            smooth: Array = np.zeros((size, len(streams)))
-            if model.partial_sill:
-                smooth = self.sequence.smooth_part(model, normal().T).T
-            variances = np.r_[nuggets[:, j], np.full(size - n, model.nugget)]
-            noisy = smooth + np.sqrt(variances)[:, None] * normal()
-            fields[:, j], unconditional[:, j] = (
-                (noisy if self.noise else smooth)[self.nodes],
-                noisy[:n],
-            )
+            self._unconditional(j, nuggets[:, j], streams, sampled, fields[:, j])
+            residuals[:, j] = sampled.T
         # With gaps the samples are variables, so mix the sources. A gap's residual is then NaN.
         if samples.coregionalization:
-            rows = unconditional.swapaxes(1, 2).reshape(-1, q)
-            rows = core.project(
-                rows, np.zeros(q), np.linalg.inv(samples.coregionalization.unmixing).T, 1
-            )
-            unconditional = rows.reshape(n, -1, q).swapaxes(1, 2)
-        residuals = np.ascontiguousarray(samples.values[..., None] + changes - unconditional)
-        fields += samples.krige_sets(
-            residuals, self.models, self.at, self.neighborhood, self.noise
-        )[0]
-        return fields
+            residuals[:] = mixed_sets(residuals, np.linalg.inv(samples.coregionalization.unmixing))
+        np.subtract(samples.values[..., None] + changes, residuals, out=residuals)
+        kriged = samples.krige_sets(residuals, self.models, self.at, self.neighborhood, self.noise)[
+            0
+        ]
+        for first in range(0, len(self.at), step := TRANSPOSED_ENTRIES // (q * len(streams)) + 8):
+            fields[..., first : first + step] += kriged[first : first + step].T
+        return fields.T

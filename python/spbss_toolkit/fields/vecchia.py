@@ -30,6 +30,7 @@ from spbss_ext._sites import Sites
 
 from .covariances import cholesky, for_core
 from .matern import Matern, by_anisotropy, stretched
+from .neighbors import renumbered
 
 RESOLUTION = 1e4  # lengths that agree to one part in this many count as equal
 GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly over the unit interval
@@ -181,12 +182,10 @@ class ConditioningSets:
     def used(self) -> tuple[Integers, Array, Ids, Ids]:
         """The rows that the lists name, their points, and the targets and lists among them."""
         assert self.neighbors is not None
-        used = np.zeros(len(self.ordering.points), bool)
-        used[self.targets] = used[self.neighbors] = True
-        rows, place = np.flatnonzero(used), np.empty(len(used), np.uint32)
-        place[rows] = np.arange(len(rows))
+        lists = np.column_stack([self.neighbors, self.targets])
+        rows, places = renumbered(lists, len(self.ordering.points))
         points = np.take(self.ordering.points, rows, axis=0)
-        return rows, points, np.take(place, self.targets), np.take(place, self.neighbors)
+        return rows, points, places[:, -1].copy(), places[:, :-1].copy()
 
     def calls(
         self, models: Sequence[Matern], values: Array | None = None

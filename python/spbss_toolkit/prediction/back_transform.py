@@ -229,11 +229,15 @@ class BackTransform:
         fields, and R, `left_out`, is that in the unit noise for what the fit leaves out. Both have
         a leading axis for the rows. Without R, that noise's variances are added as they are.
         """
-        product = jacobian * errors[:, None] if errors.ndim == 2 else jacobian @ errors
-        variances = np.sum(product * jacobian, axis=2)
+        if errors.ndim == 2 and len(jacobian) == 1 and not full:
+            origin, covariances = np.zeros(errors.shape[1]), None
+            variances = core.project(errors, origin, jacobian[0].T ** 2, 1)
+        else:
+            product = jacobian * errors[:, None] if errors.ndim == 2 else jacobian @ errors
+            variances = np.sum(product * jacobian, axis=2)
+            covariances = product @ jacobian.swapaxes(1, 2) if full else None
         if errors.ndim == 3:  # at a measured cell the terms cancel, but for rounding
             variances[variances < 1e-12 * np.einsum("iss,js->ij", errors, jacobian[0] ** 2)] = 0
-        covariances = product @ jacobian.swapaxes(1, 2) if full else None
         if left_out is None:
             variances += self.left_out_variances
         else:

@@ -187,9 +187,14 @@ class RangeCheck:
     def add(self, values: Array) -> None:
         if self.known:  # those are the user's own
             values = np.where(np.isnan(self.known.values), values, np.nan)
-        self.below += np.count_nonzero(values < self.floor, axis=0)
-        self.above += np.count_nonzero(values > self.ceiling, axis=0)
-        self.total += int(np.count_nonzero(~np.isnan(values).all(axis=1)))
+        for counts, beyond in (
+            (self.below, values < self.floor),
+            (self.above, values > self.ceiling),
+        ):
+            if beyond.any():
+                counts += np.einsum("ij->j", beyond, dtype=np.int64)
+        blank = np.isnan(values)
+        self.total += len(values) - (int(blank.all(axis=1).sum()) if blank.any() else 0)
 
     def warn(self, what: str) -> None:
         if self.below.any():

@@ -117,14 +117,18 @@ def _separated(survey: Survey, recipe: Recipe, design: Array | None) -> Estimate
     if recipe.separation is None:
         sources = survey.gather(fit.sources)
     elif gapped:
-        sources, models, gaps = unmix_with_gaps(survey, fit, models, anisotropy=recipe.anisotropy)
+        sources, models, gaps = unmix_with_gaps(
+            survey, fit, models, anisotropy=recipe.anisotropy, models_given=True
+        )
     else:
         sources = _sources(fit, survey)
     if gaps and models and recipe.models is None and survey.n <= MAX_AVERAGED_SITES:
         # The likeliest models only serve to complete a small survey, for those to be averaged.
         drawn = survey.with_values(drawn_sources(survey, fit, models, gaps))
         models = predictive_models(drawn, recipe.anisotropy, design)
-        sources, _, gaps = unmix_with_gaps(survey, fit, models, anisotropy=False)
+        sources, _, gaps = unmix_with_gaps(
+            survey, fit, models, anisotropy=False, models_given=False
+        )
     models = models or predictive_models(survey.with_values(sources), recipe.anisotropy, design)
     return Estimate(fit, sources, models, survey.values, gaps)
 
@@ -177,7 +181,9 @@ def _with_drift(survey: Survey, recipe: Recipe, design: Array) -> Estimate:
 
     residuals, gaps = _holding(survey, survey.values - design @ slopes), None
     if gapped:
-        sources, _, gaps = unmix_with_gaps(residuals, fit, models, anisotropy=False)
+        sources, _, gaps = unmix_with_gaps(
+            residuals, fit, models, anisotropy=False, models_given=False
+        )
     else:
         sources = estimate.sources - design @ regression.coefficients
     drift = Drift(design, survey.transform.from_basis(slopes), regression.errors)

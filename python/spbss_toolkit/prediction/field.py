@@ -279,6 +279,7 @@ class FieldModel(PlainParts):
             max_distance=max_distance,
             noise=noise,
             runtime=Runtime.of(n_threads, progress),
+            held=count,
         )
         first = next(maps)
         realizations = np.empty((count, *first.shape))
@@ -300,6 +301,7 @@ class FieldModel(PlainParts):
         max_distance: float | None,
         noise: bool,
         runtime: Runtime,
+        held: int = 0,
     ) -> Iterator[Array]:
         """Yield the maps of `simulate` one by one, so that a caller need not hold them all."""
         latent = self._latent_fields(runtime, noise=noise)
@@ -307,7 +309,7 @@ class FieldModel(PlainParts):
         targets, near = self._targets(latent, at, covariates, known, max_distance, noise)
         drawn: Iterable[Array] = itertools.repeat(np.empty((0, len(self.separation.mean))), count)
         if near.any():
-            options: dict[str, Any] = {"noise": noise, "random_state": random_state}
+            options: dict[str, Any] = {"noise": noise, "random_state": random_state, "held": held}
             drawn = latent.simulate(targets.take(near), count, neighborhood, **options)
         check = self._range_check(targets)
         for realization in drawn:

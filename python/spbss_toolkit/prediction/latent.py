@@ -29,8 +29,6 @@ from .prediction import Prediction
 from .targets import TargetData
 from .ties import Ties
 
-SIMULATED_ENTRIES = 2**23  # of the realisations that share one solution
-
 
 @dataclass(frozen=True)
 class LatentFields:
@@ -263,15 +261,19 @@ class LatentFields:
         *,
         noise: bool,
         random_state: RandomState,
+        held: int = 0,
     ) -> Iterator[Array]:
-        """Yield (m, p) realisations. Each has its own stream, so none depends on `count`."""
+        """Yield (m, p) realisations. Each has its own stream, so none depends on `count`.
+
+        `held` says how many of them the caller will keep in memory.
+        """
         at, known, back = targets.points, targets.known, self.back_transform
         self.samples.check_gaps(self.models, at, neighborhood)
         back.check_left_out("simulation")
         seed, drift = self._seed(at, random_state), self.drift_at(targets)
         updates = self._updates(targets, neighborhood) if known else []
         simulation = ConditionalSimulation(self.samples, self.models, at, neighborhood, noise=noise)
-        step = max(1, SIMULATED_ENTRIES // simulation.entries)
+        step = simulation.batch_size(held)
         with self.survey.runtime.stage("simulating") as show:
             for begin in range(0, count, step):
                 numbers = range(begin, min(count, begin + step))

@@ -4,6 +4,9 @@
 2. Start from a separation of the complete rows, or of roughly filled ones if those are few.
 3. Maximise the likelihood of the measured cells (`fields.gapped`), and then try anisotropy.
 4. Fill the gaps by cokriging, so that every row has sources.
+
+If nearly all rows are complete, the others could add little to the estimate, and much to its cost.
+Steps 2 and 3 then give way to the likelihood of the complete rows, as `refine="gaussian"` has it.
 """
 
 import itertools
@@ -27,7 +30,7 @@ from spbss_ext._survey import Survey
 from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 
 from ..fields.fitting import fit_models
-from ..fields.gapped import GappedEstimate, GappedLikelihood
+from ..fields.gapped import GappedEstimate, GappedLikelihood, nearly_all_rows
 from ..fields.kriging import Coregionalization, KrigingSamples
 from ..fields.likelihood import N_ISOTROPIC
 from ..fields.lines import lie_along_lines
@@ -35,6 +38,7 @@ from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import DistinctSites
 from ..fields.simulation import ConditionalSimulation
+from ..fields.regression import likeliest_means
 from ..types import N_NEIGHBORS
 
 GAPPED_METHOD = (
@@ -138,6 +142,16 @@ def _with_anisotropy(
     )
 
 
+@dataclass(frozen=True)
+class _Estimate:
+    """The unmixing and the means of standardised variables, and the models of their sources."""
+
+    unmixing: Array
+    models: Sequence[Matern]
+    means: Array
+    converged: bool
+
+
 class _Standardised:
     """The variables with a mean of 0 and a variance of 1, as the likelihood takes them."""
 
@@ -152,14 +166,36 @@ class _Standardised:
         """Return an unmixing and means of the standardised variables in their original units."""
         return Coregionalization(unmixing / self.std, self.mean + self.std * means)
 
-    def estimate(self, unmixing: Array | None, anisotropy: bool) -> GappedEstimate:
+    def means(
+        self, unmixing: Array, models: Sequence[Matern], *, from_all_cells: bool = False
+    ) -> Array:
+        """Return the variables' likeliest means under these models."""
+        if from_all_cells or (complete := nearly_all_rows(self.survey.values)) is None:
+            return GappedLikelihood(self.survey.layout, self.sites).best_means(unmixing, models)
+        rows = self.survey.take(complete)
+        return np.linalg.solve(
+            unmixing, likeliest_means(rows.with_values(rows.values @ unmixing.T), models)
+        )
+
+    def from_complete_rows(self, unmixing: Array | None, anisotropy: bool) -> _Estimate | None:
+        """Estimate from the complete rows alone, if they are nearly all and show every source."""
+        if (complete := nearly_all_rows(self.survey.values)) is None:
+            return None
+        rows, converged = replace(self.survey.take(complete), runtime=self.survey.runtime), True
+        if unmixing is None:
+            with silenced():  # they would be of these rows alone
+                fit = separate(rows, Settings(refine="gaussian"))
+            unmixing, converged = fit.unmixing, fit.converged
+        if len(unmixing) < len(self.mean):
+            return None
+        models = fit_models(rows.with_values(rows.values @ unmixing.T), anisotropy)
+        return _Estimate(unmixing, models, self.means(unmixing, models), converged)
+
+    def estimate(self, unmixing: Array | None, anisotropy: bool) -> _Estimate:
         """Maximise the likelihood. The rows of an `unmixing` that is given only change scale."""
-        likelihood = GappedLikelihood(self.survey.layout, self.sites, rotate=unmixing is None)
-        start = likelihood.start(*_start(self.survey, unmixing))
-        with self.survey.runtime.stage("fitting with gaps") as show:
-            estimate = likelihood.fit(start, show)
-        if anisotropy and likelihood.bounds.shape[1] > N_ISOTROPIC:
-            estimate = _with_anisotropy(self.survey, likelihood, estimate)
+        estimate = self.from_complete_rows(unmixing, anisotropy) or self.from_all_cells(
+            unmixing, anisotropy
+        )
         if not estimate.converged:
             warn(
                 "the likelihood of the variables with gaps was still rising when its search "
@@ -167,6 +203,15 @@ class _Standardised:
                 ConvergenceWarning,
             )
         return estimate
+
+    def from_all_cells(self, unmixing: Array | None, anisotropy: bool) -> _Estimate:
+        likelihood = GappedLikelihood(self.survey.layout, self.sites, rotate=unmixing is None)
+        start = likelihood.start(*_start(self.survey, unmixing))
+        with self.survey.runtime.stage("fitting with gaps") as show:
+            estimate = likelihood.fit(start, show)
+        if anisotropy and likelihood.bounds.shape[1] > N_ISOTROPIC:
+            estimate = _with_anisotropy(self.survey, likelihood, estimate)
+        return _Estimate(estimate.unmixing, estimate.models, estimate.means, estimate.converged)
 
 
 def _matched(models: Sequence[Matern], unmixing: Array, fit: SBSSResult) -> Models:
@@ -223,9 +268,12 @@ def measured_correlations(values: Array, sources: Array) -> Array:
 
 
 def unmix_with_gaps(
-    survey: Survey, fit: SBSSResult, models: Models | None, *, anisotropy: bool
+    survey: Survey, fit: SBSSResult, models: Models | None, *, anisotropy: bool, models_given: bool
 ) -> tuple[Array, Models, Gaps]:
-    """Return the sources of a separation that is given, for values on its scale."""
+    """Return the sources of a separation that is given, for values on its scale.
+
+    With the user's own models nothing is estimated but the means, so those use every cell.
+    """
     standard = _Standardised(survey)
     unmixing = fit.unmixing * standard.std
     if models is None:
@@ -236,7 +284,7 @@ def unmix_with_gaps(
             estimate.means,
         )
     else:
-        means = GappedLikelihood(survey.layout, standard.sites).best_means(unmixing, models)
+        means = standard.means(unmixing, models, from_all_cells=models_given)
     coregionalization = standard.coregionalization(unmixing, means)
     sources = core.project(
         _cokriged_values(survey, coregionalization, models), fit.mean, fit.unmixing.T, 1

@@ -71,7 +71,7 @@ def test_text_stays_text_in_parts(predict, monkeypatch):
 @pytest.mark.parametrize("out", ["o.tif", "o.parquet"])
 def test_memory_does_not_grow_with_the_realisations(predict, out, monkeypatch):
     monkeypatch.setattr("spbss_toolkit.cli.output.PART_ENTRIES", 2**18)
-    monkeypatch.setattr("spbss_toolkit.prediction.latent.SIMULATED_ENTRIES", 2**17)
+    monkeypatch.setattr("spbss_toolkit.fields.simulation.SPARE_ENTRIES", 2**17)
     words = f"--transform log --grid 8 --out {out} --realizations"
     predict("ppm", f"{words} 1")
     peak = peak_bytes(lambda: predict("ppm", f"{words} 100"))

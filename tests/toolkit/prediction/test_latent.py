@@ -75,7 +75,9 @@ def test_a_seed_repeats_whatever_the_threads_and_the_count(values, monkeypatch):
     assert (field.simulate(at, 3, random_state=5, n_threads=7) == drawn).all()
     assert not (field.simulate(at, random_state=6) == drawn[0]).any()
     assert_close(drawn[:, -1], drawn[:, 51])
-    monkeypatch.setattr("spbss_toolkit.prediction.latent.SIMULATED_ENTRIES", 1)
+    monkeypatch.setattr(
+        "spbss_toolkit.fields.simulation.ConditionalSimulation.batch_size", lambda *_: 1
+    )
     assert_close(field.simulate(at, 2, random_state=np.random.default_rng(5)), drawn[:2])
 
 
