@@ -83,8 +83,9 @@ void Covariance::evaluate(const double* squared, Size count, double* out) const 
     const double* const coefficients = table.data;
     constexpr Size chunk = 16 * lanes;
     double scaled[chunk], offsets[chunk], fourth_powers[chunk];
+    std::uint64_t starts[chunk];
     for (Size begin = 0; begin < count; begin += chunk, squared += chunk, out += chunk) {
-        const Size size = std::min(chunk, count - begin);
+        const Size size = std::min(chunk, count - begin) / lanes * lanes;
         for (Size i = 0; i < size; i += lanes) {
             const Vec x = min(max(Vec::load(squared + i) * scale * scale, lower), upper);
             const Vec t = offset_in_piece(x), s = t * t;
@@ -92,12 +93,13 @@ void Covariance::evaluate(const double* squared, Size count, double* out) const 
             t.store(offsets + i);
             (s * s).store(fourth_powers + i);
         }
+        for (Size i = 0; i < size; ++i)
+            starts[i] = (piece_of(scaled[i]) - first_piece) * terms;
         for (Size i = 0; i < size; i += lanes) {
             Vec c[lanes];
             for (int lane = 0; lane < lanes; ++lane) {
-                const std::uint64_t piece = piece_of(scaled[i + lane]) - first_piece;
-                SPBSS_ASSERT(piece < static_cast<std::uint64_t>(table.rows));
-                const double* const row = coefficients + piece * terms;
+                SPBSS_ASSERT(starts[i + lane] < static_cast<std::uint64_t>(table.rows * terms));
+                const double* const row = coefficients + starts[i + lane];
                 c[lane] = mul_add(Vec::load(row + lanes), Vec::all(fourth_powers[i + lane]),
                                   Vec::load(row));
             }
@@ -125,13 +127,14 @@ void squared_distances(Input axes, Size from, const double* point, Size step, do
 }
 
 void covariance_matrix(Input a, Input b, const Covariance& model, Output out, Job& job) {
+    Matrix axes(b.columns, b.rows);
+    for (Size j = 0; j < b.rows; ++j)
+        for (Size k = 0; k < b.columns; ++k)
+            axes.row(k)[j] = b.row(j)[k];
     job.for_ranges(a.rows, 32, [&](Size begin, Size end, int) {
         Matrix values(1, b.rows);
         for (Size i = begin; i < end; ++i) {
-            values.set_zero();
-            for (Size j = 0; j < b.rows; ++j)
-                for (Size k = 0; k < a.columns; ++k)
-                    values.data[j] += (a.row(i)[k] - b.row(j)[k]) * (a.row(i)[k] - b.row(j)[k]);
+            squared_distances(axes, 0, a.row(i), 1, values.data);
             model.evaluate(values.data, padded(b.rows), values.data);
             std::copy_n(values.data, b.rows, out.row(i));
         }

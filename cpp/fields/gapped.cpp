@@ -102,7 +102,6 @@ GappedSystem::GappedSystem(const Samples& samples, const MixingModel& mixing_mod
     Matrix workspace = Ldl::workspace(size());
     for (Size s = 0; s < data.width; ++s) {
         job.checkpoint();
-        workspace.set_zero();
         add_source(purpose == Purpose::likelihood ? 0 : n_complete, workspace, job);
     }
     fill_gaps(job);
@@ -300,13 +299,12 @@ Matrix conditional_covariances(const GappedSystem& system, Output gradient) {
 }
 
 // Sets `out` to the gradient in the upper triangle of K, where an entry off the diagonal counts
-// twice, and to 0 elsewhere.
+// twice. What lies below the diagonal must be 0, and stays so.
 void covariance_gradient(Input P, Input u, Input V, Matrix& out) {
     const Size m = P.rows;
     const Input gapped = P.block(m - V.rows, 0, V.rows, m);
     Matrix VP(V.rows, m);
     add_thin_product(V, gapped, VP);
-    out.set_zero();
     for (Size first = 0; first < m; first += lanes) {
         const Size count = std::min(lanes, m - first);
         set_transposed_product(gapped.block(0, first, V.rows, count),

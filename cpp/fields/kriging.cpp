@@ -29,7 +29,7 @@ void krige(const Samples& samples, const std::vector<Covariance>& models, Input 
            View<const Id> neighbors, bool ordinary, Output means, Output variances, Job& job) {
     const Size count = neighbors.columns, n_sets = samples.n_sets();
     const Size stride = samples.width * samples.values.stride;
-    const Neighborhoods near{samples.points, &samples.errors, at, neighbors};
+    const Neighborhoods near{samples.points, samples.errors, at, neighbors};
     for_kriging_weights(near, models, ordinary, job, [&](const KrigingWeights& found) {
         const double* const values = samples.sets(0, found.model);
         double* const mean = means.row(found.target * samples.width + found.model);

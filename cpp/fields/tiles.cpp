@@ -2,7 +2,6 @@
 
 #include <optional>
 
-#include "base/bits.hpp"
 #include "fields/ldl.hpp"
 #include "fields/local_systems.hpp"
 #include "search/spatial_sort.hpp"
@@ -13,7 +12,6 @@ namespace {
 using Use = std::function<void(const KrigingWeights&)>;
 
 constexpr Size least_neighbors = 12, least_targets = 3; // below which a tile saves nothing
-constexpr Size small_tile = 8;                          // targets; it is not worth cutting in two
 constexpr Size most_extra_sites = 64;                   // in a tile, beyond one list
 constexpr Size leaves_in_task = 4;
 
@@ -23,7 +21,9 @@ class Tile {
   public:
     explicit Tile(const Neighborhoods& near)
         : near_(near), m_(near.neighbors.columns), capacity_(m_ + std::min(m_, most_extra_sites)),
-          slots_(Size{1} << slot_bits()), lists_(leaf_capacity * m_), own_(leaf_capacity * m_),
+          slot_bits_(std::ilogb(static_cast<double>(capacity_)) + 5), slots_(Size{1} << slot_bits_),
+          filled_(capacity_ + m_ + 1), sites_(capacity_), listers_(capacity_),
+          lists_(leaf_capacity * m_), own_(leaf_capacity * m_ + 1),
           axes_(near.at.columns, padded(capacity_ + 1) + leaf_capacity),
           squared_(capacity_, axes_.columns), system_(padded(capacity_ + 1), axes_.columns),
           multipliers_(padded(m_), axes_.columns), weights_(capacity_ + 1, leaf_capacity),
@@ -34,7 +34,8 @@ class Tile {
     bool set_targets(const Id* targets, Size count) {
         targets_ = targets;
         count_ = count;
-        if (!merge_lists(count <= small_tile ? capacity_ : m_ + (capacity_ - m_) * 2 / 3))
+        // The fewer the targets, the fewer sites they can afford.
+        if (!merge_lists(count > lanes ? capacity_ : m_ + (capacity_ - m_) * 5 / 8))
             return false;
         arrange_sites();
         for (Size a = 0; a < axes_.rows; ++a) {
@@ -83,8 +84,6 @@ class Tile {
         std::uint32_t targets; // a bit for each that lists it
     };
 
-    int slot_bits() const { return std::ilogb(static_cast<double>(capacity_)) + 3; }
-
     // Views a matrix's memory with the width of this tile, so that its rows lie close together.
     Output packed(const Matrix& memory, Size rows) const {
         const Size width = first_target_ + padded(count_);
@@ -93,46 +92,50 @@ class Tile {
 
     // Finds the union of the lists through a hash table, unless it has more than `most` sites.
     bool merge_lists(Size most) {
-        std::fill(slots_.begin(), slots_.end(), Member{0, 0});
-        filled_.clear();
-        const int shift = 32 - slot_bits();
+        Member* const slots = slots_.data();
+        Id* const filled = filled_.data();
+        std::for_each(filled, filled + size_, [=](Id slot) { slots[slot].targets = 0; });
+        const int shift = 32 - slot_bits_;
         const Id last_slot = static_cast<Id>(slots_.size() - 1);
-        for (Size t = 0; t < count_; ++t) {
+        Size size = 0;
+        std::uint32_t repeated = 0; // a list that names a site twice needs a system of its own
+        for (Size t = 0, m = m_; t < count_ && size <= most; ++t) {
             const Id* const list = near_.neighbors.row(targets_[t]);
-            for (Size k = 0; k < m_; ++k) {
-                Id slot = list[k] * 0x9e3779b9u >> shift;
-                while (slots_[slot].targets && slots_[slot].site != list[k])
+            const std::uint32_t bit = std::uint32_t{1} << t;
+            for (Size k = 0; k < m; ++k) {
+                const Id site = list[k];
+                Id slot = site * 0x9e3779b9u >> shift;
+                while ((slots[slot].targets != 0) & (slots[slot].site != site))
                     slot = (slot + 1) & last_slot;
-                if (slots_[slot].targets >> t & 1) // a repeated site, which the system would lack
-                    return false;
-                if (!slots_[slot].targets)
-                    filled_.push_back(slot);
-                slots_[slot] = {list[k], slots_[slot].targets | std::uint32_t{1} << t};
+                const std::uint32_t earlier = slots[slot].targets;
+                filled[size] = slot;
+                size += earlier == 0;
+                repeated |= earlier & bit;
+                slots[slot] = {site, earlier | bit};
             }
-            if (static_cast<Size>(filled_.size()) > most)
-                return false;
         }
+        size_ = size;
+        if (size > most || repeated)
+            return false;
         const std::uint32_t all = ~0u >> (leaf_capacity - count_);
         const auto is_shared = [&](Id slot) { return slots_[slot].targets == all; };
-        n_shared_ = std::partition(filled_.begin(), filled_.end(), is_shared) - filled_.begin();
+        n_shared_ = std::partition(filled, filled + size, is_shared) - filled;
         return m_ - n_shared_ <= most_extra_sites;
     }
 
     // Numbers the sites, and lists for each target the shared ones and then its own.
     void arrange_sites() {
-        size_ = static_cast<Size>(filled_.size());
         first_target_ = padded(size_ + 1);
-        sites_.clear();
-        for (const Id slot : filled_)
-            sites_.push_back(slots_[slot].site);
+        for (Size j = 0; j < size_; ++j) {
+            sites_[j] = slots_[filled_[j]].site;
+            listers_[j] = slots_[filled_[j]].targets;
+        }
+        const std::uint32_t* const listers = listers_.data();
         for (Size t = 0; t < count_; ++t) {
             Id *const own = &own_[t * m_], *next = own;
-            for (Size first = n_shared_; first < size_; first += 32) {
-                std::uint32_t mask = 0;
-                for (Size j = std::min(first + 32, size_) - 1; j >= first; --j)
-                    mask = mask << 1 | (slots_[filled_[j]].targets >> t & 1);
-                for (; mask; mask &= mask - 1)
-                    *next++ = static_cast<Id>(first + lowest_bit(mask));
+            for (Size j = n_shared_, end = size_; j < end; ++j) {
+                *next = static_cast<Id>(j);
+                next += listers[j] >> t & 1;
             }
             std::transform(own, next, std::copy_n(sites_.data(), n_shared_, &lists_[t * m_]),
                            [&](Id j) { return sites_[j]; });
@@ -140,14 +143,12 @@ class Tile {
     }
 
     void fill_system(const Covariance& model, Output system) const {
-        constexpr double plain_error[2] = {1, 0};
         const Input squared = packed(squared_, size_);
         for (Size j = 0; j < size_; ++j) {
             const Size from = j / lanes * lanes;
             double* const row = system.row(j);
             model.evaluate(squared.row(j) + from, system.columns - from, row + from);
-            row[j] =
-                model.sample_variance(near_.errors ? near_.errors->row(sites_[j]) : plain_error);
+            row[j] = model.sample_variance(near_.errors.row(sites_[j]));
             row[size_] = 1;
         }
         std::fill(system.row(size_), system.row(first_target_), 0.0);
@@ -193,11 +194,13 @@ class Tile {
 
     const Neighborhoods& near_;
     const Size m_, capacity_;
+    const int slot_bits_;
     const Id* targets_ = nullptr;
     Size count_ = 0, size_ = 0, n_shared_ = 0; // of the targets, all sites and the shared sites
     Size first_target_ = 0;                    // the column
     std::vector<Member> slots_;
-    std::vector<Id> filled_, sites_;
+    std::vector<Id> filled_, sites_;     // the slots in use, and their sites
+    std::vector<std::uint32_t> listers_; // the targets of each site
     std::vector<Id> lists_, own_; // for each target its sites, and the rows of those not shared
     Matrix axes_, squared_, system_, multipliers_, weights_, rows_, listed_;
     BatchedLdl factor_;
@@ -242,7 +245,7 @@ class TileCutter {
             for (Size lane = 0; lane < lanes; ++lane) {
                 const Size i = alone_[std::min(first + lane, count - 1)];
                 systems_->set_sites(lane, near_.points, near_.neighbors.row(i), m, near_.at.row(i),
-                                    near_.errors);
+                                    &near_.errors);
             }
             systems_->compute_distances();
             for (Size j = 0; j < static_cast<Size>(models_.size()); ++j) {

@@ -12,11 +12,9 @@
 
 namespace spbss {
 
-// Each row of `at` has a row of distinct `neighbors`. `errors` is as in Samples, and may be null.
+// Each row of `at` has a row of distinct `neighbors`. `errors` is as in Samples.
 struct Neighborhoods {
-    Input points;
-    const Input* errors;
-    Input at;
+    Input points, errors, at;
     View<const Id> neighbors;
 };
 

@@ -5,7 +5,6 @@
 #include <limits>
 
 #include "fields/local_systems.hpp"
-#include "fields/tiles.hpp"
 
 namespace spbss {
 namespace {
@@ -28,10 +27,9 @@ std::array<Size, lanes> set_up_systems(const ConditioningSets& sites, Size k, Si
 }
 
 // Calls use(k, number of neighbours, weights, standard deviation) for the targets begin..end.
-// The weights are in the order of the list.
 template <class Use>
-void for_listed_weights(const ConditioningSets& sites, const Covariance& model, bool sum_to_one,
-                        Size begin, Size end, Job& job, Use use) {
+void for_kriging_weights(const ConditioningSets& sites, const Covariance& model, bool sum_to_one,
+                         Size begin, Size end, Job& job, Use use) {
     job.for_ranges(end - begin, task_size, [&](Size first, Size last, int) {
         const Size m = sites.neighbors.columns;
         LocalSystems systems(m, sites.points.columns);
@@ -133,7 +131,7 @@ void innovation_weights(const ConditioningSets& sites, const std::vector<Covaria
                         const double* sum_to_one, Output weights, Job& job) {
     const Size n = sites.neighbors.rows, m = sites.neighbors.columns;
     if (models.size() == 1)
-        return for_listed_weights(
+        return for_kriging_weights(
             sites, models[0], sum_to_one[0] != 0, 0, n, job,
             [&](Size k, Size count, const double* kriging_weights, double deviation) {
                 for (Size i = 0; i < m; ++i)
@@ -157,7 +155,7 @@ void innovations(const ConditioningSets& sites, const std::vector<Covariance>& m
                  View<const std::int64_t> columns, Output errors, Output deviations, Job& job) {
     const Size m = sites.neighbors.columns, width = columns.columns;
     if (models.size() == 1)
-        return for_listed_weights(
+        return for_kriging_weights(
             sites, models[0], false, 0, sites.neighbors.rows, job,
             [&](Size k, Size count, const double* weights, double deviation) {
                 for (Size c = 0; c <= width; ++c) {
@@ -246,39 +244,21 @@ void color_noise(const ConditioningSets& sites, const Covariance& model, Input n
                 values.row(k)[j] = j < noise.rows ? noise.row(j)[k] : 0;
     });
     const Buffer<double> weights(std::min(batch, n) * (m + 1)); // the last is the deviation
-    const Buffer<Id> lists(std::min(batch, n) * m);
-    Size n_short = n; // the lists from here on are full
-    while (n_short > 0 && sites.neighbors.row(n_short - 1)[m - 1] != sites.targets[n_short - 1])
-        --n_short;
-    for (Size begin = 0, end; begin < n; begin = end) {
-        end = std::min(begin < n_short ? n_short : n, begin + batch);
-        const auto keep = [&](Size k, const Id* list, Size count, const double* own,
-                              double deviation) {
-            SPBSS_ASSERT(Size{sites.targets[begin + k]} == begin + k);
-            std::fill(std::copy_n(own, count, &weights[k * (m + 1)]), &weights[k * (m + 1) + m],
-                      0.0);
-            weights[k * (m + 1) + m] = deviation;
-            std::copy_n(list, m, &lists[k * m]);
-        };
-        if (begin < n_short) {
-            for_listed_weights(sites, model, false, begin, end, job,
-                               [&](Size k, Size count, const double* own, double deviation) {
-                                   keep(k - begin, sites.neighbors.row(k), count, own, deviation);
-                               });
-        } else {
-            const Neighborhoods near{
-                sites.points, nullptr,
-                sites.points.block(begin, 0, end - begin, sites.points.columns),
-                sites.neighbors.block(begin, 0, end - begin, m)};
-            for_kriging_weights(near, {model}, false, job, [&](const KrigingWeights& found) {
-                keep(found.target, found.sites, m, found.weights, std::sqrt(found.variance));
+    for (Size begin = 0; begin < n; begin += batch) {
+        const Size end = std::min(n, begin + batch);
+        for_kriging_weights(
+            sites, model, false, begin, end, job,
+            [&](Size k, Size count, const double* kriging_weights, double deviation) {
+                SPBSS_ASSERT(Size{sites.targets[k]} == k);
+                double* const own = &weights[(k - begin) * (m + 1)];
+                std::fill(std::copy_n(kriging_weights, count, own), own + m, 0.0);
+                own[m] = deviation;
             });
-        }
         for_panels<4>(values.stride, [&](auto vectors, Size column) {
             constexpr int Vectors = constant<decltype(vectors)>;
             for (Size k = begin; k < end; ++k) {
                 const double* const own = &weights[(k - begin) * (m + 1)];
-                const Id* const list = &lists[(k - begin) * m];
+                const Id* const list = sites.neighbors.row(k);
                 Vec total[Vectors];
                 for (int v = 0; v < Vectors; ++v)
                     total[v] = Vec::all(own[m]) * Vec::load(values.row(k) + column + v * lanes);

@@ -150,27 +150,30 @@ class ModelFitter:
         return models
 
 
-def conditioning_for(ordering: Ordering, n_targets: int | None = 10_000) -> ConditioningSets:
-    """Return the conditioning sets of a likelihood, which is exact for a small survey."""
+def conditioning_for(
+    ordering: Ordering, n_targets: int | None = 10_000, *, rough: bool = False
+) -> ConditioningSets:
+    """Return the conditioning sets of a likelihood, exact for a small survey unless `rough`."""
     n = len(ordering.rows)
-    if n <= MAX_EXACT_SITES and ordering.single:
+    if n <= MAX_EXACT_SITES and ordering.single and not rough:
         return ConditioningSets(ordering, np.arange(n, dtype=np.uint32))
     return ordering.conditioning(n_neighbors=20, n_targets=n_targets)
 
 
 def fit_models(
-    survey: Survey, anisotropy: bool = True, design: Array | None = None
+    survey: Survey, anisotropy: bool = True, design: Array | None = None, *, rough: bool = False
 ) -> tuple[Matern, ...]:
     """Return the maximum-likelihood model of each column.
 
     Its mean is an unknown constant, plus an unknown combination of the columns of any `design`.
+    Models that only start another search may be `rough`, and never get the exact likelihood.
     """
     k = 0 if design is None else design.shape[1]
     distinct = without_copies(survey.with_values(np.c_[survey.values, design]) if k else survey)
     ordering = Ordering(distinct.layout)
     with survey.runtime.stage("fitting models") as progress:
         fitter = ModelFitter(
-            conditioning_for(ordering),
+            conditioning_for(ordering, rough=rough),
             LIKELIHOOD_TOL,
             anisotropy=anisotropy,
             lines=BetweenLineLikelihood.of(ordering, LIKELIHOOD_TOL, k) if anisotropy else None,

@@ -107,7 +107,9 @@ def _start(survey: Survey, unmixing: Array | None) -> tuple[Array, Models]:
             unmixing = separate(rows, Settings()).unmixing
         if len(unmixing) < rows.values.shape[1]:
             unmixing = np.eye(rows.values.shape[1])
-    return unmixing, fit_models(rows.with_values(rows.values @ unmixing.T), anisotropy=False)
+    return unmixing, fit_models(
+        rows.with_values(rows.values @ unmixing.T), anisotropy=False, rough=True
+    )
 
 
 def _with_anisotropy(
@@ -124,7 +126,9 @@ def _with_anisotropy(
         )
         @ isotropic.unmixing.T
     )
-    suggested = likelihood.start(isotropic.unmixing, fit_models(survey.with_values(sources)))
+    suggested = likelihood.start(
+        isotropic.unmixing, fit_models(survey.with_values(sources), rough=True)
+    )
     if not (count := suggested.free[:, N_ISOTROPIC:].sum()):
         return isotropic
     thetas = np.c_[isotropic.thetas[:, :N_ISOTROPIC], suggested.thetas[:, N_ISOTROPIC:]]
@@ -262,9 +266,14 @@ def separate_with_gaps(
 
 def measured_correlations(values: Array, sources: Array) -> Array:
     """Correlate each variable with the sources over its measured cells, and not the filled ones."""
-    measured = ~np.isnan(values.T)
-    pairs = zip(values.T, measured, strict=True)
-    return np.array([np.corrcoef(column[rows], sources[rows].T)[0, 1:] for column, rows in pairs])
+    measured = ~np.isnan(values)
+    shares, sources = (measured / measured.sum(axis=0)).T, sources - sources.mean(axis=0)
+    centred = np.nan_to_num(values - np.nanmean(values, axis=0)).T
+    variances = shares @ sources**2 - (shares @ sources) ** 2
+    own_variances = np.sum(shares * centred**2, axis=1, keepdims=True)
+    return np.asarray(
+        np.clip(shares * centred @ sources / np.sqrt(own_variances * variances), -1, 1)
+    )
 
 
 def unmix_with_gaps(

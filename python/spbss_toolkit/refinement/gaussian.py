@@ -129,25 +129,31 @@ def _maximise(forms: Array, n: int) -> tuple[Array, bool]:
     separated = ridge < 1  # the other pairs are only decorrelated
     ridge = np.where(separated, ridge, 0)
 
-    def cost(B: Array) -> float:
-        own = np.einsum("st,st->s", (forms @ B[:, :, None])[:, :, 0], B)
-        if own.min() <= 0:
-            return np.inf
-        return np.log(own).sum() / 2 - np.linalg.slogdet(B)[1] + np.sum(ridge * B * B) / 2
+    def cost(B: Array) -> tuple[float, Array]:
+        """Return the cost, and each b[s] Q[s]."""
+        products = (B[:, None] @ forms)[:, 0]
+        if (own := np.einsum("st,st->s", products, B)).min() <= 0:
+            return np.inf, products
+        return np.log(own).sum() / 2 - np.linalg.slogdet(B)[1] + np.sum(ridge * B * B) / 2, products
 
+    # A symmetric Q gives b Q b from its upper triangle, and one product gives that for all s and t.
+    first, second = np.triu_indices(len(forms))
+    triangles = forms[:, first, second] * np.where(first == second, 1, 2)
     B = np.eye(len(forms))
-    value = cost(B)
+    value, products = cost(B)
     for _ in range(MAX_STEPS):
-        current = B @ forms @ B.T
-        rows = np.einsum("sst->st", current)
-        gradient = rows / rows.diagonal()[:, None] + (ridge * B) @ B.T
-        step = newton_step(gradient, curvature(current) + ridge, separated, n)
-        trials = (B + 0.5**halvings * step @ B for halvings in range(12))
-        better = next((trial for trial in trials if cost(trial) < value), None)
-        if better is None:
+        diagonals = triangles @ (B.T[first] * B.T[second])
+        own = diagonals.diagonal()[:, None]
+        gradient = (products / own + ridge * B) @ B.T
+        step = newton_step(gradient, diagonals / own + ridge, separated, n) @ B
+        for halvings in range(12):
+            trial = B + 0.5**halvings * step
+            lower, products = cost(trial)
+            if lower < value:
+                break
+        else:
             return B, True
-        gain = value - cost(better)
-        B, value = better, value - gain
+        B, value, gain = trial, lower, value - lower
         if n * gain < 1e-6:
             return B, True
     return B, False
