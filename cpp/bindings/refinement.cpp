@@ -1,6 +1,7 @@
 // Binds the inner loops of refinement.
 #include "bindings/common.hpp"
 
+#include "refinement/neighbors.hpp"
 #include "refinement/scores.hpp"
 
 namespace spbss {
@@ -94,9 +95,31 @@ py::tuple respond_to_probes(const Array& values, const ArrayOf<Id>& columns,
     return py::make_tuple(gradients, responses);
 }
 
+Array predict_from_neighbors(const Array& values, const ArrayOf<Id>& neighbors,
+                             const std::optional<Array>& weights) {
+    const Input data = input(values);
+    const auto lists = input(neighbors);
+    const Input factors = weights ? input(*weights) : Input{};
+    require(weights ? factors.rows == lists.rows && factors.columns >= lists.columns
+                    : lists.columns == 8,
+            "weights for each list, or lists of eight");
+    require_range(neighbors, 0, data.rows, "neighbour out of range");
+    Array predictions({lists.rows, data.columns});
+    const Output out = output(predictions);
+    run(1, py::none(), [&](Job&) {
+        if (factors.data)
+            neighbor_sums(data, lists, factors, out);
+        else
+            neighbor_medians(data, lists, out);
+    });
+    return predictions;
+}
+
 } // namespace
 
 void bind_refinement(py::module_& m) {
+    m.def("predict_from_neighbors", &predict_from_neighbors, "values"_a, "neighbors"_a,
+          "weights"_a);
     m.def("distribution_costs", &costs_of_distributions, "sources"_a, py::kw_only(), "columns"_a,
           "others"_a, "filters"_a, "distributions"_a, "wanted"_a, "threads"_a);
     m.def("likelihood_equations", &sum_equations, "sources"_a, py::kw_only(), "columns"_a,

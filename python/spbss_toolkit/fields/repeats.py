@@ -22,9 +22,9 @@ def originals(*matrices: Array) -> Integers:
     first = np.arange(len(matrices[0]))
     # One sort of a number made from the first matrix settles most rows, and usually all.
     key = sum(column * np.sqrt(j + 2) for j, column in enumerate(matrices[0].T))
-    order = np.argsort(key)
-    tied = np.diff(np.take(key, order)) == 0
+    tied = np.diff(np.sort(key)) == 0
     if tied.any():
+        order = np.argsort(key)
         rows = np.sort(order[np.r_[tied, False] | np.r_[False, tied]])
         whole = np.column_stack([matrix[rows] for matrix in matrices]) + 0.0
         whole[np.isnan(whole)] = np.inf  # a gap equals a gap

@@ -58,9 +58,9 @@ def derivatives(trials: Trials) -> tuple[Array, Array]:
     """Return each search's gradient of minus the log-likelihood, and its Fisher information.
 
     They are forward differences of the trials at the `difference_points`. With J the Jacobian of
-    the residuals r, scaled to unit variance, and D that of the log standard deviations, the gradient
-    is J'r and the information is J'J + D'D. For a normal variable with mean m and standard deviation
-    s, the expectation of that sum is the familiar (dm / s)^2 + 2 (d log s)^2.
+    the residuals r, scaled to unit variance, and D that of the log standard deviations, the
+    gradient is J'r and the information is J'J + D'D. For a normal variable with mean m and standard
+    deviation s, the expectation of that sum is the familiar (dm / s)^2 + 2 (d log s)^2.
     """
     J, D = (each[:, 1:] - each[:, :1] for each in (trials.residuals, trials.log_deviations))
     costs = trials[:, :1].costs
@@ -90,7 +90,8 @@ def maximise(
 
     `evaluate` takes the numbers of some searches, and rows of parameters for each. `bounds` has a
     column for each leading parameter that may move. A search ends when a step is predicted to gain
-    less than `tol` in log-likelihood. The result is the best parameters, and the trials around them.
+    less than `tol` in log-likelihood. The result is the best parameters, and the trials around
+    them.
     """
     count, thetas, active = bounds.shape[1], starts.copy(), np.arange(len(starts))
     best = evaluate(active, difference_points(thetas, count))

@@ -49,11 +49,13 @@ class Ordering:
         self.sites, self.threads = sites, sites.runtime.threads
         points, segments = sites.points, Segments.of(sites.groups, sites.times)
         rows = np.argsort(points[:, -1])
-        if not np.diff(points[rows, -1]).all():  # the slower sort is needed only for ties
+        ascending = np.take(points, rows, axis=0)
+        if not np.diff(ascending[:, -1]).all():  # the slower sort is needed only for ties
             rows = np.lexsort(points.T)
+            ascending = np.take(points, rows, axis=0)
         labels = None if segments.labels is None else segments.labels[rows]
         index = core.SiteIndex(
-            points[rows], segment=labels, n_segments=len(segments.keys), threads=self.threads
+            ascending, segment=labels, n_segments=len(segments.keys), threads=self.threads
         )
         rows = rows[index.order()]
         position = np.arange(len(rows))
@@ -63,7 +65,7 @@ class Ordering:
         self.rows: Integers = rows[coarse_first]
         self.spatial = np.empty_like(position)  # these positions, as the spatial sort lists them
         self.spatial[coarse_first] = position
-        self.points, self.limit = points[self.rows], np.inf
+        self.points, self.limit = np.take(points, self.rows, axis=0), np.inf
         self._lists: dict[int, Ids] = {}
         self.single = len(segments.keys) == 1
         if segments.labels is not None and not self.single:
@@ -119,7 +121,7 @@ class Ordering:
             return self
         rest = copy.copy(self)
         rest._lists = {}
-        rest.rows, rest.points = self.rows[~dropped], self.points[~dropped]
+        rest.rows, rest.points = self.rows[~dropped], np.compress(~dropped, self.points, axis=0)
         rest.spatial = (np.cumsum(~dropped) - 1)[self.spatial[~dropped[self.spatial]]]
         return rest
 

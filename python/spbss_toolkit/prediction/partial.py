@@ -36,9 +36,9 @@ from ..fields.likelihood import N_ISOTROPIC
 from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
+from ..fields.regression import likeliest_means
 from ..fields.repeats import DistinctSites
 from ..fields.simulation import ConditionalSimulation
-from ..fields.regression import likeliest_means
 from ..types import N_NEIGHBORS
 
 GAPPED_METHOD = (

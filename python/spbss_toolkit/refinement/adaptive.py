@@ -135,7 +135,7 @@ def with_light_tails(patch: Patch, choice: SourceModel, source: Array) -> Source
     """
     if not choice.distribution.is_gaussian:
         return choice
-    squares = patch.innovations(choice.filter_model, source) ** 2
+    squares = patch.innovations(choice.filter_model, source[:, None]) ** 2
     excess = np.mean(squares**2) / np.mean(squares) ** 2 - 3
     low = excess < 0 and patch.n * excess**2 / 24 > 2 * EVIDENCE
     return replace(choice, distribution=Distribution(LIGHT)) if low else choice

@@ -72,7 +72,9 @@ def refine_survey(
     )
     rows = distinct[ordering.rows]
     outliers = np.zeros(survey.n, bool)
-    wrong = find_outliers(ordering, survey.values[rows]) if mode is True else outliers[rows]
+    wrong = outliers[rows]
+    if mode is True:
+        wrong = find_outliers(ordering, np.take(survey.values, rows, axis=0))
     adapt = mode is True
     with survey.runtime.stage("refining") as progress:
         while True:

@@ -7,7 +7,7 @@ inverse Cholesky factor of the covariance matrix.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from spbss_ext._sites import Sites
 from ..fields.matern import Matern
 from ..fields.neighbors import nearest_others
 from ..fields.vecchia import ConditioningSets, Ordering
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 FILTER_NEIGHBORS = 12  # that a filter predicts from
 SCALE_NEIGHBORS = 8
@@ -49,15 +46,6 @@ def ordering_of(sites: Sites) -> Ordering:
     """Order sites for the filters. Only among few of them does a single row matter."""
     ordering = Ordering(sites)
     return ordering.by_local_geometry() if len(ordering.rows) <= PATCH_SITES else ordering
-
-
-def rows_as_matrix(weights: Array, columns: Ids | Integers, width: int) -> "csr_array":
-    """Return the sparse matrix that has these weights in these columns of each row."""
-    from scipy.sparse import csr_array
-
-    starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
-    indices = columns.ravel().astype(np.int32, copy=False)
-    return csr_array((weights.ravel(), indices, starts), shape=(len(weights), width))
 
 
 class Patch:
@@ -97,9 +85,9 @@ class Patch:
         return [self._filters[each] for each in filter_models]
 
     def innovations(self, filter_model: FilterModel, values: Array) -> Array:
-        """Filter one column of values on the `rows`, or several."""
+        """Filter each column of values on the `rows`."""
         weights = self.filters([filter_model])[0].weights
-        return np.asarray(rows_as_matrix(weights, self.columns, len(self.rows)) @ values)
+        return core.predict_from_neighbors(values, self.columns, weights)
 
     @cached_property
     def _others(self) -> Ids:

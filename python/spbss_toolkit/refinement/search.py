@@ -13,10 +13,12 @@ from spbss_ext._base.types import Array, Mask
 from spbss_ext._diagonalize import Stopping, diagonalize, rotate
 from spbss_ext._whitening import square_roots
 
+from ..fields.fitting import ModelFitter
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
 from .adaptive import (
     START_STEPS,
+    Equations,
     SourceModel,
     choose_source_models,
     descend,
@@ -29,14 +31,15 @@ from .adaptive import (
 )
 from .block_means import block_means, is_swamped
 from .distributions import EVIDENCE
-from .filters import PATCH_SITES, FilterModel, Patch
+from .filters import FILTER_NEIGHBORS, PATCH_SITES, FilterModel, Patch
 from .gaussian import GaussianRounds
-from .newton import Solution, normalised
+from .newton import Solution, newton_step, normalised, separable
 from .noise import solve_with_noise
 from .outliers import can_adapt
 from .wrong_cells import CellCorrector
 
 CHOICE_SITES = 4096  # on which the starts, the filters and the distributions are chosen
+QUICK_TARGETS = 1000  # for models that serve only a first test
 SAMPLE_RUN = 1024
 COARSE_SITES = 400  # which tell the models about long ranges
 CORRECTION_ROUNDS = 4
@@ -130,6 +133,8 @@ class LikelihoodSearch:
             swamped = is_swamped(self._full_patch, self.gaussian.models)
             solution, choices = self._with_noise(solution, choices, anchor, adapt)
             progress(0.8)
+            if swamped and self.whole[0] is not self.ordering:  # where that would take long
+                swamped = self._block_means_disagree(solution.B, adapt)
             if swamped and (coarse := self._from_block_means(start, solution, adapt)):
                 return coarse
         if best is None and solution.B is self.noiseless:  # it has used all the rows already
@@ -234,6 +239,32 @@ class LikelihoodSearch:
             again = self._candidate(noisy.B, models, anchor).choices
         second = solve_with_noise(patch, again, white, noisy, anchor)
         return (second, again) if second and second.converged else (noisy, choices)
+
+    def _block_means_disagree(self, B: Array, adapt: bool) -> bool:
+        """Say whether ever larger block means of the sample give a reason to refine them in full.
+
+        They do if a Newton step from B would gain twice what chance gives, which is a score test.
+        """
+        ordering, means = self.ordering, self.white
+        while True:
+            ordering, means = block_means(ordering, means)
+            patch, sources = Patch.sample(ordering, CHOICE_SITES), means @ B.T
+            sources /= sources.std(axis=0)
+            sites = ordering.conditioning(FILTER_NEIGHBORS, QUICK_TARGETS)
+            models = ModelFitter(sites, self.gaussian.fitter.tol, anisotropy=False).fit(sources)
+            choices, sources = gaussian_source_models(models), sources[patch.rows]
+            if adapt:
+                choices = choose_source_models(patch, sources.T, models, self._rough)
+            equations = Equations.at(patch, choices, sources)
+            gradient, curvature = equations.sums / patch.n, equations.curvature / patch.n
+            separated = separable(curvature, patch.n)
+            step = newton_step(gradient, curvature, separated, patch.n)
+            # Chance gives a gain of about 1/2 for each entry.
+            gain, entries = -patch.n * np.sum(step * gradient) / 2, len(B) * (len(B) - 1)
+            if not gain < max(EVIDENCE, entries):
+                return True
+            if not is_swamped(patch, models):
+                return False
 
     def _from_block_means(self, start: Array, fine: Solution, adapt: bool) -> Solution | None:
         """Refine block means, and return their solution if they clearly reject the `fine` one.

@@ -5,13 +5,12 @@ from scipy.spatial.distance import cdist
 
 import spbss_ext as sb
 from spbss_ext import reference
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.backend import core
 from spbss_toolkit.refinement.adaptive import SourceModel, descend, step_on_all
 from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
 from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import GaussianRounds
 from spbss_toolkit.refinement.newton import Solution
-from spbss_toolkit.refinement.outliers import _medians
 from support import assert_close, assert_same_sources, lattice, moss, real_data, waves, write_tiff
 from toolkit.refinement.fields import MIXING, MODELS, gaussian, ordered, volatile
 
@@ -264,7 +263,7 @@ def test_the_exchanges_find_the_median_of_any_eight():
     """A network that is right for all patterns of 0 and 1 is right for all numbers."""
     patterns = np.indices((2,) * 8).reshape(8, -1).astype(float)
     everyone = np.tile(np.arange(8, dtype=np.uint32), (8, 1))
-    assert (_medians(patterns, everyone, Runtime(1)) == np.median(patterns, axis=0)).all()
+    assert (core.predict_from_neighbors(patterns, everyone, None) == np.median(patterns, axis=0)).all()
 
 
 def test_converged_covers_the_refinement(monkeypatch):
