@@ -10,7 +10,7 @@ namespace spbss {
 namespace {
 
 constexpr Size block_rows = 128;
-constexpr Size prefetch_distance = 32; // rows that are fetched early, where they come in any order
+constexpr Size prefetch_distance = 32; // rows that are fetched early
 
 using RowMajor = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
 
@@ -143,8 +143,10 @@ std::array<double, 2> extremes(const double* x, Size count) {
             nan_if_not_finite + ((a - a) + (b - b)); // NaN once a value is not finite
     };
     Size i = 0;
-    for (; i + 2 * lanes <= count; i += 2 * lanes)
+    for (; i + 2 * lanes <= count; i += 2 * lanes) {
+        prefetch(x + std::min(i + 512, count - 1), 1);
         take(Vec::load(x + i), Vec::load(x + i + lanes));
+    }
     for (; i < count; ++i)
         take(Vec::all(x[i]), Vec::all(x[i]));
     double low[lanes], high[lanes];
@@ -187,8 +189,9 @@ void AffineMap::apply(const Input x, const Id* order, const Output out, Matrix& 
         const Output target = out.block(begin, 0, count, outputs());
         const Output centred = has_matrix_ ? scratch.block(0, 0, count, p) : target;
         for (Size i = 0; i < count; ++i) {
-            if (order && begin + i + prefetch_distance < out.rows)
-                prefetch(x.row(order[begin + i + prefetch_distance]), p);
+            if (const Size ahead = begin + i + prefetch_distance;
+                ahead < (order ? out.rows : x.rows))
+                prefetch(x.row(order ? Size{order[ahead]} : ahead), p);
             const double* from = x.row(order ? Size{order[begin + i]} : begin + i);
             double* to = centred.row(i);
             if (full_vectors_end < p)
@@ -237,7 +240,7 @@ void adjusted_moments(Input x, const AffineMap& map, double* sum, Output product
             job.checkpoint();
             const Size count = std::min(block_rows, end - begin);
             const Output y = block.block(0, 0, count, r);
-            map.apply(x.block(begin, 0, count, x.columns), nullptr, y, scratch);
+            map.apply(x.block(begin, 0, end - begin, x.columns), nullptr, y, scratch);
             adjust(y, extras.row(task));
             add_product(ones.block(0, 0, 1, count), y, total);
             add_upper_product(y, y, part);
@@ -285,8 +288,8 @@ void project(Input x, const AffineMap& map, Output out, Job& job) {
         Matrix scratch = map.make_scratch(), block(block_rows, r);
         for (Size begin = first; begin < end; begin += block_rows) {
             const Size count = std::min(block_rows, end - begin);
-            map.apply(x.block(begin, 0, count, x.columns), nullptr, block.block(0, 0, count, r),
-                      scratch);
+            map.apply(x.block(begin, 0, end - begin, x.columns), nullptr,
+                      block.block(0, 0, count, r), scratch);
             // Whole vectors spill into the next row, which is written later, but not beyond a task.
             const Size overrunning_rows = out.stride == r && r >= lanes ? count - 1 : 0;
             for (Size i = 0; i < overrunning_rows; ++i)

@@ -4,8 +4,10 @@
 #include <cmath>
 #include <limits>
 #include <numeric>
+#include <utility>
 
 #include "base/bits.hpp"
+#include "base/simd.hpp"
 
 namespace spbss {
 namespace {
@@ -35,6 +37,17 @@ class LeafSearch {
 
     // A leaf whose sites all coincide counts as one site.
     Size n_distinct(Size leaf) const { return index_.radius(leaf) > 0 ? index_.size(leaf) : 1; }
+
+    // Returns the squared distances from a site to four sites in a row.
+    Vec squared_distances(Size position, Size first) const {
+        Vec total = Vec::all(0);
+        for (Size a = 0; a < points_.dimensions; ++a) {
+            const Vec lag =
+                Vec::all(points_.axis(a)[position]) - Vec::load(points_.axis(a) + first);
+            total = mul_add(lag, lag, total);
+        }
+        return total;
+    }
 
     // Writes the squared distances from a site to `count` sites in a row.
     void squared_distances(Size position, Size first, Size count, double* squared) const {
@@ -88,29 +101,41 @@ class NearestLocations {
     // Sorts the other sites up to a squared distance. A bucket sort leaves little for the insertion
     // sort that follows.
     void sort_by_distance(Size position, const std::vector<NearLeaf>& near, double limit) {
-        sites_.resize(std::max(sites_.size(), near.size() * leaf_capacity));
-        Site* end = sites_.data();
+        const std::size_t room = std::max(places_.size(), (near.size() + 1) * leaf_capacity);
+        all_squared_.resize(room);
+        places_.resize(room);
+        positions_.resize(room);
+        Size n_all = 0, count = 0;
         for (const NearLeaf& other : near) {
             const Size first = index_.begin(other.leaf), size = search_.n_distinct(other.leaf);
-            double squared[leaf_capacity];
-            search_.squared_distances(position, first, size, squared);
+            double* const squared = all_squared_.data() + n_all;
             std::uint32_t in_range = 0;
-            for (Size j = size - 1; j >= 0; --j)
-                in_range =
-                    2 * in_range + ((squared[j] > tolerance_ * tolerance_) & (squared[j] <= limit));
-            for (; in_range; in_range &= in_range - 1)
-                *end++ = {squared[lowest_bit(in_range)], first + lowest_bit(in_range)};
+            for (Size j = padded(size) - lanes; j >= 0; j -= lanes) {
+                const Vec total = search_.squared_distances(position, first + j);
+                total.store(squared + j);
+                in_range = in_range << lanes | (at_most(total, Vec::all(limit)) &
+                                                ~at_most(total, Vec::all(tolerance_ * tolerance_)));
+            }
+            in_range &= ~0u >> (leaf_capacity - size);
+            append_positions(places_.data() + count, in_range, n_all);
+            count =
+                append_positions(positions_.data() + count, in_range, first) - positions_.data();
+            n_all += size;
         }
         constexpr int bins = 256;
         const double scale = limit > 1e-290 ? (bins - 1) / limit : 0;
-        Id starts[bins + 1] = {};
-        for (const Site* site = sites_.data(); site != end; ++site)
-            ++starts[static_cast<int>(site->first * scale) + 1];
-        const Id fullest = *std::max_element(starts, starts + bins + 1);
-        std::partial_sum(starts, starts + bins + 1, starts);
-        sorted_.resize(end - sites_.data());
-        for (const Site* site = sites_.data(); site != end; ++site)
-            sorted_[starts[static_cast<int>(site->first * scale)]++] = *site;
+        Id starts[bins] = {}, fullest = 0, total = 0;
+        for (Size i = 0; i < count; ++i)
+            ++starts[static_cast<int>(all_squared_[places_[i]] * scale)];
+        for (Id& start : starts) {
+            fullest = std::max(fullest, start);
+            total += std::exchange(start, total);
+        }
+        sorted_.resize(count);
+        for (Size i = 0; i < count; ++i) {
+            const double squared = all_squared_[places_[i]];
+            sorted_[starts[static_cast<int>(squared * scale)]++] = {squared, positions_[i]};
+        }
         if (fullest > 32)
             return std::sort(sorted_.begin(), sorted_.end());
         for (std::size_t i = 1; i < sorted_.size(); ++i)
@@ -142,7 +167,9 @@ class NearestLocations {
     LeafSearch search_;
     const double tolerance_;
     double reach_ = 0;
-    std::vector<Site> sites_, sorted_;
+    std::vector<double> all_squared_;
+    std::vector<Id> places_, positions_; // of the sites in range: in all_squared_, and in the index
+    std::vector<Site> sorted_;
 };
 
 } // namespace

@@ -58,7 +58,12 @@ class Stopping:
 
 
 def diagonals_of(matrices: Array) -> Array:
-    return np.einsum("lii->li", matrices).copy()
+    return matrices.diagonal(axis1=1, axis2=2).copy()
+
+
+def _largest(values: Array) -> float:
+    """Return the greatest size among the values, or 1 if they are all 0."""
+    return max(map(abs, core.extremes(values))) or 1.0
 
 
 def rotate(rotation: Array, matrices: Array) -> Array:
@@ -72,7 +77,7 @@ def ranking_values(diagonalized: Array) -> Array:
     diagonals = diagonals_of(diagonalized)
     if len(diagonals) == 1:
         return diagonals[0]
-    return np.sum((diagonals / (np.abs(diagonals).max() or 1)) ** 2, axis=0)
+    return np.asarray(((diagonals / _largest(diagonals)) ** 2).sum(axis=0))
 
 
 def diagonalize(
@@ -88,14 +93,13 @@ def diagonalize(
     The criterion has local maxima. An `equivariant` run starts from axes that rotate with the
     matrices, so it reaches the same one in any basis; the other starts from the identity.
     """
-    scaled = matrices / (np.abs(matrices).max() or 1)
+    scaled = matrices / _largest(matrices)
     n_sweeps, converged = 0, True
     if len(matrices) == 1:
         rotation = np.linalg.eigh(scaled[0])[1].T
     else:
-        start = np.eye(matrices.shape[1])
         if equivariant:
-            start = np.linalg.eigh(np.sum(scaled @ scaled, axis=0))[1].T[::-1]
+            start = np.linalg.eigh((scaled @ scaled).sum(axis=0))[1].T[::-1].copy()
             scaled = rotate(start, scaled)
         with runtime.stage("diagonalising") as progress:
             rotation, n_sweeps, converged = core.joint_diagonalize(
@@ -105,7 +109,8 @@ def diagonalize(
                 threads=runtime.threads,
                 progress=progress,
             )
-        rotation = rotation @ start
+        if equivariant:
+            rotation = rotation @ start
     if not (converged or quiet):
         warn(
             f"the joint diagonalisation did not converge to tol={stopping.tol:g} in "
@@ -114,9 +119,9 @@ def diagonalize(
             ConvergenceWarning,
         )
     diagonalized = rotate(rotation, matrices)
-    order = np.argsort(-ranking_values(diagonalized), kind="stable")
+    order = (-ranking_values(diagonalized)).argsort(kind="stable")
     return JointDiagonalization(
-        rotation[order], diagonalized[:, order][:, :, order], n_sweeps, converged
+        rotation.take(order, 0), diagonalized.take(order, 1).take(order, 2), n_sweeps, converged
     )
 
 
@@ -199,7 +204,7 @@ def leading_subspace(matrices: Array, size: int, runtime: Runtime, *, smallest: 
     rotated against the rest by all their Givens angles at once. The angles within the rest, which
     is mostly noise and would take most of the time, are never resolved.
     """
-    scaled = matrices / (np.abs(matrices).max() or 1)
+    scaled = matrices / _largest(matrices)
     summed = scaled[0] if len(scaled) == 1 else np.sum(scaled @ scaled, axis=0)
     axes = np.linalg.eigh(summed)[1].T[:: 1 if smallest else -1]
     if len(scaled) == 1:

@@ -56,23 +56,21 @@ def search_pairs(
         else:
             plain[i] = shell
 
-    # Cut at every edge. `membership` then says which of the core's sums make up each kernel.
+    # Cut at every edge, and keep the pieces that some kernel covers.
     edges = sorted({edge for shell in plain.values() for edge in shell})
-    pieces = list(itertools.pairwise(edges))
-    if plain and not pieces:  # the shells are all empty
+    pieces = [
+        (low, high)
+        for low, high in itertools.pairwise(edges)
+        if any(a <= low and high <= b for a, b in plain.values())
+    ]
+    if not (pieces or weighted):  # the shells are all empty
         pieces = [(0.0, 0.0)]
-    membership = np.zeros((len(kernels), len(pieces) + len(weighted)))
-    for i, (low, high) in plain.items():
-        membership[i, edges.index(low) : edges.index(high)] = 1
-    membership[list(weighted), len(pieces) + np.arange(len(weighted))] = 1
-    used = membership.sum(axis=0) > 0
-    used[0] |= not used.any()
 
     halves, totals = search.pair_sums(
         values,
         centre=rows.centre,
         matrix=rows.matrix,
-        shells=list(itertools.compress(pieces, used)),
+        shells=pieces,
         weighted=list(weighted.values()),
         sphere_radius=EARTH_RADIUS if metric == "haversine" else 0.0,
         links=links,
@@ -81,10 +79,16 @@ def search_pairs(
         threads=threads,
         progress=progress,
     )
-    members = membership[:, used] > 0
-    counts, squares = np.array([totals[member].sum(axis=0) for member in members]).T
-    matrices = np.array([halves[member].sum(axis=0) for member in members])
-    return PairSums.of_halves(matrices, counts, squares)
+    if [*pieces, *weighted] != [plain.get(i, i) for i in range(len(kernels))]:
+        # The core's sums are not simply those of the kernels, so add up what belongs to each.
+        members = np.zeros((len(kernels), len(halves)), bool)
+        for i, (a, b) in plain.items():
+            members[i, : len(pieces)] = [a <= low and high <= b for low, high in pieces]
+        members[list(weighted), len(pieces) + np.arange(len(weighted))] = True
+        halves, totals = (
+            np.array([sums[member].sum(axis=0) for member in members]) for sums in (halves, totals)
+        )
+    return PairSums.of_halves(halves, totals[:, 0], totals[:, 1])
 
 
 def graph_pairs(matrix: "csr_array", values: Array, rows: SumRequest) -> PairSums:

@@ -110,16 +110,18 @@ def build_result(
     backward = solution.rotation.T if refinement is None else np.linalg.inv(refinement.matrix)
 
     # The most spatial component comes first. Its differences between neighbours are the smallest.
-    values = ranking_values(rotate(forward, problem.local.matrices))
+    diagonalized = rotate(forward, problem.local.matrices) if refinement else solution.diagonalized
+    values = ranking_values(diagonalized)
     if by_squares and len(problem.local.matrices) == 1:
         values = np.abs(values)
-    order = np.argsort(values if problem.scatter == "difference" else -values, kind="stable")
+    order = (values if problem.scatter == "difference" else -values).argsort(kind="stable")
     order = order[: problem.n_components]
 
     # The largest entry of each column of the mixing matrix is positive.
-    mixing = _in_variables(metadata, (problem.white.backward @ backward[:, order]).T).T
+    forward, backward = forward.take(order, 0), backward.take(order, 1)
+    mixing = _in_variables(metadata, (problem.white.backward @ backward).T).T
     signs = leading_signs(mixing)
-    forward, backward = forward[order] * signs[:, None], backward[:, order] * signs
+    forward, backward = forward * signs[:, None], backward * signs
 
     final = problem.white.then(forward, backward)
     mean = _in_variables(metadata, final.mean, is_mean=True)
@@ -130,7 +132,7 @@ def build_result(
         mixing=np.ascontiguousarray(_in_variables(metadata, final.backward.T).T),
         sources=sample.sources(final.mean, final.forward),
         mean=mean if used is None else np.where(used, mean, np.nan),
-        diagonalized=rotate(forward, problem.local.matrices),
+        diagonalized=diagonalized.take(order, 1).take(order, 2) * (signs[:, None] * signs),
         kernels=tuple(problem.kernels),
         pair_counts=problem.local.pair_counts,
         n_sweeps=solution.n_sweeps,
@@ -170,10 +172,10 @@ def _loadings(sample: Sample, problem: Problem, final: Whitening, all_rows: bool
     if not (white.standardises and all_rows):
         C = covariance_of(sample, white.mean, white.forward, center=True)
         VC, BC = V @ C, B @ C
-    std = np.sqrt(np.maximum(np.sum(VC * V, axis=1), 0))
+    std = np.sqrt(np.maximum((VC * V).sum(axis=1), 0))
     if metadata.axes:  # the variables hold more than their principal components
         std = _with_unused_columns(metadata, metadata.axes.std)
-    return correlations(VC @ B.T, std, np.sqrt(np.maximum(np.sum(BC * B, axis=1), 0)))
+    return correlations(VC @ B.T, std, np.sqrt(np.maximum((BC * B).sum(axis=1), 0)))
 
 
 def _in_variables(metadata: Metadata, rows: Array, *, is_mean: bool = False) -> Array:

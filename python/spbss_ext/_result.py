@@ -280,8 +280,8 @@ def stored_sources(fit: SBSSResult) -> Array:
 
 def correlations(covariances: Array, row_std: Array, column_std: Array) -> Array:
     """Scale covariances to correlations. Those of a constant are 0."""
-    scales = np.outer(row_std, column_std)
-    return np.clip(covariances / np.where(scales > 0, scales, np.inf), -1, 1)
+    scales = row_std[:, None] * column_std
+    return np.minimum(np.maximum(covariances / np.where(scales > 0, scales, np.inf), -1), 1)
 
 
 def _rebuilt_loadings(fit: SBSSResult) -> Array:

@@ -47,6 +47,8 @@ class PairSums:
     @classmethod
     def merge(cls, parts: "Sequence[tuple[Sequence[int], PairSums]]") -> "PairSums":
         """Join the sums for subsets of the kernels, given each subset's positions."""
+        if len(parts) == 1 and list(parts[0][0]) == sorted(parts[0][0]):
+            return parts[0][1]
         order = np.argsort(np.concatenate([positions for positions, _ in parts]))
         return cls(
             *(

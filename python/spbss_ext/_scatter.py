@@ -101,10 +101,12 @@ def scale_sums(
     matrices = sums.matrices / sample.n
     if scatter == "difference":
         return matrices
-    own = np.array([self_weight(kernel, sample.layout.space.dimensions) for kernel in kernels])
-    matrices += own[:, None, None, None] * second_moments
+    own = [self_weight(kernel, sample.layout.space.dimensions) for kernel in kernels]
+    for k, weight in enumerate(own):
+        if weight:
+            matrices[k] += weight * second_moments
     if scatter == "normalized":
-        squares = sums.squares / sample.n + own**2
+        squares = sums.squares / sample.n + np.square(own)
         matrices /= np.sqrt(np.where(squares > 0, squares, 1))[:, None, None, None]
     return matrices
 
@@ -173,18 +175,20 @@ def _is_omnidirectional(kernel: Kernel) -> bool:
 
 def _check_local(kernel: Kernel, layout: Layout) -> None:
     """Refuse a ball or a Gaussian so wide that it weighs all pairs alike."""
-    widest = layout.extent * (100 if isinstance(kernel, Gauss) else 1)
-    if isinstance(kernel, Ball | Gauss) and _is_omnidirectional(kernel) and kernel.radius >= widest:
-        raise _covers_all(kernel, layout)
+    if isinstance(kernel, Ball | Gauss) and _is_omnidirectional(kernel):
+        widest = layout.extent * (100 if isinstance(kernel, Gauss) else 1)
+        if kernel.radius >= widest:
+            raise _covers_all(kernel, layout)
 
 
 def check_counts(kernels: Sequence[Kernel], counts: Array, sample: Sample) -> None:
     """Refuse kernels that hold every pair or, all together, none."""
     layout, n = sample.layout, sample.n
-    for kernel, count in zip(kernels, counts, strict=True):
+    pairs = list(zip(kernels, counts.tolist(), strict=True))
+    for kernel, count in pairs:
         if isinstance(kernel, Ball | Ring) and count == n * (n - 1) // 2 and n > 3:
             raise _covers_all(kernel, layout)
-    if empty := [kernel for kernel, count in zip(kernels, counts, strict=True) if count == 0]:
+    if empty := [kernel for kernel, count in pairs if count == 0]:
         message = (
             f"{listing(empty)} {'holds' if len(empty) == 1 else 'hold'} no pair of points. The "
             f"typical distance to the nearest neighbour is {layout.spacing():.4g} and the extent "

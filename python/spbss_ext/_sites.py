@@ -5,6 +5,8 @@ dimensions, where the chord between two points rises with their arc. Distances c
 error, the slack, and a pair within it of a kernel's edge counts as lying on that edge.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -58,11 +60,15 @@ def from_chord(chord: Any, metric: str) -> Any:
     return np.where(np.isfinite(chord), arc, np.inf)
 
 
+def _length(vector: Array) -> float:
+    return math.sqrt(vector.dot(vector))
+
+
 def rounding_slack(bounds: Array, metric: str, eps: float = EPS) -> float:
     """Return the rounding error of a distance between points within a (2, d) bounding box."""
     if metric == "haversine":
         return max(16 * EPS, 4 * eps) * EARTH_RADIUS
-    return max(4 * EPS, 2 * eps) * float(np.linalg.norm(np.abs(bounds).max(axis=0)))
+    return max(4 * EPS, 2 * eps) * _length(np.maximum(-bounds[0], bounds[1]))
 
 
 def edge_precision(coords: Array, eps: float) -> float:
@@ -121,7 +127,7 @@ class Sites:
             raise ValueError(
                 f"coords has shape {(n, d)}, but needs one row for each location; pass coords.T"
             )
-        return cls(table.values, Space.of(table, metric), runtime, eps=float(np.max(table.eps)))
+        return cls(table.values, Space.of(table, metric), runtime, eps=table.largest_eps)
 
     def take(self, rows: Integers | Mask) -> "Sites":
         return Sites(
@@ -167,22 +173,23 @@ class Sites:
         """How far apart the values lie that the input's number type can hold."""
         scale = 111.2 if self.metric == "haversine" else 1.0
         extremes = self.coords if self.metric == "haversine" else self.bounds
-        return self.eps * scale * float(np.abs(extremes).max())
+        return self.eps * scale * max(map(abs, core.extremes(extremes)))
 
     @cached_property
     def extent(self) -> float:
         """A length that no distance between two sites exceeds."""
-        return float(from_chord(np.linalg.norm(self.bounds[1] - self.bounds[0]), self.metric))
+        return float(from_chord(_length(self.bounds[1] - self.bounds[0]), self.metric))
 
-    def _neighbor_distances(self, count: int, by_time: bool) -> Array:
+    def _neighbor_distances(self, count: int, by_time: bool, n_samples: int = 1024) -> Array:
         """Return the median distance to the 1st, 2nd, ... other location that exists."""
         sample = self.search(by_time)[0].sample_distances(
-            n_samples=1024, count=count, slack=self.slack, threads=self.runtime.threads
+            n_samples=n_samples, count=count, slack=self.slack, threads=self.runtime.threads
         )
         sample = sample[np.isfinite(sample[:, 0])]
         if len(sample) == 0:
             return np.empty(0)
-        medians = np.sort(sample, axis=0)[(len(sample) - 1) // 2]
+        middle = (len(sample) - 1) // 2
+        medians = np.partition(sample.T.copy(), middle)[:, middle]
         return from_chord(medians[np.isfinite(medians)], self.metric)
 
     def spacing(self) -> float:
@@ -197,20 +204,28 @@ class Sites:
         chord = to_chord(radius, self.metric) + self.slack
         return self.search(by_time)[0].mean_neighbors(chord, self.runtime.threads)
 
+    def _auto_distances(self, by_time: bool) -> Array:
+        """Return what `auto_edges` takes. Of the later half, it asks only whether they exist."""
+        used, single = AUTO_NEIGHBORS[-1], len(self.search(by_time)[1].keys) == 1
+        if single and len(self._neighbor_distances(2 * used, by_time, n_samples=1)) == 2 * used:
+            return np.concatenate([self._neighbor_distances(used, by_time), np.full(used, np.inf)])
+        return self._neighbor_distances(2 * used, by_time)
+
     def auto_kernels(self) -> list[Ring]:
         """Choose rings that hold a bounded number of neighbours for each site.
 
         With times, the rings pair simultaneous rows where there are any.
         """
         by_time = self.timed
-        distances = self._neighbor_distances(2 * AUTO_NEIGHBORS[-1], by_time)
+        distances = self._auto_distances(by_time)
         if by_time and len(distances) == 0:
-            by_time, distances = False, self._neighbor_distances(2 * AUTO_NEIGHBORS[-1], False)
+            by_time, distances = False, self._auto_distances(False)
         edges = auto_edges(distances, self.slack)
         # Where a minority of the sites is packed tightly, the median says too little about cost.
-        budget = AUTO_BUDGET + self._mean_neighbors(0, by_time)
-        while self._mean_neighbors(edges[-1], by_time) > budget and edges[1] > 1e3 * self.slack:
-            edges = edges / 1.5
+        if len(self.points) > AUTO_BUDGET:
+            budget = AUTO_BUDGET + self._mean_neighbors(0, by_time)
+            while self._mean_neighbors(edges[-1], by_time) > budget and edges[1] > 1e3 * self.slack:
+                edges = edges / 1.5
         return rings(edges, lag=0 if by_time else None)
 
     def check_work(self, kernels: Sequence[Kernel]) -> None:
@@ -243,6 +258,5 @@ def auto_edges(distances: Array, slack: float) -> Array:
         )
     # Few sites get proportionally fewer neighbours, so that the rings stay local.
     share = min(1, len(distances) / (2 * AUTO_NEIGHBORS[-1]))
-    ranks = np.maximum(np.round(share * np.array(AUTO_NEIGHBORS)).astype(int), 1)
-    edges = np.r_[0, distances[ranks - 1]]
-    return edges[np.r_[True, np.diff(edges) > 4 * slack]]
+    edges = [0.0, *(float(distances[max(round(share * k), 1) - 1]) for k in AUTO_NEIGHBORS)]
+    return np.array([0.0, *(b for a, b in itertools.pairwise(edges) if b - a > 4 * slack)])

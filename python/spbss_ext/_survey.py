@@ -101,7 +101,7 @@ class Survey:
             runtime,
             groups=rows.groups,
             times=rows.times,
-            eps=float(np.max(rows.places.eps)),
+            eps=rows.places.largest_eps,
         )
         return cls(sites, table, runtime, rows.kept, rows.index, rows.table.columns)
 
@@ -191,7 +191,7 @@ class Survey:
     @cached_property
     def preview(self) -> Table:
         few = self.values[:: max(1, self.n // PREVIEW_ROWS)]
-        return replace(self.table, values=few, index=None)
+        return Table(self.table.name, few, self.table.eps, self.table.columns)
 
     def row_name(self, i: int) -> str:
         """Name one of these rows as the user knows it."""

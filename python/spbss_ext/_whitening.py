@@ -5,7 +5,7 @@ rotation, which step 3 absorbs. This one works on standardised columns, so that 
 matter, and leaves out the directions that hold only rounding error.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,6 +24,7 @@ APPROXIMATE_PRECISION, APPROXIMATE_CONDITION = 1e-5, 1e-8
 # The best of many combinations of noise has a spatial correlation of the order of sqrt(p / n).
 MANY_VARIABLES = 10
 MIN_ROWS_PER_VARIABLE = 5
+ORIGIN_ROWS = 32
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,6 +54,7 @@ def square_roots(matrix: Array) -> tuple[Array, Array]:
 def mean_and_covariance(sample: Sample, center: bool = True) -> tuple[Array, Array]:
     """Return the mean (zero without `center`) and the second moments about it, with divisor n."""
     rows = sample.preview.values
+    rows = rows[:: len(rows) // ORIGIN_ROWS + 1]
     # Sums about a median lose no digits to a large offset.
     origin = np.sort(rows, axis=0)[len(rows) // 2] if center else np.zeros(rows.shape[1])
     total, products = sample.moments(origin, None)
@@ -62,7 +64,7 @@ def mean_and_covariance(sample: Sample, center: bool = True) -> tuple[Array, Arr
             f"column {column} of X holds values too large to square; is one a code for no data?"
         )
     shift = total / sample.n * center
-    return origin + shift, (products + products.T) / (2 * sample.n) - np.outer(shift, shift)
+    return origin + shift, (products + products.T) / (2 * sample.n) - shift[:, None] * shift
 
 
 def whiten(
@@ -78,17 +80,18 @@ def whiten(
 
     # Find the columns that vary by more than their rounding error.
     mean, covariance = mean_and_covariance(sample, center)
-    std = np.sqrt(np.maximum(np.diag(covariance), 0))
+    std = np.sqrt(np.maximum(covariance.diagonal(), 0))
     size = np.hypot(mean, std)
     rounding = table.eps * size
     varying = std > rounding
-    if not varying.any():
+    if not (n_varying := np.count_nonzero(varying)):
         raise ValueError("every column of X is constant, so there is nothing to separate")
     closure = _closure_rounding(table, covariance, size) if center else None
     rounding = rounding if closure is None else np.maximum(rounding, closure)
 
     # Find the principal directions of their correlation matrix, and do the same for those.
-    standardise = np.eye(p)[varying] / std[varying, None]
+    standardise = np.zeros((n_varying, p))
+    standardise[np.arange(n_varying), varying] = 1 / std[varying]
     values, vectors = np.linalg.eigh(standardise @ covariance @ standardise.T)
     deviations = np.sqrt(np.maximum(values, 1e-15 * values[-1]))
     ill_conditioned = values[0] < (APPROXIMATE_CONDITION if approximate else 1e-5) * values[-1]
@@ -100,18 +103,20 @@ def whiten(
         _, deviations, rows = np.linalg.svd(root)
         vectors = rows.T
     directions = vectors.T @ standardise
-    kept = deviations > np.maximum(floor, 2 * np.linalg.norm(directions * rounding, axis=1))
-    if not kept.any():
+    kept = deviations > np.maximum(floor, 2 * np.sqrt(((directions * rounding) ** 2).sum(axis=1)))
+    if not (rank := np.count_nonzero(kept)):
         raise ValueError("X varies by no more than its rounding error; store it more precisely")
-    if kept.sum() < p:
+    if rank < p:
         _warn_rank(table, varying, vectors[:, ~kept], closure is not None)
+        vectors, directions, deviations = vectors[:, kept], directions[kept], deviations[kept]
 
-    backward = np.diag(std)[:, varying] @ (vectors[:, kept] * deviations[kept])
-    white = Whitening(mean, directions[kept] / deviations[kept, None], backward)
+    forward, backward = directions / deviations[:, None], np.zeros((p, rank))
+    backward[varying] = std[varying, None] * (vectors * deviations)
     if ill_conditioned:
-        white = white.then(*square_roots(covariance_of(sample, mean, white.forward, center)))
-    after_sums = approximate and not ill_conditioned and kept.sum() == p
-    return replace(white, after_sums=after_sums, standardises=bool(center))
+        inverse_root, root = square_roots(covariance_of(sample, mean, forward, center))
+        forward, backward = inverse_root @ forward, backward @ root
+    after_sums = approximate and not ill_conditioned and rank == p
+    return Whitening(mean, forward, backward, after_sums, standardises=bool(center))
 
 
 def _check_enough_rows(sample: Sample, p: int) -> None:
@@ -136,7 +141,7 @@ def covariance_of(sample: Sample, mean: Array, forward: Array, center: bool) -> 
     """Return the covariance of the rows forward @ (x - mean), or their second moments about 0."""
     total, products = sample.moments(mean, forward.T)
     shift = total / sample.n * center
-    return products / sample.n - np.outer(shift, shift)
+    return products / sample.n - shift[:, None] * shift
 
 
 def _closure_rounding(table: Table, covariance: Array, size: Array) -> Array | None:
@@ -146,7 +151,7 @@ def _closure_rounding(table: Table, covariance: Array, size: Array) -> Array | N
     that to a component. Rounding to a step q has the standard deviation q / sqrt(12).
     """
     variance = covariance.sum()
-    if len(size) < 2 or variance > 1e-3 * np.trace(covariance):
+    if len(size) < 2 or variance > 1e-3 * covariance.trace():
         return None
     values = table.values
     magnitude = 10 ** np.floor(np.log10(np.where(values == 0, 1e-30, np.abs(values))))

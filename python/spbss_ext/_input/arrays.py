@@ -34,7 +34,8 @@ def is_lazy_frame(data: Data) -> bool:
 
 def precision(dtype: Any) -> float:
     """Return the relative rounding error of a NumPy, pandas, polars or Arrow type."""
-    name = str(dtype).lower().removesuffix("[pyarrow]")
+    name = dtype.str if isinstance(dtype, np.dtype) else str(dtype)  # NumPy's own name is slow
+    name = name.lower().removesuffix("[pyarrow]")
     if name.endswith(("float32", "f4")) or name == "float":
         return float(np.finfo(np.float32).eps)
     half = name.endswith(("float16", "f2", "halffloat"))
@@ -81,6 +82,8 @@ def unwrap(name: str, data: Data) -> NDArray[Any]:
 
 def as_numbers(name: str, data: Data) -> Array:
     """Return float64 values of any shape. Masked cells and declared codes are NaN."""
+    if type(data) is np.ndarray and data.dtype == np.float64 and data.flags.carray:
+        return data
     stored = unwrap(name, data)
     array = np.asarray(stored)
     if array.dtype == object:

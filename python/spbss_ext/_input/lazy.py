@@ -119,6 +119,8 @@ def check_labels_prove(*parts: Data) -> None:
 
 def compute_together(*inputs: Data) -> list[Data]:
     """Compute the Dask frames among the inputs in one go, and leave the others as they are."""
+    if all(data is None or type(data) is np.ndarray for data in inputs):
+        return list(inputs)
     frames = [data for data in inputs if is_lazy_frame(data)]
     if len(frames) < 2:
         lazy = [data for data in inputs if hasattr(type(data), "to_delayed")]

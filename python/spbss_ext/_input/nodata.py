@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.backend import core
 from .._base.checks import listing
 from .._base.runtime import sorted_unique
 from .._base.types import Array, Mask
@@ -50,10 +51,10 @@ def is_code(value: float) -> bool:
 
 def find_codes(column: NDArray[Any]) -> SuspectedCodes | None:
     """Return the values of one variable that look like codes. Gaps are passed over."""
-    values = column[np.isfinite(column)].astype(np.float64)
-    if len(values) == 0:
-        return None
-    low, high = float(values.min()), float(values.max())
+    values = column.astype(np.float64, copy=False)
+    low, high = core.extremes(values) if values.size else (np.nan, np.nan)
+    if np.isnan(low):
+        return find_codes(finite) if len(finite := values[np.isfinite(values)]) else None
     for end in filter(is_code, (high, low)):
         others = values[values != end]
         count = len(values) - len(others)
@@ -104,20 +105,21 @@ def warn_of_codes(table: Table, remedy: str, *, limits: bool = True, noun: str =
     """
     if len(table.values) == 0:
         return
+    low, high = table.extremes
+    reaches_codes = not (max(CODES) + 1 <= low and high <= HUGE)
+    if not (reaches_codes or (limits and low < 0)):
+        return
     columns = screening_rows(table).T.copy()
-    lows = columns.min(axis=1)
-    candidates = np.array(
-        [
-            is_code(a) or is_code(b)
-            for a, b in zip(lows.tolist(), columns.max(axis=1).tolist(), strict=True)
-        ]
-    )
-    if limits:
-        repeated = (lows < 0) & (np.count_nonzero(columns == lows[:, None], axis=1) > 1)
+    lows, candidates = columns.min(axis=1), np.zeros(len(columns), bool)
+    if reaches_codes:
+        ends = zip(lows.tolist(), columns.max(axis=1).tolist(), strict=True)
+        candidates[:] = [is_code(a) or is_code(b) for a, b in ends]
+    if limits and np.count_nonzero(lowest := columns == lows[:, None]) > len(columns):
+        repeated = (lows < 0) & (np.count_nonzero(lowest, axis=1) > 1)
         if repeated.any():  # centred counts have a repeated negative value too
             with np.errstate(over="ignore", invalid="ignore"):
                 candidates |= repeated & (np.abs(columns.mean(axis=1)) > 0.05 * columns.std(axis=1))
-    suspects = {j: codes for j in np.flatnonzero(candidates) if (codes := find_codes(columns[j]))}
+    suspects = {j: codes for j in candidates.nonzero()[0] if (codes := find_codes(columns[j]))}
     suspects = {j: codes for j, codes in suspects.items() if limits or not codes.limits}
     if suspects:
         values = dict.fromkeys(f"{v:.7g}" for codes in suspects.values() for v in codes.values)

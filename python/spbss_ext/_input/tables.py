@@ -4,6 +4,7 @@ Columns are matched by name where both sides have names. Rows are always paired 
 their labels must not say otherwise.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -35,6 +36,10 @@ class Table:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
+    @property
+    def largest_eps(self) -> float:
+        return self.eps if isinstance(self.eps, float) else float(self.eps.max())
+
     def column(self, j: Any) -> str:
         """Name a column in a message."""
         return repr(self.columns[j]) if self.columns else str(j)
@@ -49,7 +54,7 @@ class Table:
 
     def complete_rows(self, remedy: str | None) -> Mask | None:
         """Return which rows are finite, or None if all are. With a remedy, refuse the others."""
-        if not np.isnan(self.extremes[0]):
+        if not math.isnan(self.extremes[0]):
             return None
         finite = np.isfinite(self.values)
         if remedy is not None:
@@ -100,6 +105,8 @@ def _arrow_index(data: Data) -> list[str]:
 
 def row_labels(data: Data) -> RowLabels:
     """Return the labels of the first axis, if the input has any."""
+    if data is None or type(data) is np.ndarray:
+        return None
     if isinstance(data, Table) or hasattr(type(data), "iloc"):
         return data.index
     if is_xarray(data) and data.sizes:
@@ -155,6 +162,8 @@ def find_columns(name: str, names: Sequence[str], wanted: Sequence[str]) -> list
 
 def as_table(name: str, data: Data, columns: Sequence[str] | None = None) -> Table:
     """Convert input of shape (n, p) or (n,). If it has headings, `columns` are picked by name."""
+    if type(data) is np.ndarray and not data.dtype.names:
+        return _from_array(name, data, None)
     if is_lazy_frame(data):
         data = data.compute()
     if not isinstance(data, Table):

@@ -4,6 +4,7 @@ The hard case is a number such as 1.504, whose mark may start the decimals or gr
 It is called ambiguous here, and other numbers in its column or file must settle it.
 """
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -23,6 +24,8 @@ _LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL_POINT = re.compile(r"[+-]?(\d+\.(\d{1,2}|\d{4,})|0\.\d{3})")  # which proves its mark
+_UNTIDY = re.compile(r"[\s\u2212\u200b]")
 _SAMPLE = r"(sample|samp|site|station|hole|drillhole|point|lab|bh)"
 _DATE = re.compile(r"(.*[\s_.-])?(year|yr|month|day|date|timestamp)|(year|date)[\s_.-].*", re.I)
 _INTERVAL = re.compile(
@@ -41,6 +44,10 @@ _LIKELY_IDENTIFIER = re.compile(
 def tidy(text: str) -> str:
     """Return text with single spaces, an ASCII minus sign and no zero-width spaces."""
     return " ".join(text.replace("\u2212", "-").replace("\u200b", "").split())
+
+
+def tidy_row(row: list[str]) -> list[str]:
+    return list(map(tidy, row)) if _UNTIDY.search("".join(row)) else row
 
 
 def is_number(text: str) -> bool:
@@ -62,6 +69,11 @@ def is_measurement(text: str) -> bool:
 def is_word(text: str) -> bool:
     """Say whether a cell holds text that is neither a measurement nor a sign for no data."""
     return text not in MISSING and not is_measurement(text)
+
+
+def unusual(column: Iterable[str]) -> list[str]:
+    """Return the cells that are not plain numbers. It is quick, and they are usually few."""
+    return list(itertools.filterfalse(_PLAIN.fullmatch, column))
 
 
 def is_ambiguous(text: str) -> bool:
@@ -99,9 +111,13 @@ def decimal_marks(columns: Iterable[Sequence[str]]) -> Counter[str]:
     """Count the marks that the cells prove to be decimal ones, in columns that hold numbers."""
     marks: Counter[str] = Counter()
     for column in columns:
-        if sum(map(is_word, column)) <= sum(map(is_measurement, column)):
-            numbers = ((censoring(text) or ("", text))[1] or "" for text in column)
-            marks.update(filter(None, map(decimal_mark, numbers)))
+        others = Counter(itertools.filterfalse(_DECIMAL_POINT.fullmatch, column))  # usually few
+        points = len(column) - others.total()
+        if sum(n * (is_word(text) - is_measurement(text)) for text, n in others.items()) <= points:
+            marks += Counter({".": points})
+            for text, n in others.items():
+                if mark := decimal_mark((censoring(text) or ("", text))[1] or ""):
+                    marks[mark] += n
     return marks
 
 

@@ -178,7 +178,7 @@ class ColumnConverter:
         """
         has_measurements = sum(dtype.kind == "f" for dtype in frame.dtypes) > 2
         for name in frame.columns:
-            column = frame[name]
+            column = given = frame[name]
             named = name in coords or name in (variables or ())
             if name in text and not named:
                 continue
@@ -198,7 +198,8 @@ class ColumnConverter:
                 column = self._without_codes(
                     name, column, is_place=name in coords or names_place(name)
                 )
-            frame[name] = column
+            if column is not given:
+                frame[name] = column
         self.problems.report(frame)
         return frame
 
@@ -302,7 +303,8 @@ class ColumnConverter:
         With `negative_limits`, negative values are read as detection limits, unless the column
         `is_place`, that is, a coordinate.
         """
-        if (coded := matches(_numbers_of(column), self._numeric_codes(name))).any():
+        codes = self._numeric_codes(name)
+        if codes and (coded := matches(_numbers_of(column), codes)).any():
             column = column.mask(coded)
         values = _numbers_of(column)
         suspected = find_codes(values)

@@ -6,7 +6,8 @@ Among and below them there may be blank rows, comments, repeated headings and to
 
 import itertools
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -57,6 +58,15 @@ def _mostly(row: Row, pattern: re.Pattern[str]) -> bool:
     return sum(bool(pattern.fullmatch(word)) for word in words) > len(words) / 2
 
 
+def _is_numeric(column: Sequence[str]) -> bool:
+    """Say whether a column holds more measurements than words."""
+    others = Counter(cells.unusual(column))
+    balance = sum(
+        n * (cells.is_measurement(text) - cells.is_word(text)) for text, n in others.items()
+    )
+    return len(column) - others.total() + balance > 0
+
+
 class _DataLayout:
     """This class describes the rows of data, so that the rows above them can be told apart.
 
@@ -67,11 +77,7 @@ class _DataLayout:
     def __init__(self, rows: list[Row]) -> None:
         tail = rows[len(rows) // 2 :]
         columns = itertools.zip_longest(*tail, fillvalue="")
-        self.numeric = [
-            j
-            for j, column in enumerate(columns)
-            if sum(map(cells.is_measurement, column)) > sum(map(cells.is_word, column))
-        ]
+        self.numeric = [j for j, column in enumerate(columns) if _is_numeric(column)]
         if not self.numeric:
             raise ValueError("it has no rows of numbers; if it should, give sep=")
         self.filled = max(sum(map(bool, row)) for row in tail)

@@ -28,9 +28,12 @@ class ReadOptions:
     sheet: str | None = None
     grid_shape: Sequence[int] | None = None
 
+    def is_named_text(self, heading: str) -> bool:
+        return any(cells.same_heading(heading, name) for name in self.text)
+
     def keeps_text(self, heading: str) -> bool:
         """Say whether a reader must hand a column over as it was written."""
-        if any(cells.same_heading(heading, name) for name in self.text):
+        if self.is_named_text(heading):
             return True
         is_number = any(cells.same_heading(heading, name) for name in self.numbers)
         return not is_number and cells.names_identifier(heading)

@@ -19,6 +19,7 @@ import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,7 @@ from spbss_ext._input.nodata import SAMPLE_ROWS
 from . import cells as cells
 from .layout import Row, find_header, headings_of
 from .request import RawTable, ReadOptions, inflation_limit, too_inflated
+from .typed import read_as_sampled
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -174,7 +176,7 @@ def _split(lines: list[str], sep: str) -> list[tuple[int, Row]]:
         delimiter=sep,
         skipinitialspace=True,
     )
-    rows = ((reader.line_num, [cells.tidy(cell) for cell in row]) for row in reader)
+    rows = ((reader.line_num, cells.tidy_row(row)) for row in reader)
     try:
         return list(itertools.islice((row for row in rows if any(row[1])), SAMPLE_ROWS))
     except csv.Error:
@@ -184,7 +186,11 @@ def _split(lines: list[str], sep: str) -> list[tuple[int, Row]]:
 def _separator(lines: list[str]) -> str:
     """Choose the separator that gives rows of one width, with numbers in most cells."""
 
+    text = "".join(lines)
+
     def score(sep: str) -> float:
+        if sep not in text and not (sep == " " and "\t" in text):
+            return 0
         rows = [row for _, row in _split(lines, sep)]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if not widths:
@@ -233,8 +239,11 @@ class _Body:
     padded: bool
     first_width: int  # no less than the number of fields in the first row
 
-    def read(self, decimal: str | None, as_text: list[int], verbatim: list[int]) -> "DataFrame":
-        """Parse the rows. In `verbatim` columns, words such as NA are text like any other."""
+    def read(self, decimal: str | None, types: dict[int, Any], verbatim: list[int]) -> "DataFrame":
+        """Parse the rows, as the given `types` and otherwise as whatever pandas finds.
+
+        In `verbatim` columns, words such as NA are text like any other.
+        """
         pd = require("pandas", "cli")
         direct = isinstance(self.source, Path)
         stream = io.BytesIO(b"" if isinstance(self.source, Path) else self.source)
@@ -251,9 +260,9 @@ class _Body:
                 sep=r"\s+" if self.sep == " " else self.sep,
                 names=range(max(width, self.first_width)),
                 index_col=False,
-                low_memory=False,
+                low_memory=len(types) >= max(width, self.first_width),
                 decimal=decimal or ".",
-                dtype=dict.fromkeys([*as_text, *verbatim], str),
+                dtype=dict.fromkeys(verbatim, str) | types,
                 na_values={
                     j: cells.MISSING if j < width and j not in verbatim else [""]
                     for j in range(max(width, self.first_width))
@@ -321,7 +330,7 @@ def _with_decimal_mark(body: _Body, rows: list[Row], request: ReadOptions) -> Ra
     columns that could be misread are returned as text, to be converted one by one.
     """
     verbatim = [j for j, name in enumerate(body.names) if request.keeps_text(name)]
-    columns = itertools.islice(itertools.zip_longest(*rows, fillvalue=""), len(body.names))
+    columns = list(itertools.zip_longest(*rows, fillvalue=""))[: len(body.names)]
     sample = {j: column for j, column in enumerate(columns) if j not in verbatim}
     marks = cells.decimal_marks(sample.values())
     decimal = request.decimal or cells.prevailing_mark(marks)
@@ -330,11 +339,18 @@ def _with_decimal_mark(body: _Body, rows: list[Row], request: ReadOptions) -> Ra
         ambiguous = [
             j for j, column in sample.items() if marks or cells.may_group_thousands(column)
         ]
-    frame = body.read(decimal, ambiguous, verbatim)
+    frame = None
+    if isinstance(body.source, Path) and not ambiguous:
+        identifiers = [j for j in verbatim if not request.is_named_text(body.names[j])]
+        frame = read_as_sampled(
+            partial(body.read, decimal, verbatim=verbatim), columns, verbatim, identifiers
+        )
+    if frame is None:
+        frame = body.read(decimal, dict.fromkeys(ambiguous, str), verbatim)
     if not marks and decimal is None:  # the evidence may come after the sample
         texts = (frame.iloc[:, j] for j in sample if frame.dtypes.iloc[j].kind == "O")
         if "," in cells.decimal_marks(map(cells.distinct_texts, texts)):
-            frame = body.read(None, list(sample), verbatim)
+            frame = body.read(None, dict.fromkeys(sample, str), verbatim)
             marks = cells.decimal_marks(cells.distinct_texts(frame.iloc[:, j]) for j in sample)
             decimal = cells.prevailing_mark(marks)
     return RawTable(frame, decimal, ambiguous_points=decimal is None and bool(marks))
