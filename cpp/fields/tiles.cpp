@@ -241,7 +241,6 @@ class TileCutter {
             systems_.emplace(m, near_.at.columns);
         std::vector<double> weights(m);
         for (Size first = 0; first < count; first += lanes) {
-            job_.checkpoint();
             for (Size lane = 0; lane < lanes; ++lane) {
                 const Size i = alone_[std::min(first + lane, count - 1)];
                 systems_->set_sites(lane, near_.points, near_.neighbors.row(i), m, near_.at.row(i),
@@ -249,6 +248,7 @@ class TileCutter {
             }
             systems_->compute_distances();
             for (Size j = 0; j < static_cast<Size>(models_.size()); ++j) {
+                job_.checkpoint();
                 double variances[lanes];
                 systems_->solve(models_[j], sum_to_one_).store(variances);
                 for (Size lane = 0; lane < std::min(lanes, count - first); ++lane) {

@@ -68,7 +68,7 @@ def rounding_slack(bounds: Array, metric: str, eps: float = EPS) -> float:
     """Return the rounding error of a distance between points within a (2, d) bounding box."""
     if metric == "haversine":
         return max(16 * EPS, 4 * eps) * EARTH_RADIUS
-    return max(4 * EPS, 2 * eps) * _length(np.maximum(-bounds[0], bounds[1]))
+    return max(4 * EPS, 2 * eps) * _length(np.abs(bounds).max(axis=0))
 
 
 def edge_precision(coords: Array, eps: float) -> float:

@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spbss_ext as sb
-from support import FAULTS, assert_close, real_data
+from support import FAULTS, assert_close, lattice, real_data, waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey
 
 
@@ -171,3 +171,52 @@ def test_walker_lake_gains_from_the_rows_that_lack_u():
         field = sb.fit_field(samples[["X", "Y"]], samples[["V", "U"]], nan_policy=policy)
         errors[policy] = (field.predict(truth[["X", "Y"]]).mean - truth[["V", "U"]]).pow(2).mean()
     assert (errors["partial"] < 0.6 * errors["omit"]).all()
+
+
+@pytest.mark.parametrize("drift", [False, True])
+def test_a_few_gaps_are_filled_under_the_fit_of_the_complete_rows(drift, monkeypatch):
+    coords, mixing = waves(600)[0], [[1, 0.5, 0.2], [0.8, -0.6, 0.3], [0.5, 0.4, -0.4]]
+    fields = [sb.Matern(1.5, 2, 1, 0.01), sb.Matern(0.5, 2), sb.Matern(0.5, 0.4)]
+    covariates = np.random.default_rng(0).normal(size=600) if drift else None
+    truth = 5 + sb.simulate(coords, fields, mixing=mixing, random_state=0)
+    truth += np.outer(covariates, [1, 2, -1]) if drift else 0
+    X, rows = truth.copy(), np.arange(10) * 53
+    X[rows, rows % 3] = np.nan
+
+    def predicted():
+        field = sb.fit_field(coords, X, covariates=covariates, nan_policy="partial")
+        given = {"covariates": covariates[rows]} if drift else {}
+        return field.predict(coords[rows], **given), field.predict(coords[rows] + 0.4, **given)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("spbss_toolkit.fields.gapped.GappedLikelihood.fit", None)
+        quick = predicted()
+    monkeypatch.setattr("spbss_toolkit.fields.gapped.FEW_INCOMPLETE", 0)
+    for found, expected in zip(quick, predicted(), strict=True):
+        assert (np.abs(found.mean - expected.mean) <= 0.25 * expected.std + 1e-9).all()
+        np.testing.assert_allclose(found.std, expected.std, rtol=0.1, atol=1e-6)
+    assert_close(quick[0].mean[~np.isnan(X[rows])], truth[rows][~np.isnan(X[rows])], 1e-9)
+
+
+def test_neighbourhoods_with_and_without_gaps_are_cokriged_alike():
+    """Simple cokriging from the measured cells of the 32 nearest sites, by a dense solve."""
+    coords, X = waves(300, 2)
+    fit, models = sb.jd_sbss(coords, X), [sb.Matern(1.5, 2, 1, 0.1), sb.Matern(0.5, 1, 1, 0.2)]
+    X[[7, 90, 200], [0, 1, 1]] = np.nan
+    field = sb.fit_field(coords, X, separation=fit, models=models, nan_policy="partial")
+    at, means = lattice(12, 12) * 1.4 + 0.3, fit.mean + field._gaps.levels
+    found, n_gapped = field.predict(at), 0
+
+    def covariance(a, b):
+        h = np.linalg.norm(a[:, None] - b, axis=2)
+        return sum(np.kron(m(h), np.outer(v, v)) for m, v in zip(models, fit.mixing.T, strict=True))
+
+    for i, target in enumerate(at[:, None]):
+        near = np.argsort(np.linalg.norm(coords - target, axis=1))[:32]
+        measured = np.isfinite(X[near]).ravel()
+        c = covariance(coords[near], target)[measured]
+        weights = np.linalg.solve(covariance(coords[near], coords[near])[measured][:, measured], c)
+        assert_close(found.mean[i], means + (X[near] - means).ravel()[measured] @ weights, 1e-8)
+        assert_close(found.std[i] ** 2, np.diag(covariance(target, target) - c.T @ weights), 1e-8)
+        n_gapped += not measured.all()
+    assert 10 < n_gapped < 100

@@ -16,6 +16,7 @@ from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import GaussianRounds
 from spbss_toolkit.refinement.newton import newton_step
 from spbss_toolkit.refinement.noise import NoiseEquations
+from spbss_toolkit.refinement.search import LikelihoodSearch
 from support import assert_close, lattice, waves
 from toolkit.refinement.fields import MIXING, gaussian, ordered
 
@@ -131,3 +132,12 @@ def test_block_means_stay_within_groups():
     coarse, means = block_means(ordering, np.c_[groups, coords][ordering.rows])
     assert 98 <= len(means) <= 100
     assert_close(means, np.c_[coarse.sites.groups, coarse.sites.points][coarse.rows])
+
+
+@pytest.mark.parametrize("angle", [0, 0.3])
+def test_block_means_of_a_sample_disagree_only_with_a_wrong_unmixing(angle):
+    coords = waves(9000)[0]
+    Z = sb.simulate(coords, [sb.Matern(2, 3, 1, 0.1), sb.Matern(1, 1, 1, 0.1)], random_state=0)
+    search = LikelihoodSearch(*ordered(coords, Z), np.eye(2)[None])
+    B = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    assert search._block_means_disagree(B, adapt=True) == (angle > 0)

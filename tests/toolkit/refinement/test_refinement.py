@@ -263,7 +263,9 @@ def test_the_exchanges_find_the_median_of_any_eight():
     """A network that is right for all patterns of 0 and 1 is right for all numbers."""
     patterns = np.indices((2,) * 8).reshape(8, -1).astype(float)
     everyone = np.tile(np.arange(8, dtype=np.uint32), (8, 1))
-    assert (core.predict_from_neighbors(patterns, everyone, None) == np.median(patterns, axis=0)).all()
+    assert (
+        core.predict_from_neighbors(patterns, everyone, None) == np.median(patterns, axis=0)
+    ).all()
 
 
 def test_converged_covers_the_refinement(monkeypatch):
