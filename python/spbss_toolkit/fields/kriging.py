@@ -362,7 +362,7 @@ class KrigingSamples:
         (n, d), p = self.points.shape, len(models)
         errors, twin_nuggets = self._site_errors(models)
         means, covariances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), p, p))
-        incomplete = np.isnan(self.values).any(axis=1)
+        incomplete: Mask = np.asarray(np.isnan(self.values).any(axis=1))
         for rows, lists, starts in self._gapped_lists(models, at, neighborhood, progress):
             if neighborhood.count < n:
                 lengths = np.diff(starts)

@@ -209,7 +209,7 @@ class Likelihood:
         information for 2 is the Schur complement I22 - I21 inv(I11) I12. The identity is added to
         I11, which is singular where the likelihood is flat.
         """
-        profiled = {}
+        profiled: dict[int, tuple[Array, Array]] = {}
         first, second = slice(N_ISOTROPIC), slice(N_ISOTROPIC, None)
         for part in self.parts(list(fits)):
             points = difference_points(np.array([fits[j].theta for j in part]), count)

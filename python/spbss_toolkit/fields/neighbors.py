@@ -134,7 +134,7 @@ class GappedNeighborSearch:
         self.points, self.threads = points, threads
         patterns = {column.tobytes(): column for column in measured.T if not column.all()}
         self.patterns = list(patterns.values())
-        self.incomplete = ~measured.all(axis=1)
+        self.incomplete: Mask = ~np.asarray(measured.all(axis=1))
         self._searches: dict[int, NeighborSearch] = {}
 
     def _among(self, pattern: int) -> NeighborSearch:

@@ -181,7 +181,7 @@ class ConditionalSimulation:
         n, numbers = len(nuggets), range(len(streams))
         if size < PARALLEL_NODES:
             runtime = Runtime(1)
-        smooth = np.zeros((len(streams), size))
+        smooth: Array = np.zeros((len(streams), size))
         if model.partial_sill:
             list(runtime.map(lambda r: streams[r].standard_normal(out=smooth[r]), numbers))
             smooth = self.sequence.smooth_part(model, smooth)
