@@ -1,29 +1,31 @@
-"""Shared cores, small calls, and the gain over another release."""
+"""The calls that users make most: on shared cores, beside their peers, and with gaps."""
 
 import os
-import pickle
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import spbss_ext as sb
-from runner import Skip, header, options, row, run, size
+from runner import data_file, header, options, row, run, size
 from timing import (
     THREADS,
     check,
     four_rings,
+    given_field,
+    matern_survey,
     moss,
+    nodes,
     noisy_matrices,
-    peak_bytes,
     timed,
     uniform_survey,
+    with_gaps,
 )
 
 Job = Callable[..., Any]
@@ -35,7 +37,7 @@ def rings_job(n: int, radius: float) -> Job:
 
 def mean_times(*jobs: Job) -> list[float]:
     """Take turns for a while. The best run would hide the stalls that are the point here."""
-    totals, count, end = np.zeros(len(jobs)), 0, time.monotonic() + size(5, 0)
+    totals, count, end = np.zeros(len(jobs)), 0, time.monotonic() + size(3, 0)
     for job in jobs:
         job()
     while count < size(4, 1) or time.monotonic() < end:
@@ -63,10 +65,15 @@ def busy_cores() -> Iterator[None]:
 def threads() -> None:
     jobs = {
         f"n = {n:,}": rings_job(n, min(6, n**0.5 / 3))
-        for n in size((100, 300, 1000, 3000, 10_000, 200_000), (3000,))
+        for n in size((100, 1000, 10_000, 200_000), (3000,))
     }
     jobs["diagonaliser, p = 100"] = partial(sb.joint_diagonalize, noisy_matrices(size(100, 20)))
     jobs["fit_field, moss"] = partial(sb.fit_field, *moss())
+    n = size(2000, 200)
+    survey = matern_survey(n, size(8, 2))[:2]
+    jobs["refine=True"] = partial(sb.jd_sbss, *survey, refine=True)
+    jobs["stability"] = partial(sb.stability, sb.jd_sbss(*survey), *survey)
+    jobs["predict"] = partial(given_field(*survey).predict, nodes(n, 16 * n))
     header("job", "idle, ms", "idle, against 1 thread", "busy, against 1 thread")
     for name, job in jobs.items():
         one, default = mean_times(partial(job, n_threads=1), job)
@@ -89,69 +96,60 @@ def pca() -> None:
         row(f"{n:,}", 1e3 * theirs, 1e3 * ours, f"{ours / theirs:.1f}")
 
 
-def refining(n: int, heavy: bool) -> tuple[Job, Callable[[Any], Any]]:
-    """Mix ten Matérn fields, whose scales change from place to place if `heavy`."""
-    coords, mixing = uniform_survey(n)[0], np.random.default_rng(2).normal(size=(10, 10))
-    models = [sb.Matern(k, r, 1, (r - 1) / 20) for r in (1, 3) for k in (0.25, 0.5, 1, 1.5, 2)]
-    Z = sb.simulate(coords, models, random_state=0)
-    if heavy:
-        Z *= np.exp(0.5 * sb.simulate(coords, [sb.Matern(1.5, 2)] * 10, random_state=1))
-    mixing /= Z.std(axis=0)
-    job = partial(sb.jd_sbss, coords, Z @ mixing.T, four_rings(6), refine=True)
-    return job, lambda fit: n * sb.mdi(fit.unmixing, mixing) ** 2
+def ica() -> None:
+    from residual_ica import residual_ica
+
+    header("heavy tails, p = 8", "peer, s", "refine=True, s", "ratio", "n MDI², peer", "ours")
+    for n in size((2000, 100_000), (300,)):
+        coords, X, mixing = matern_survey(n, size(8, 2), heavy=True)
+        theirs, unmixing = timed(residual_ica, coords, X, repeat=3)
+        ours, fit = timed(sb.jd_sbss, coords, X, refine=True, n_threads=THREADS, repeat=3)
+        errors = (n * sb.mdi(W, mixing) ** 2 for W in (unmixing, fit.unmixing))
+        row(f"{n:,}", theirs, ours, ours / theirs, *errors)
 
 
-def measure(case: str, n: int, radius: float) -> tuple[float, int, Any]:
-    """Return the seconds, the bytes and the answer. It runs under either release."""
-    answer: Callable[[Any], Any] = lambda fit: fit.unmixing  # noqa: E731
-    if case.startswith("refine"):
-        job, answer = refining(n, "heavy" in case)
-    elif case.startswith("fit_field"):
-        job = partial(sb.fit_field, *moss())
-        answer = lambda field: field.predict(field.coords[:50] + 5).mean  # noqa: E731
-    else:
-        job = rings_job(n, radius) if radius else partial(sb.jd_sbss, *uniform_survey(n))
-    job = partial(job, n_threads=THREADS)
-    peak = peak_bytes(job)
-    seconds, result = timed(job, repeat=1 if case.startswith("refine") else 7)
-    return seconds, peak, np.asarray(answer(result)).tolist()
+def gstlearn() -> None:
+    from gstlearn_peer import Gstlearn
+
+    n = size(1000, 40)
+    (coords, X, _), at = matern_survey(n, 3), nodes(n, 16 * n)
+    theirs, their_map = timed(Gstlearn(coords, X, 0.7).predict, at, 32, repeat=2)
+    ours, found = timed(sb.fit_field(coords, X).predict, at, n_threads=1)
+    header("nodes", "gstlearn, s", "predict, one thread, s", "ratio", "RMS difference / SD")
+    difference = float(np.std((found.mean - their_map) / X.std(axis=0)))
+    row(f"{len(at):,}", theirs, ours, theirs / ours, difference)
 
 
-def measure_with(python: str, simd: str, *arguments: Any) -> tuple[float, int, Any]:
-    code = f"from production import *; pickle.dump(measure{arguments}, sys.stdout.buffer)"
-    environment = os.environ | {"SPBSS_SIMD": simd, "PYTHONPATH": str(Path(__file__).parent)}
-    return pickle.loads(subprocess.check_output([python, "-c", code], env=environment))
+def realisations() -> None:
+    """What twenty more realisations of three variables add, from a sample for every ten nodes."""
+    header("nodes", "each further realisation, s", "for each node, ns")
+    for count in size((10_000, 100_000, 1_000_000), (1000,)):
+        field, at = given_field(*uniform_survey(count // 10, 3)), nodes(count // 10, count)
+        few, more = (
+            timed(field.simulate, at, k, n_threads=THREADS, repeat=1 + 100_000 // count)[0]
+            for k in (2, 22)
+        )
+        row(f"{count:,}", (more - few) / 20, f"{(more - few) / 20 / count * 1e9:.0f}")
 
 
-def release() -> None:
-    if not (options.against or options.quick):
-        raise Skip("name the other release's interpreter with --against")
-    moss()
-    million, tenth = size((1_000_000, 100_000), (2000, 2000))
-    cases = [
-        ("radius 6", "auto", million, 6),
-        ("radius 24", "auto", tenth, 24),
-        ("radius 6, no AVX2", "baseline", million, 6),
-        ("radius 24, no AVX2", "baseline", tenth, 24),
-        ('kernels="auto"', "auto", 1000, 0),
-        ("fit_field, moss", "auto", 594, 0),
-        ("refine=True, Gaussian fields", "auto", million, 0),
-        ("refine=True, heavy tails", "auto", million, 0),
-    ]
-    header("job", "n", "theirs, s", "ours, s", "gain", "their MB", "our MB", "n MDI²")
-    for case, simd, n, radius in size(cases, cases[:1]):
-        pythons = (options.against or sys.executable, sys.executable)
-        runs = [
-            [measure_with(python, simd, case, n, radius) for python in pythons]
-            for _ in range(size(2, 1))
-        ]
-        theirs, ours = (min(each) for each in zip(*runs, strict=True))
-        errors = f"{theirs[2]:.0f}, {ours[2]:.0f}" if case.startswith("refine") else ""
-        if not errors:  # fitted models may differ a little
-            check(np.array(ours[2]), np.array(theirs[2]), 0.01 if "moss" in case else 1e-7)
-        megabytes = (f"{each[1] / 1e6:.0f}" for each in (theirs, ours))
-        row(case, f"{n:,}", theirs[0], ours[0], f"{theirs[0] / ours[0]:.2f}", *megabytes, errors)
+def tellus() -> tuple[Any, Any]:
+    table = sb.io.read_table(data_file("surveys/tellus2013.csv"), censored="half")
+    return table[["Easting", "Northing"]], table.iloc[:, 3:]
+
+
+def few_gaps() -> None:
+    header("survey", "incomplete rows", '"omit", s', '"partial", s', "ratio")
+    surveys = [matern_survey(size(2000, 400), p)[:2] for p in size((10, 20), (2,))]
+    surveys = [(coords, with_gaps(X, 8)) for coords, X in surveys]
+    for coords, X in surveys if options.quick else [*surveys, tellus()]:
+        omit, kept = (
+            timed(sb.fit_field, coords, X, nan_policy=policy, n_threads=THREADS, repeat=2)[0]
+            for policy in ("omit", "partial")
+        )
+        incomplete = np.isnan(np.asarray(X)).any(axis=1).sum()
+        row("{:,} x {}".format(*X.shape), incomplete, omit, kept, f"{kept / omit:.1f}")
 
 
 if __name__ == "__main__":
-    run(__doc__, threads, pca, release)
+    warnings.simplefilter("ignore", sb.SBSSWarning)
+    run(__doc__, threads, pca, ica, gstlearn, realisations, few_gaps)

@@ -4,6 +4,7 @@ import multiprocessing
 import re
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,39 @@ def waves_at(coords: np.ndarray, p: int, rng: np.random.Generator) -> np.ndarray
     directions *= np.geomspace(0.1, 1.5, p) / np.linalg.norm(directions, axis=0)
     fields = np.sin(coords @ directions) + 0.5 * rng.normal(size=(len(coords), p))
     return fields @ np.random.default_rng(2).normal(size=(p, p))
+
+
+def matern_models(p: int) -> list[sb.Matern]:
+    shapes, ranges = (0.25, 0.5, 1, 1.5, 2), (1, 3, 2, 5)
+    return [sb.Matern(k, r, 1, (r - 1) / 20) for r in ranges for k in shapes][:p]
+
+
+def matern_survey(n: int, p: int, heavy: bool = False) -> tuple[np.ndarray, ...]:
+    """Return sites, mixed Matérn fields and the mixing. If `heavy`, scales change with place."""
+    coords, mixing = uniform_survey(n, 1)[0], np.random.default_rng(2).normal(size=(p, p))
+    Z = sb.simulate(coords, matern_models(p), random_state=0)
+    if heavy:
+        Z *= np.exp(0.5 * sb.simulate(coords, [sb.Matern(1.5, 2)] * p, random_state=1))
+    mixing /= Z.std(axis=0)
+    return coords, Z @ mixing.T, mixing
+
+
+def with_gaps(X: np.ndarray, cells: int) -> np.ndarray:
+    X = X.copy()
+    X.flat[np.random.default_rng(1).choice(X.size, cells, replace=False)] = np.nan
+    return X
+
+
+def given_field(coords: np.ndarray, X: np.ndarray) -> sb.FieldModel:
+    """Return a field whose models are given, and so the same in every release."""
+    models = [replace(model, nugget=0.05) for model in matern_models(X.shape[1])]
+    return sb.fit_field(coords, X, models=models)
+
+
+def nodes(n: int, count: int) -> np.ndarray:
+    """Return a square grid of about `count` nodes over a uniform survey of n sites."""
+    side = round(count**0.5)
+    return (np.indices((side, side)).reshape(2, -1).T + 0.5) * n**0.5 / side
 
 
 def four_rings(radius: float) -> list[sb.Ring]:
@@ -65,7 +99,7 @@ def timed(
     return min(times), answer
 
 
-def _status(key: str) -> int:
+def resident_bytes(key: str) -> int:
     return int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024
 
 
@@ -75,9 +109,9 @@ def peak_bytes(call: Callable[[], Any]) -> int:
     queue = context.SimpleQueue()
 
     def measure() -> None:
-        before = _status("VmRSS")
+        before = resident_bytes("VmRSS")
         call()
-        queue.put(_status("VmHWM") - before)
+        queue.put(resident_bytes("VmHWM") - before)
 
     child = context.Process(target=measure)
     child.start()

@@ -1,0 +1,153 @@
+"""The main jobs beside another release, on the same inputs, with their answers checked."""
+
+import pickle
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import spbss_ext as sb
+from runner import Skip, header, options, row, run, size
+from timing import (
+    THREADS,
+    check,
+    four_rings,
+    given_field,
+    matern_survey,
+    moss,
+    nodes,
+    resident_bytes,
+    timed,
+    uniform_survey,
+    with_gaps,
+)
+
+Job = tuple[Callable[..., Any], Callable[[Any], Any]]  # a call, and the answer in its result
+
+
+def plain_job(coords: np.ndarray, X: np.ndarray, radius: float | None) -> Job:
+    kernels = four_rings(radius) if radius else "auto"
+    return partial(sb.jd_sbss, coords, X, kernels), lambda fit: fit.unmixing
+
+
+def refining_job(coords: np.ndarray, X: np.ndarray) -> Job:
+    return partial(sb.jd_sbss, coords, X, refine=True), lambda fit: fit.unmixing
+
+
+def predicting_job(coords: np.ndarray, X: np.ndarray, at: np.ndarray) -> Job:
+    return partial(given_field(coords, X).predict, at), lambda found: (found.mean, found.std)
+
+
+def simulating_job(coords: np.ndarray, X: np.ndarray, at: np.ndarray) -> Job:
+    call = partial(given_field(coords, X).simulate, at, 10, random_state=0)
+    return call, lambda drawn: drawn.std(axis=0).mean(axis=0)
+
+
+def filling_job(coords: np.ndarray, X: np.ndarray) -> Job:
+    call = partial(sb.fit_field, coords, X, nan_policy="partial")
+    return call, lambda field: field.predict(coords).mean
+
+
+def measure() -> None:
+    """Run the job that standard input names, in a fresh process of either release (Linux only)."""
+    name, inputs, repeat = pickle.load(sys.stdin.buffer)
+    warnings.simplefilter("ignore", sb.SBSSWarning)
+    sb.jd_sbss(*uniform_survey(200, 2), refine=True)  # imports are not timed
+    call, answer = globals()[name](*inputs)
+    before = resident_bytes("VmRSS")
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    seconds, result = timed(call, repeat=repeat, n_threads=THREADS)
+    peak = resident_bytes("VmHWM") - before
+    pickle.dump((seconds, peak, np.asarray(answer(result)).tolist()), sys.stdout.buffer)
+
+
+def compare(
+    name: str,
+    job: Callable[..., Job],
+    inputs: tuple[Any, ...],
+    judge: Callable[[np.ndarray, np.ndarray], str],
+    repeat: int = 1,
+    rounds: int = 1,
+) -> None:
+    """Time the releases in turns, and print a row. `judge` sees their answer and ours."""
+    request = pickle.dumps((job.__name__, inputs, size(repeat, 1)))
+    code = f"import sys; sys.path[0] = {str(Path(__file__).parent)!r}; import release"
+
+    def measured(python: str) -> tuple[float, int, Any]:
+        command = [python, "-c", code + "; release.measure()"]
+        return pickle.loads(subprocess.check_output(command, input=request))
+
+    pythons = (options.against or sys.executable, sys.executable)
+    runs = [[measured(python) for python in pythons] for _ in range(size(rounds, 1))]
+    theirs, ours = (min(each) for each in zip(*runs, strict=True))
+    megabytes = (f"{each[1] / 1e6:.0f}" for each in (theirs, ours))
+    verdict = judge(np.array(theirs[2]), np.array(ours[2]))
+    row(name, theirs[0], ours[0], f"{theirs[0] / ours[0]:.2f}", *megabytes, verdict)
+
+
+def start(title: str) -> None:
+    if not (options.against or options.quick):
+        raise Skip("name the other release's interpreter with --against")
+    header(title, "theirs, s", "ours, s", "gain", "their MB", "our MB", "answers")
+
+
+def equal(theirs: np.ndarray, ours: np.ndarray, tol: float = 1e-7) -> str:
+    check(ours, theirs, tol)
+    return f"equal to {tol:g}"
+
+
+def plain() -> None:
+    start("jd_sbss")
+    cases = [(300, 6, 500), (300, None, 500), (1_000_000, 6, 7)]
+    for n, radius, repeat in size(cases, cases[:1]):
+        name = f"n = {n:,}, " + (f"radius {radius}" if radius else '"auto"')
+        compare(name, plain_job, (*uniform_survey(n), radius), equal, repeat, rounds=3)
+
+
+def refine() -> None:
+    def errors(n: int, mixing: np.ndarray, *unmixings: np.ndarray) -> str:
+        return "n MDI² {:.1f}, {:.1f}".format(*(n * sb.mdi(W, mixing) ** 2 for W in unmixings))
+
+    start("refine=True")
+    for n, p, times in size([(2000, 8, 3), (1_000_000, 10, 1)], [(300, 2, 1)]):
+        for tails in size(("Gaussian", "heavy"), ("heavy",)):
+            *survey, mixing = matern_survey(n, p, heavy=tails == "heavy")
+            name, judge = f"n = {n:,}, p = {p}, {tails}", partial(errors, n, mixing)
+            compare(name, refining_job, survey, judge, times, rounds=times)
+    if not options.quick:
+        compare("moss", refining_job, moss(), lambda *_: "the truth is unknown", 2, rounds=2)
+
+
+def maps() -> None:
+    start("given models, p = 10")
+    n = size(10_000, 100)
+    scattered = np.random.default_rng(5).uniform(0, n**0.5, (n, 2))
+    cases = [("a grid of 16 nodes", nodes(n, 16 * n), 2), ("a scattered target", scattered, 5)]
+    for name, at, repeat in size(cases, cases[:1]):
+        inputs = (*uniform_survey(n), at)
+        compare(f"predict {name} for each of {n:,}", predicting_job, inputs, equal, repeat, 2)
+    n = size(200_000, 300)
+    spreads = partial(equal, tol=size(0.01, 0.2))
+    compare(f"simulate 10 of {n:,}", simulating_job, (*uniform_survey(n), nodes(n, n)), spreads)
+
+
+def gaps() -> None:
+    start('nan_policy="partial"')
+    n, p = size((300, 20), (100, 2))
+    coords, truth, _ = matern_survey(n, p)
+    X = with_gaps(truth, truth.size // 5)
+
+    def errors(*means: np.ndarray) -> str:
+        scaled = [((mean - truth) / truth.std(axis=0))[np.isnan(X)] for mean in means]
+        return "RMSE / SD {:.3f}, {:.3f}".format(*np.sqrt(np.mean(np.square(scaled), axis=1)))
+
+    compare(f"{n} x {p}, a fifth missing", filling_job, (coords, X), errors)
+
+
+if __name__ == "__main__":
+    run(__doc__, plain, refine, maps, gaps)
