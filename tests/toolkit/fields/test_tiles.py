@@ -28,7 +28,8 @@ def test_every_node_of_a_map_solves_its_own_system(d, count, side):
 def test_a_map_has_the_same_bits_on_any_number_of_threads():
     (coords, X), at = waves(300, 2), lattice(60, 60) / 4
     one, three = (
-        sb.ordinary_kriging(coords, X, at, [sb.Matern(1, 2, 1, 0.1)] * 2, n_threads=k) for k in (1, 3)
+        sb.ordinary_kriging(coords, X, at, [sb.Matern(1, 2, 1, 0.1)] * 2, n_threads=k)
+        for k in (1, 3)
     )
     assert np.array_equal(one, three)
 
