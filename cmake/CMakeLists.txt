@@ -72,6 +72,11 @@ function(add_core name)
     set(exports "${CMAKE_CURRENT_BINARY_DIR}/${name}.map")
     file(CONFIGURE OUTPUT "${exports}" CONTENT "{ global: PyInit_${name}; local: *; };")
     target_link_options(${name} PRIVATE "LINKER:--version-script=${exports}")
+    if(CMAKE_CXX_COMPILER_ID MATCHES "Clang" AND "gcc_s" IN_LIST CMAKE_CXX_IMPLICIT_LINK_LIBRARIES)
+      # glibc ends a thread with GCC's unwinder (see gil.hpp), and libc++ brings one of its own. The
+      # two cannot be mixed, so GCC's must be found first.
+      target_link_options(${name} PRIVATE "SHELL:-Wl,--push-state,--no-as-needed -lgcc_s -Wl,--pop-state")
+    endif()
   endif()
   install(TARGETS ${name} LIBRARY DESTINATION spbss_ext)
 endfunction()
