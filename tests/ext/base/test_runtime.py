@@ -135,6 +135,8 @@ def test_small_fits_start_no_thread_and_large_ones_share_a_team():
         small, large = waves(500), waves(100_000)
         def threads():
             return set(os.listdir("/proc/self/task"))
+        import threading  # the thread sanitizer starts a thread of its own with the first
+        threading.Thread(target=threading.Event().wait, daemon=True).start()
         before = threads()
         sb.jd_sbss(*small, "rings:0,1,2", n_threads=3)
         print(threads() == before)
