@@ -15,6 +15,11 @@ Patch patch_of(const ArrayOf<Id>& columns, const ArrayOf<Id>& others, Size n_row
     return patch;
 }
 
+// Returns the work for one source: filtering, and then a few passes that find its scales.
+Size work_on(const Patch& patch) {
+    return patch.columns.rows * (patch.columns.columns + 3 * patch.others.columns);
+}
+
 std::vector<Input> filters_of(const std::vector<Array>& weights, const Patch& patch, Size count) {
     require(static_cast<Size>(weights.size()) == count, "one filter for each source");
     std::vector<Input> filters;
@@ -53,7 +58,7 @@ Array costs_of_distributions(const Array& sources, const ArrayOf<Id>& columns,
     require(marks.rows == values.rows, "one row of marks for each source");
     Array costs({marks.rows, marks.columns});
     const Output out = output(costs);
-    run(threads_for(values.rows * columns.size(), threads), py::none(),
+    run(threads_for(values.rows * work_on(patch), threads), py::none(),
         [&](Job& job) { distribution_costs(patch, weights, values, candidates, marks, out, job); });
     return costs;
 }
@@ -73,7 +78,7 @@ py::tuple sum_equations(const Array& values, const ArrayOf<Id>& columns, const A
         costs({r, Size{2}});
     const EquationSums out{output(block_sums), output(curvature), output(found), output(costs)};
     const std::int64_t* const blocks = starts.data();
-    run(threads_for(r * columns.size(), threads), py::none(), [&](Job& job) {
+    run(threads_for(r * work_on(patch), threads), py::none(), [&](Job& job) {
         likelihood_equations(patch, sources, blocks, observed, given.data ? &given : nullptr, out,
                              job);
     });

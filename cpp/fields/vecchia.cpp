@@ -55,23 +55,28 @@ ModelSet tabulated(const ConditioningSets& sites, const std::vector<Covariance>&
     const Size n = sites.neighbors.rows;
     if (n > targets_for_each_model * static_cast<Size>(models.size()))
         return {models, {least, most}, job};
-    LocalSystems systems(sites.neighbors.columns, sites.points.columns);
-    const Vec zero = Vec::all(0), beyond = Vec::all(most);
-    Vec lows = beyond, highs = Vec::all(least);
-    for (Size k = 0; k < n; k += lanes) {
-        set_up_systems(sites, k, n, systems);
-        const Input squared = systems.squared_distances();
-        for (Size i = 0; i < squared.columns; i += lanes) {
-            const Vec x = Vec::load(squared.data + i); // 0 for twins, and huge past a short list
-            lows = min(x + where_at_most(x, zero, beyond), lows);
-            highs = max(where_at_most(x, beyond, x), highs);
+    const Size tasks = n / (4 * task_size) + 1;
+    std::vector<double> low(tasks * lanes), high(tasks * lanes);
+    job.for_each(tasks, [&](Size task, int) {
+        LocalSystems systems(sites.neighbors.columns, sites.points.columns);
+        const Vec zero = Vec::all(0), beyond = Vec::all(most);
+        Vec lows = beyond, highs = Vec::all(least);
+        for (Size k = n * task / tasks, end = n * (task + 1) / tasks; k < end; k += lanes) {
+            set_up_systems(sites, k, end, systems);
+            const Input squared = systems.squared_distances();
+            for (Size i = 0; i < squared.columns; i += lanes) {
+                const Vec x = Vec::load(squared.data + i); // 0 for twins, huge past a short list
+                lows = min(x + where_at_most(x, zero, beyond), lows);
+                highs = max(where_at_most(x, beyond, x), highs);
+            }
         }
-    }
-    double low[lanes], high[lanes];
-    lows.store(low);
-    highs.store(high);
+        lows.store(&low[task * lanes]);
+        highs.store(&high[task * lanes]);
+    });
     return {
-        models, {*std::min_element(low, low + lanes), *std::max_element(high, high + lanes)}, job};
+        models,
+        {*std::min_element(low.begin(), low.end()), *std::max_element(high.begin(), high.end())},
+        job};
 }
 
 // For the targets begin..end, calls use(k, bundle, factors). The factors are a vector for each

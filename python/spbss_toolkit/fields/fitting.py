@@ -33,10 +33,12 @@ class AnisotropySelection:
     between them, and one ellipsoid for all columns is tried too.
     """
 
-    def __init__(self, likelihood: Likelihood, lines: BetweenLineLikelihood | None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, lines: BetweenLineLikelihood | None, starts: Thetas
+    ) -> None:
         self.likelihood, self.lines = likelihood, lines
         self.penalty = math.log(likelihood.n) / 2  # of one parameter
-        self._last: Thetas = {}
+        self.starts = starts  # the last ellipsoids that were fitted
 
     def improve(self, fits: Fits, values: Array) -> Fits:
         """Return the isotropic fits, with anisotropic ones in their place where they are better."""
@@ -89,23 +91,26 @@ class AnisotropySelection:
         """Return the fits of the columns for which an ellipsoid of their own earns its penalty.
 
         A score test saves time: only columns whose predicted gain, g' inv(I) g / 2, is a good part
-        of the penalty are fitted.
+        of the penalty are fitted. The longer the step inv(I) g, the less sure that prediction is.
         """
         penalty, starts = (count - N_ISOTROPIC) * self.penalty, {}
         profiles = self.likelihood.anisotropy_derivatives(fits, values, count)
         for j, (gradient, information) in profiles.items():
-            predicted_gain = (
-                gradient @ np.linalg.solve(information + np.eye(len(gradient)), gradient) / 2
-            )
-            if predicted_gain / fits[j].inflation > penalty / 3:
-                starts[j] = self._last.get(j, fits[j].theta)
+            step = np.linalg.solve(information + np.eye(len(gradient)), gradient)
+            allowance = min(3.0, 1.25 + 2 * math.hypot(*step))
+            if allowance * (gradient @ step) / 2 / fits[j].inflation > penalty:
+                starts[j] = self.starts.get(j, fits[j].theta)
         free = self.likelihood.maximised(starts, values, count)
-        self._last = {j: fit.theta for j, fit in free.items()}
+        self.starts = {j: fit.theta for j, fit in free.items()}
         return {j: fit for j, fit in free.items() if self._gain({j: fit}, fits) > penalty}
 
 
 class ModelFitter:
-    """Fits one model to each column. A later call starts from the models of the one before."""
+    """Fits one model to each column, to within `tol` in log-likelihood.
+
+    A call starts from the models of the one before, and the first from those of any `previous`
+    fitter.
+    """
 
     def __init__(
         self,
@@ -115,12 +120,15 @@ class ModelFitter:
         anisotropy: bool = True,
         lines: BetweenLineLikelihood | None = None,
         n_covariates: int = 0,
+        previous: "ModelFitter | None" = None,
     ) -> None:
-        self.sites, self.tol = sites, tol
         self.likelihood = Likelihood(sites, tol, n_covariates)
         directional = anisotropy and self.likelihood.bounds.shape[1] > N_ISOTROPIC
-        self.selection = AnisotropySelection(self.likelihood, lines) if directional else None
-        self._last: Thetas = {}
+        ellipsoids = previous.selection.starts if previous and previous.selection else {}
+        self.selection: AnisotropySelection | None = (
+            AnisotropySelection(self.likelihood, lines, ellipsoids) if directional else None
+        )
+        self._last: Thetas = dict(previous._last) if previous else {}
 
     def fit(self, values: Array, progress: Callable[[float], None] | None = None) -> list[Matern]:
         """Fit columns of about unit variance, whose rows follow the ordering.

@@ -20,12 +20,13 @@ from spbss_ext._base.types import Array, Integers
 from spbss_ext._sites import Sites
 
 from .anisotropy import from_parameters, parameter_count, to_parameters
-from .matern import Matern, stretch_of
+from .matern import Matern, stretch_of, unchecked
 from .scoring import Trials, derivatives, difference_points, maximise
 from .vecchia import ConditioningSets
 
 MAX_BATCH_COLUMNS, MAX_BATCH_CELLS = 32, 100_000  # that are fitted together
 MAX_REMEMBERED_COLUMNS = 64  # whose fits keep their trials, which take much memory
+START_TARGETS = 500  # are enough to choose among the models of a coarse grid
 N_ISOTROPIC = 3  # parameters; those of anisotropy follow
 MAX_STRETCH = 3.5  # of each of those: a ratio of about 100
 
@@ -35,8 +36,14 @@ def model_at(theta: Array) -> Matern:
     parameters = theta.tolist()
     shape, scale, nugget = map(math.exp, parameters[:N_ISOTROPIC])
     factor, ratios, angles = from_parameters(tuple(parameters[N_ISOTROPIC:]))
-    major_range = factor * scale / math.sqrt(shape)
-    return Matern(shape, major_range, 1.0, nugget, ratios=ratios, angles=angles)
+    return unchecked(
+        shape=shape,
+        range=factor * scale / math.sqrt(shape),
+        partial_sill=1.0,
+        nugget=nugget,
+        ratios=ratios,
+        angles=angles,
+    )
 
 
 def parameters_of(model: Matern, d: int) -> Array:
@@ -166,7 +173,8 @@ class Likelihood:
         scales = np.geomspace(self.spacing, min(self.extent / 2, 100 * self.spacing), 4)
         grid = np.log(list(itertools.product((0.5, 2.5), scales, (1e-3, 0.1, 1.5))))
         grid = np.pad(grid, ((0, 0), (0, self.bounds.shape[1] - N_ISOTROPIC)))
-        errors, logs = self._residuals(grid, values, np.tile(columns, (len(grid), 1)))
+        sample = Likelihood(self.sites.thinned(START_TARGETS), self.tol, self.n_covariates)
+        errors, logs = sample._residuals(grid, values, np.tile(columns, (len(grid), 1)))
         costs = np.einsum("mci,mci->mc", errors, errors) * np.exp(
             2 * logs.mean(axis=1, keepdims=True)
         )

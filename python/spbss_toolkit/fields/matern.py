@@ -110,6 +110,13 @@ class _FieldsInUse:
 Matern.__dataclass_fields__ = _FieldsInUse(Matern.__dataclass_fields__)  # type: ignore[assignment]
 
 
+def unchecked(**fields: Any) -> Matern:
+    """Make a model from all its fields, without the checks that would slow a search down."""
+    model = object.__new__(Matern)
+    vars(model).update(fields)
+    return model
+
+
 def anisotropy_text(model: Matern) -> str:
     """Return the ratios and angles for a table, or nothing for an isotropic model."""
     if not (model.ratios and model.angles):

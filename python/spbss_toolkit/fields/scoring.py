@@ -3,6 +3,9 @@
 Scoring is Newton's method with the Fisher information I in place of the Hessian. I needs only first
 derivatives and is never indefinite. For the gradient g of minus the log-likelihood, a step is
 -inv(I + damping) g, damped as in the method of Levenberg and Marquardt.
+
+A covariance is linear in the nugget, so the likelihood is far nearer a quadratic in the nugget than
+in its logarithm. A step s therefore multiplies the nugget by 1 + s, and not by exp(s).
 """
 
 from collections.abc import Callable
@@ -11,10 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from spbss_ext._base.types import Array, Integers
+from spbss_ext._base.types import Array, Integers, Mask
 
 DIFFERENCE_STEP = 1e-3  # a smaller one would measure the rounding error of smooth models
 MAX_STEPS = 60
+NUGGET = 2  # the place of its logarithm among the parameters
+MAX_FALL = 0.95  # the share of a nugget that one step may take away
 DAMPINGS = np.geomspace(1e-12, 1e12, 121)  # of the greatest curvature
 
 
@@ -74,13 +79,36 @@ def _predicted_gains(steps: Array, gradients: Array, informations: Array) -> Arr
     return -np.sum(steps * (gradients + (informations @ steps[:, :, None])[:, :, 0] / 2), axis=1)
 
 
-def _least_damped_steps(gradients: Array, informations: Array, radii: Array) -> Array:
+def _least_damped_steps(gradients: Array, informations: Array, radii: Array, free: Mask) -> Array:
     """Return the scoring steps, damped just enough to lie within the trust regions."""
-    eigenvalues, eigenvectors = np.linalg.eigh(informations)
+    gradients = gradients * free
+    eigenvalues, eigenvectors = np.linalg.eigh(informations * free[:, None] * free[:, :, None])
     sizes = np.abs(eigenvalues)[:, None]
     dampings = (sizes[:, :, -1:] + 1) * DAMPINGS[:, None]
     steps = -(gradients[:, None] @ eigenvectors / (sizes + dampings)) @ eigenvectors.swapaxes(1, 2)
-    return steps[np.arange(len(steps)), np.argmax(np.sum(steps**2, 2) <= radii[:, None] ** 2, 1)]
+    least = np.argmax(np.sum(steps**2, 2) <= radii[:, None] ** 2, 1)
+    return np.asarray(steps[np.arange(len(steps)), least] * free)
+
+
+def _steps(gradients: Array, informations: Array, radii: Array, free: Mask) -> Array:
+    """Return steps in the `free` parameters. Where a nugget would vanish, the others make up."""
+    steps = _least_damped_steps(gradients, informations, radii, free)
+    if (falling := steps[:, NUGGET] < -MAX_FALL).any():
+        falls = np.zeros_like(steps)
+        falls[falling, NUGGET] = -MAX_FALL
+        gradients = gradients + (informations @ falls[:, :, None])[:, :, 0]
+        return falls + _least_damped_steps(gradients, informations, radii, free & (falls == 0))
+    return steps
+
+
+def _moved(thetas: Array, steps: Array, bounds: Array) -> tuple[Array, Array]:
+    """Return where the steps lead within the bounds, and the steps that reach those points."""
+    changes = steps.copy()
+    changes[:, NUGGET] = np.log1p(steps[:, NUGGET])
+    moved = np.clip(thetas + changes, *bounds)
+    taken = moved - thetas
+    taken[:, NUGGET] = np.expm1(taken[:, NUGGET])
+    return moved, taken
 
 
 def maximise(
@@ -101,11 +129,10 @@ def maximise(
         current, g, information = thetas[active, :count], gradients[active], informations[active]
         # A parameter at a bound stays there if the gradient pushes it outward.
         free = np.where(g > 0, current > bounds[0], current < bounds[1])
-        among_free = information * free[:, None] * free[:, :, None]
-        steps = _least_damped_steps(g * free, among_free, radii[active]) * free
-        moved = np.clip(current + steps, *bounds)
+        steps = _steps(g, information, radii[active], free)
+        moved, taken = _moved(current, steps, bounds)
         going = (costs[active] > 0) & (_predicted_gains(steps, g, information) >= tol)
-        predicted = _predicted_gains(moved - current, g, information)[going]
+        predicted = _predicted_gains(taken, g, information)[going]
         if len(active := active[going]) == 0:
             break
         proposals = np.hstack([moved[going], thetas[active, count:]])

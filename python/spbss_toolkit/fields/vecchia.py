@@ -189,6 +189,14 @@ class ConditioningSets:
         points = np.take(self.ordering.points, rows, axis=0)
         return rows, points, places[:, -1].copy(), places[:, :-1].copy()
 
+    def thinned(self, count: int) -> "ConditioningSets":
+        """Keep an even sample of at least `count` targets, or all of an exact likelihood."""
+        if self.neighbors is None or (step := len(self.targets) // count) < 2:
+            return self
+        return ConditioningSets(
+            self.ordering, self.targets[::step].copy(), self.neighbors[::step].copy()
+        )
+
     def calls(
         self, models: Sequence[Matern], values: Array | None = None
     ) -> Iterator[tuple[list[int], dict[str, Any]]]:

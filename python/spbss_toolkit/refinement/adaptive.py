@@ -30,7 +30,7 @@ from .newton import Solution, newton_step, normalised, separable
 # is not Gaussian gets an intrinsic filter, unless the plain one is better by this much for a site.
 INTRINSIC_MARGIN = 0.02
 SPARSE = Distribution(Student(4), 0.85)
-MAX_STEPS, START_STEPS = 200, 40
+MAX_STEPS, ROUGH_STEPS = 200, 40
 PRIOR_PER_SOURCE = 2.0
 MIN_GAIN = 0.01  # a step's gain in log-likelihood
 START_BLOCKS = 200
@@ -207,13 +207,16 @@ def descend(
     B: Array,
     *,
     anchor: Array | None = None,
-    max_steps: int = MAX_STEPS,
+    rough: bool = False,
 ) -> Solution:
     """Solve the equations for whitened rows from B on, under a prior about the `anchor` if any.
 
-    Each step lowers the cost at the present local scales, which are then measured again.
+    Each step lowers the cost at the present local scales, which are then measured again. A `rough`
+    solution is only a candidate. Those are compared with a margin of 1 for each entry of B, so it
+    may stop that much sooner.
     """
     n, origin = patch.n, np.zeros(len(B))
+    min_gain = MIN_GAIN * (len(B) * (len(B) - 1) if rough else 1)
     weight, centre = (0.0, B) if anchor is None else (prior_weight(len(B)), anchor)
 
     def equations(B: Array, scales: Array | None = None) -> Equations:
@@ -223,7 +226,7 @@ def descend(
         return float(-n * np.linalg.slogdet(B)[1] - weight * np.sum(normalised(B) * centre))
 
     current, separated = equations(B), np.zeros(B.shape, bool)
-    for count in range(max_steps):
+    for count in range(ROUGH_STEPS if rough else MAX_STEPS):
         if count % 5 == 0:
             curvature = current.curvature / n
             separated |= separable(curvature, n)
@@ -237,7 +240,7 @@ def descend(
             if (gain := before - after.cost_at_given_scales - other_costs(trial)) > 0:
                 B, current = trial / lengths, after
                 break
-        if gain < MIN_GAIN:
+        if gain < min_gain:
             return Solution(B, separated)
     return Solution(B, separated, converged=False)
 
@@ -260,7 +263,7 @@ def step_on_all(
         return np.array([equations.sums, equations.curvature])
 
     n = len(white)
-    gradient, curvature = sum_over_patches(ordering, PATCH_SITES, term) / n
+    gradient, curvature = sum_over_patches(ordering, PATCH_SITES // 2, term) / n
     curvature = np.maximum(curvature, 1e-3)
     separated = separable(curvature, n)
     step = newton_step(gradient - start.bias, curvature, separated, n)
@@ -277,4 +280,5 @@ def sparse_start(patch: Patch, white: Array, filter_model: FilterModel) -> Array
     local = np.array([block.T @ block for block in np.array_split(rows, count)])
     rotation = diagonalize(local, Stopping(1e-3, 50), Runtime(1), quiet=True).rotation
     choices = [SourceModel(filter_model, SPARSE)] * len(forward)
-    return descend(patch, choices, white, normalised(rotation @ forward), max_steps=START_STEPS).B
+    start = normalised(rotation @ forward)
+    return descend(patch.prefiltered(filter_model), choices, innovations, start, rough=True).B

@@ -5,6 +5,7 @@ for the site itself, all over the kriging standard deviation. That is Vecchia's 
 inverse Cholesky factor of the covariance matrix.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -88,6 +89,13 @@ class Patch:
         """Filter each column of values on the `rows`."""
         weights = self.filters([filter_model])[0].weights
         return core.predict_from_neighbors(values, self.columns, weights)
+
+    def prefiltered(self, filter_model: FilterModel) -> "Patch":
+        """Return this patch for values that are innovations already, under this one filter."""
+        other = copy.copy(self)
+        other.columns = np.arange(self.n, dtype=np.uint32)[:, None]
+        other._filters = {filter_model: Filter(np.ones((self.n, 1)), 0.0)}
+        return other
 
     @cached_property
     def _others(self) -> Ids:

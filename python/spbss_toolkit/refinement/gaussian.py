@@ -19,6 +19,7 @@ from .filters import FILTER_NEIGHBORS
 from .newton import MIN_INFORMATION, newton_step, normalised, separable
 
 MODEL_TARGETS = 3000
+MODEL_TOL = 0.05  # in log-likelihood
 MAX_STEPS = 300
 MAX_MIXTURES = 6  # each costs four more models
 
@@ -29,7 +30,8 @@ class GaussianRounds:
     def __init__(self, ordering: Ordering, white: Array) -> None:
         self.ordering = ordering
         self.white = white
-        self.fitter = ModelFitter(ordering.conditioning(FILTER_NEIGHBORS, MODEL_TARGETS), tol=0.05)
+        self._model_sites = ordering.conditioning(FILTER_NEIGHBORS, MODEL_TARGETS)
+        self._fitter: ModelFitter | None = None
         self.models: list[Matern] = []
         self.inseparable = np.zeros((white.shape[1],) * 2, bool)
         self.converged = True  # whether the last round solved its equations
@@ -43,12 +45,13 @@ class GaussianRounds:
         return self.ordering.conditioning(FILTER_NEIGHBORS)
 
     def fit(self, B: Array) -> list[Matern]:
-        self.models = self.fitter.fit(self._sources(B))
+        self._fitter = ModelFitter(self._model_sites, MODEL_TOL, previous=self._fitter)
+        self.models = self._fitter.fit(self._sources(B))
         return self.models
 
     def forget_models(self) -> None:
         """Start the next fit afresh, because it is of other sources."""
-        self.fitter = ModelFitter(self.fitter.sites, self.fitter.tol)
+        self._fitter = None
 
     def improve(self, B: Array, whole: tuple[Ordering, Array] | None = None) -> Array:
         """Fit the models and solve the equations, on all of the `whole` if this is a sample."""
@@ -71,7 +74,7 @@ class GaussianRounds:
         pairs = np.argwhere(np.triu(self.inseparable, 1) & spatial & spatial[:, None])
         if len(pairs) == 0:
             return B
-        sites, sources = self.fitter.sites, self._sources(B)
+        sites, sources = self._model_sites, self._sources(B)
         forms = sites.quadratic_forms(self.models, sources)
         rotations, evidence = [], []
         for pair in pairs:
@@ -99,8 +102,8 @@ class GaussianRounds:
 
     def _costs(self, twos: list[Array], rotations: list[Array]) -> list[float]:
         """Return minus the log-likelihood of each two sources, after a round of their own."""
-        sites, sources = self.fitter.sites, np.hstack(twos)
-        n, models = len(sites.targets), ModelFitter(sites, self.fitter.tol).fit(sources)
+        sites, sources = self._model_sites, np.hstack(twos)
+        n, models = len(sites.targets), ModelFitter(sites, MODEL_TOL).fit(sources)
         deviations = sites.innovations(models, sources, np.zeros((len(models), 1), np.int64))[1]
         costs = np.log(deviations).reshape(len(twos), -1).sum(axis=1).tolist()
         for i, (two, rotation) in enumerate(zip(twos, rotations, strict=True)):

@@ -3,6 +3,7 @@
 The winner's equations are then solved, with an allowance for noise if the data show any.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,6 @@ from ..fields.fitting import ModelFitter
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering
 from .adaptive import (
-    START_STEPS,
     Equations,
     SourceModel,
     choose_source_models,
@@ -32,7 +32,7 @@ from .adaptive import (
 from .block_means import block_means, is_swamped
 from .distributions import EVIDENCE
 from .filters import FILTER_NEIGHBORS, PATCH_SITES, FilterModel, Patch
-from .gaussian import GaussianRounds
+from .gaussian import MODEL_TOL, GaussianRounds
 from .newton import Solution, newton_step, normalised, separable
 from .noise import solve_with_noise
 from .outliers import can_adapt
@@ -114,10 +114,10 @@ class LikelihoodSearch:
         progress(0.3)
         enough_rows, best = can_adapt(*self.white.shape), None
         if adapt and enough_rows:
-            patch, models = self._choice_patch, self.gaussian.models
+            patch, rounds = self._choice_patch, copy.copy(self.gaussian)
             best = self._best_candidate(B)
             progress(0.6)
-            wrong = self._wrong_cells(B, models, best.cost(patch.n) if best else np.inf)
+            wrong = self._wrong_cells(B, rounds, best.cost(patch.n) if best else np.inf)
             if wrong is not None:
                 return wrong
 
@@ -126,8 +126,8 @@ class LikelihoodSearch:
             solution = Solution(B, ~self.gaussian.inseparable, self.gaussian.converged)
             choices, anchor = gaussian_source_models(self.gaussian.models), B
         else:
-            patch, choices, anchor = self._full_patch, best.choices, best.anchor
-            solution = descend(patch, choices, self.white[patch.rows], best.B, anchor=anchor)
+            choices, anchor, white = best.choices, best.anchor, self.white[self._full_patch.rows]
+            solution = descend(self._full_patch, choices, white, best.B, anchor=anchor)
         self.noiseless = solution.B
         if noise and enough_rows:
             swamped = is_swamped(self._full_patch, self.gaussian.models)
@@ -147,12 +147,15 @@ class LikelihoodSearch:
         choices = choose_source_models(patch, B @ self.white[patch.rows].T, models, self._rough)
         return _Candidate(B, choices, anchor)
 
-    def _wrong_cells(self, B: Array, models: list[Matern], rival: float) -> Mask | None:
-        """Return the rows with a wrong cell, if that hypothesis costs less than the rival."""
+    def _wrong_cells(self, B: Array, rounds: GaussianRounds, rival: float) -> Mask | None:
+        """Return the rows with a wrong cell, if that hypothesis costs less than the rival.
+
+        The `rounds` that led to B go on, with the cells corrected.
+        """
         if self.cells is None or len(self.cells) > MAX_CELLS:
             return None
         patch, corrector = self._choice_patch, CellCorrector(self.ordering, self.cells, self.white)
-        rounds = GaussianRounds(self.ordering, corrector.white)
+        rounds.white, models = corrector.white, rounds.models
 
         def total_cost(B: Array, models: list[Matern]) -> float:
             fields = gaussian_cost(patch, B @ corrector.white[patch.rows].T, models)
@@ -187,7 +190,7 @@ class LikelihoodSearch:
             choices = [with_light_tails(patch, choice, source) for choice, source in pairs]
             if all(choice.distribution.is_gaussian for choice in choices):
                 return start
-            solution = descend(patch, choices, white, B, anchor=B, max_steps=START_STEPS)
+            solution = descend(patch, choices, white, B, anchor=B, rough=True)
             return replace(self._candidate(solution.B, models, B), separated=solution.separated)
 
         models = self.gaussian.models
@@ -251,7 +254,7 @@ class LikelihoodSearch:
             patch, sources = Patch.sample(ordering, CHOICE_SITES), means @ B.T
             sources /= sources.std(axis=0)
             sites = ordering.conditioning(FILTER_NEIGHBORS, QUICK_TARGETS)
-            models = ModelFitter(sites, self.gaussian.fitter.tol, anisotropy=False).fit(sources)
+            models = ModelFitter(sites, MODEL_TOL, anisotropy=False).fit(sources)
             choices, sources = gaussian_source_models(models), sources[patch.rows]
             if adapt:
                 choices = choose_source_models(patch, sources.T, models, self._rough)
@@ -294,6 +297,7 @@ class LikelihoodSearch:
         """Go on from the solution for the sample to that for all the rows."""
         if self.whole[0] is self.ordering:
             return solution
+        vars(self).pop("_full_patch", None)  # its filters would add to the peak of memory
         for _ in range(MAX_PASSES):
             last, solution = solution, step_on_all(self.whole[0], choices, self.whole[1], solution)
             if np.abs(solution.B - last.B).max() < SMALL_STEP:
