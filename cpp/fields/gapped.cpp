@@ -396,6 +396,9 @@ void cokrige(const Samples& samples, const MixingModel& mixing_model, Input at,
 void gapped_likelihood(const Samples& samples, const MixingModel& mixing_model,
                        const Trials& trials, const SiteLists& blocks, const LikelihoodTerms& out,
                        Job& job) {
+    // The GNU allocator keeps up to twice the largest buffer that was freed, and returns the rest
+    // to the system. Without this untouched one, each block would pay for fresh pages.
+    deallocate(allocate(std::size_t{16} << 20));
     job.for_each(blocks.count, [&](Size b, int) {
         const GappedSystem system(samples, mixing_model, blocks.begin(b), blocks.end(b),
                                   GappedSystem::Purpose::likelihood, job);

@@ -42,8 +42,8 @@ SAMPLE_CELLS, SAMPLE_SITES = 80_000, (2000, 16_000)
 PAIR_SUPPORT = 200  # cells of each variable that the sample should hold beside each other
 RIDGE = 0.01  # rows' worth of independent variables, which keep a thin overlap from being exact
 DIFFERENCE_STEP = 1e-4
-MAX_ROUNDS, STEPS_PER_ROUND = 12, 40
-MIN_ROUND_GAIN = 0.2  # in log-likelihood
+ROUND_STEPS = (*range(5, 40, 2), 40, 40)  # at first the curvatures change quickly
+MIN_STEP_GAIN, MIN_STEP_GAIN_PER_PARAMETER = 0.005, 0.00025  # in log-likelihood
 START_BOUNDS = np.log([[0.3, 1e-300, 1e-2], [2.5, 1e300, 10]])  # beyond, the gradient vanishes
 
 
@@ -220,9 +220,8 @@ class GappedLikelihood:
         The cost includes a ridge penalty, RIDGE / 2 * sum_s |w_s|^2 / variance_s.
         """
         W, (owners, which) = at.unmixing, np.nonzero(at.free)
-        trials = list(
-            map(model_at, at.thetas[owners] + DIFFERENCE_STEP * np.eye(at.free.shape[1])[which])
-        )
+        steps = DIFFERENCE_STEP * np.eye(at.free.shape[1])[which]
+        trials = [model_at(theta) for theta in at.thetas[owners] + steps]
         sums = self._block_sums(W, at.means, at.models, trials, owners)
         ridge = RIDGE / (1 + np.exp(at.thetas[:, N_ISOTROPIC - 1]))  # over each source's variance
         squares = np.sum(W**2, axis=1)
@@ -246,12 +245,9 @@ class GappedLikelihood:
         K = np.array([matrix(theta) for theta in at.thetas])
         P = np.linalg.inv(K)
         by_theta, growth = np.zeros((2, *at.free.shape))
+        steps = DIFFERENCE_STEP * np.eye(at.free.shape[1])
         for s, k in np.argwhere(at.free):
-            change = (
-                P[s]
-                @ (matrix(at.thetas[s] + DIFFERENCE_STEP * np.eye(at.free.shape[1])[k]) - K[s])
-                / DIFFERENCE_STEP
-            )
+            change = P[s] @ (matrix(at.thetas[s] + steps[k]) - K[s]) / DIFFERENCE_STEP
             growth[s, k] = np.trace(change) / (2 * m)
             by_theta[s, k] = np.sum(change * change.T) / 2 - 2 * m * growth[s, k] ** 2
         relative = np.einsum("sij,tij->st", P, K) + m * np.eye(len(K))
@@ -262,7 +258,7 @@ class GappedLikelihood:
             growth=growth,
         )
 
-    def _round(self, origin: GappedEstimate) -> GappedEstimate:
+    def _round(self, origin: GappedEstimate, n_steps: int) -> GappedEstimate:
         """Run L-BFGS-B for a limited number of steps, in coordinates that suit the origin.
 
         They are the relative change E of the unmixing, the steps in the free parameters, and the
@@ -320,21 +316,17 @@ class GappedLikelihood:
             jac=True,
             method="L-BFGS-B",
             bounds=np.c_[low / units, high / units],
-            options={
-                "maxiter": STEPS_PER_ROUND,
-                "maxcor": STEPS_PER_ROUND,
-                "gtol": 0.03,
-                "ftol": 1e-12,
-            },
+            options={"maxiter": n_steps, "maxcor": n_steps, "gtol": 0.03, "ftol": 1e-12},
         )
         return replace(unpacked(optimum.x)[0], cost=float(optimum.fun))
 
     def fit(self, estimate: GappedEstimate, progress: Callable[[float], None]) -> GappedEstimate:
         """Run rounds, each with fresh curvatures, until one gains next to nothing."""
         parameters = estimate.free.sum() + estimate.unmixing.size
-        for count in range(MAX_ROUNDS):
-            last, estimate = estimate, self._round(estimate)
-            progress(1 - 0.5 ** (count + 1))
-            if last.cost - estimate.cost < max(MIN_ROUND_GAIN, parameters / 100):
+        min_gain = max(MIN_STEP_GAIN, MIN_STEP_GAIN_PER_PARAMETER * parameters)
+        for count, n_steps in enumerate(ROUND_STEPS):
+            last, estimate = estimate, self._round(estimate, n_steps)
+            progress(1 - 0.75 ** (count + 1))
+            if last.cost - estimate.cost < min_gain * n_steps:
                 return replace(estimate, converged=True)
         return estimate
