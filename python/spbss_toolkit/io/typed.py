@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spbss_ext._base.checks import require
 from spbss_ext._base.types import Integers
 
 from . import cells
@@ -35,14 +36,17 @@ def read_as_sampled(
 ) -> "DataFrame | None":
     """Return the table, or None if the `sample` of its columns does not foretell their types."""
     types: dict[int, Any] = {}
+    usual_text, text = _text_types()
     for j, column in enumerate(sample):
         others = set(cells.unusual(column)).difference(cells.MISSING)
         if j in verbatim:
-            types[j] = _BYTES if j in identifiers and all(map(_COUNTING.fullmatch, column)) else str
+            types[j] = (
+                _BYTES if j in identifiers and all(map(_COUNTING.fullmatch, column)) else text
+            )
         elif not others and not set(column).issubset(cells.MISSING):
             types[j] = np.float64
-        elif any(cells.is_word(text) and not _NOT_TEXT.fullmatch(text) for text in others):
-            types[j] = str
+        elif any(cells.is_word(cell) and not _NOT_TEXT.fullmatch(cell) for cell in others):
+            types[j] = text
         else:
             return None
     try:
@@ -50,18 +54,31 @@ def read_as_sampled(
     except ValueError:
         return None
     for j, kind in types.items():
-        whole = None
-        if kind == _BYTES:
-            if (whole := _counting_numbers(np.asarray(frame.iloc[:, j], _BYTES))) is None:
+        if kind is _BYTES:
+            if (numbers := _counting_numbers(np.asarray(frame.iloc[:, j], _BYTES))) is None:
                 return None
+            frame.isetitem(j, numbers)
         elif kind is np.float64 and all(map(_WHOLE.fullmatch, sample[j])):
             values = frame.iloc[:, j].to_numpy()
             if (np.abs(values) >= 2**53).any():  # digits may have been lost
                 return None
-            whole = values.astype(np.int64) if (values == np.floor(values)).all() else None
-        if whole is not None:
-            frame.isetitem(j, whole)
+            if (values == np.floor(values)).all():
+                frame.isetitem(j, values.astype(np.int64))
+        elif kind is text:
+            frame.isetitem(j, frame.iloc[:, j].astype(usual_text))
     return frame
+
+
+def _text_types() -> tuple[Any, Any]:
+    """Return the type that pandas gives text, and the one to ask its parser for.
+
+    Asked for `str`, the parser makes a Python string of each cell, which holds up its threads.
+    """
+    pd = require("pandas", "cli")
+    usual = pd.Series([""]).dtype
+    if getattr(usual, "storage", None) != "pyarrow":
+        return usual, str
+    return usual, pd.ArrowDtype(require("pyarrow", "cli").large_string())
 
 
 def _counting_numbers(texts: NDArray[np.bytes_]) -> Integers | None:

@@ -42,7 +42,21 @@ def outcome(path):
         ),
         *(("count", cell) for cell in ["", "2.5", "9007199254740993", "many", "-9999"]),
         *(("Cu", cell) for cell in ["", "n.a.", "<0.5", '"1,5"', "True", "inf", "1.5,extra"]),
-        *(("rock", cell) for cell in ["", "12", '"two\nlines"']),
+        *(
+            ("rock", cell)
+            for cell in [
+                "",
+                "NA",
+                "12",
+                '"two\nlines"',
+                " gneiss",
+                "gneiss, banded",
+                '"gneiss, rich in garnet"',
+                "é" * 15,
+                "é" * 16,
+                "x" + "é" * 16,
+            ]
+        ),
     ],
 )
 def test_a_late_cell_of_another_kind(column, cell, tmp_path, monkeypatch):
@@ -50,7 +64,9 @@ def test_a_late_cell_of_another_kind(column, cell, tmp_path, monkeypatch):
         [str(i), f"{i / 4:.2f}", str(i % 9), f"{1 + i % 13 / 8:.4f}", "gneiss"] for i in range(200)
     ]
     rows[170][HEADINGS.index(column)] = cell
-    (path := tmp_path / "large.csv").write_text("\n".join(map(",".join, [HEADINGS, *rows])) + "\n")
+    (path := tmp_path / "large.csv").write_text(
+        "\n".join(map(",".join, [HEADINGS, *rows])) + "\n", "utf-8"
+    )
     monkeypatch.setattr(text, "SAMPLE_BYTES", 1000)
     frames, quick = [], text.read_as_sampled
     monkeypatch.setattr(
@@ -65,3 +81,10 @@ def test_a_late_cell_of_another_kind(column, cell, tmp_path, monkeypatch):
         assert found == expected
     else:
         pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_late_label_in_another_encoding(tmp_path, monkeypatch):
+    rows = [f"{i / 4:.2f},{i % 9},{'grès' if i == 170 else 'gneiss'}\n" for i in range(200)]
+    (path := tmp_path / "large.csv").write_text("".join(["x,count,rock\n", *rows]), "cp1252")
+    monkeypatch.setattr(text, "SAMPLE_BYTES", 1000)
+    assert sb.io.read_table(path)["rock"][169:172].tolist() == ["gneiss", "grès", "gneiss"]
