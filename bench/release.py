@@ -1,5 +1,6 @@
 """The main jobs beside another release, on the same inputs, with their answers checked."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -39,6 +40,13 @@ def refining_job(coords: np.ndarray, X: np.ndarray) -> Job:
     return partial(sb.jd_sbss, coords, X, refine=True), lambda fit: fit.unmixing
 
 
+def fitting_job(coords: np.ndarray, X: np.ndarray) -> Job:
+    def answer(field: sb.FieldModel) -> np.ndarray:
+        return field.predict(coords + 1000).std / X.std(axis=0)
+
+    return partial(sb.fit_field, coords, X), answer
+
+
 def predicting_job(coords: np.ndarray, X: np.ndarray, at: np.ndarray) -> Job:
     return partial(given_field(coords, X).predict, at), lambda found: (found.mean, found.std)
 
@@ -73,6 +81,7 @@ def compare(
     judge: Callable[[np.ndarray, np.ndarray], str],
     repeat: int = 1,
     rounds: int = 1,
+    simd: str = "auto",
 ) -> None:
     """Time the releases in turns, and print a row. `judge` sees their answer and ours."""
     request = pickle.dumps((job.__name__, inputs, size(repeat, 1)))
@@ -80,7 +89,8 @@ def compare(
 
     def measured(python: str) -> tuple[float, int, Any]:
         command = [python, "-c", code + "; release.measure()"]
-        return pickle.loads(subprocess.check_output(command, input=request))
+        environment = os.environ | {"SPBSS_SIMD": simd}
+        return pickle.loads(subprocess.check_output(command, input=request, env=environment))
 
     pythons = (options.against or sys.executable, sys.executable)
     runs = [[measured(python) for python in pythons] for _ in range(size(rounds, 1))]
@@ -103,10 +113,13 @@ def equal(theirs: np.ndarray, ours: np.ndarray, tol: float = 1e-7) -> str:
 
 def plain() -> None:
     start("jd_sbss")
-    cases = [(300, 6, 500), (300, None, 500), (1_000_000, 6, 7)]
+    cases = [(300, 6, 500), (300, None, 500), (1_000_000, 6, 7), (100_000, 24, 7)]
     for n, radius, repeat in size(cases, cases[:1]):
         name = f"n = {n:,}, " + (f"radius {radius}" if radius else '"auto"')
-        compare(name, plain_job, (*uniform_survey(n), radius), equal, repeat, rounds=3)
+        inputs = (*uniform_survey(n), radius)
+        compare(name, plain_job, inputs, equal, repeat, rounds=3)
+        if n > 300:
+            compare(f"{name}, no AVX2", plain_job, inputs, equal, repeat, simd="baseline")
 
 
 def refine() -> None:
@@ -121,6 +134,15 @@ def refine() -> None:
             compare(name, refining_job, survey, judge, times, rounds=times)
     if not options.quick:
         compare("moss", refining_job, moss(), lambda *_: "the truth is unknown", 2, rounds=2)
+
+
+def models() -> None:
+    def errors(*deviations: np.ndarray) -> str:
+        return "kriging SD / SD {:.3f}, {:.3f}".format(*map(np.mean, deviations))
+
+    start("fit_field")
+    survey = uniform_survey(300, 2) if options.quick else moss()
+    compare(size("moss", "plane waves"), fitting_job, survey, errors, 3, rounds=2)
 
 
 def maps() -> None:
@@ -150,4 +172,4 @@ def gaps() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, plain, refine, maps, gaps)
+    run(__doc__, plain, refine, models, maps, gaps)

@@ -51,11 +51,12 @@ class Worker {
         : index_(index), data_(data), request_(request), n_kernels_(request.kernels.size()),
           stride_(padded(data.rows.columns)), targets_{index, data, request.differences},
           batch_(targets_), runs_(runs_of(request.kernels.shells)),
-          weighted_(request.kernels.sphere_radius, batch_),
           block_rows_(std::clamp<Size>(4096 / (n_kernels_ * stride_), 2 * leaf_capacity,
                                        8 * leaf_capacity)),
           sums_(n_kernels_ * block_rows_, stride_), totals_(n_kernels_, 2),
           accumulators_(n_kernels_) {
+        if (!request.kernels.weighted.empty())
+            weighted_.emplace(request.kernels.sphere_radius, batch_);
         for (const Shell& shell : request.kernels.shells)
             reach_ = std::max(reach_, std::sqrt(shell.high));
         for (const WeightedKernel& kernel : request.kernels.weighted)
@@ -113,7 +114,7 @@ class Worker {
         }
         const Accumulator* accumulator = accumulators_.data() + request_.kernels.shells.size();
         for (const WeightedKernel& kernel : request_.kernels.weighted)
-            weighted_.sum(kernel, *accumulator++, job);
+            weighted_->sum(kernel, *accumulator++, job);
     }
 
     // Adds the products y_i t_i' of a block of points to the matrices.
@@ -137,7 +138,7 @@ class Worker {
     CandidateBatch batch_;
     const std::vector<ShellRun> runs_;
     std::optional<WideShells> wide_;
-    WeightedSums weighted_;
+    std::optional<WeightedSums> weighted_;
     const Size block_rows_;
     Matrix sums_, totals_;
     std::vector<Accumulator> accumulators_;

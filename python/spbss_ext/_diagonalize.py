@@ -87,8 +87,9 @@ def diagonalize(
     *,
     equivariant: bool = True,
     quiet: bool = False,
+    ordered: bool = True,
 ) -> JointDiagonalization:
-    """Diagonalise symmetric matrices, and order the result by decreasing importance.
+    """Diagonalise symmetric matrices, and if `ordered`, put the most important component first.
 
     The criterion has local maxima. An `equivariant` run starts from axes that rotate with the
     matrices, so it reaches the same one in any basis; the other starts from the identity.
@@ -119,6 +120,8 @@ def diagonalize(
             ConvergenceWarning,
         )
     diagonalized = rotate(rotation, matrices)
+    if not ordered:
+        return JointDiagonalization(rotation, diagonalized, n_sweeps, converged)
     order = (-ranking_values(diagonalized)).argsort(kind="stable")
     return JointDiagonalization(
         rotation.take(order, 0), diagonalized.take(order, 1).take(order, 2), n_sweeps, converged

@@ -343,6 +343,8 @@ def parse_kernels(kernels: Kernels) -> tuple[Kernel, ...]:
 def _flatten(spec: Any) -> list[Kernel]:
     if isinstance(spec, Kernel):
         return [spec]
+    if isinstance(spec, list | tuple) and all(isinstance(item, Kernel) for item in spec):
+        return list(spec)
     if is_auto(spec):
         raise ValueError(f"'auto' cannot be used here; name kernels such as {_EXAMPLES}")
     if is_adjacent(spec):

@@ -57,11 +57,12 @@ def search_pairs(
             plain[i] = shell
 
     # Cut at every edge, and keep the pieces that some kernel covers.
-    edges = sorted({edge for shell in plain.values() for edge in shell})
+    shells = set(plain.values())
+    edges = sorted(set().union(*shells))
     pieces = [
         (low, high)
         for low, high in itertools.pairwise(edges)
-        if any(a <= low and high <= b for a, b in plain.values())
+        if (low, high) in shells or any(a <= low and high <= b for a, b in shells)
     ]
     if not (pieces or weighted):  # the shells are all empty
         pieces = [(0.0, 0.0)]

@@ -172,10 +172,15 @@ def _loadings(sample: Sample, problem: Problem, final: Whitening, all_rows: bool
     if not (white.standardises and all_rows):
         C = covariance_of(sample, white.mean, white.forward, center=True)
         VC, BC = V @ C, B @ C
-    std = np.sqrt(np.maximum((VC * V).sum(axis=1), 0))
+    std = _lengths(V, VC)
     if metadata.axes:  # the variables hold more than their principal components
         std = _with_unused_columns(metadata, metadata.axes.std)
-    return correlations(VC @ B.T, std, np.sqrt(np.maximum((BC * B).sum(axis=1), 0)))
+    return correlations(VC @ B.T, std, _lengths(B, BC))
+
+
+def _lengths(rows: Array, times_covariance: Array) -> Array:
+    """Return the standard deviation sqrt(v C v') of each row v, given the products v C."""
+    return np.sqrt(np.abs(np.einsum("ij,ij->i", rows, times_covariance)))
 
 
 def _in_variables(metadata: Metadata, rows: Array, *, is_mean: bool = False) -> Array:

@@ -168,8 +168,9 @@ def separate(survey: Survey, settings: Settings) -> SBSSResult:
 def stationary_fit(sample: Sample, settings: Settings) -> SBSSResult:
     """Run the paper's estimator on points, a raster or a Dask collection."""
     problem = stationary_problem(sample, settings)  # steps 1 and 2
-    solution = diagonalize(problem.local.matrices, settings.stopping, sample.runtime)  # step 3
-    return build_result(sample, problem, solution)  # step 4
+    matrices = problem.local.matrices
+    solution = diagonalize(matrices, settings.stopping, sample.runtime, ordered=False)  # step 3
+    return build_result(sample, problem, solution)  # step 4, which orders the components
 
 
 def stationary_problem(sample: Sample, settings: Settings) -> Problem:

@@ -110,11 +110,15 @@ def warn_of_codes(table: Table, remedy: str, *, limits: bool = True, noun: str =
     if not (reaches_codes or (limits and low < 0)):
         return
     columns = screening_rows(table).T.copy()
-    lows, candidates = columns.min(axis=1), np.zeros(len(columns), bool)
+    lows = columns.min(axis=1)
+    repeats = limits and np.count_nonzero(lowest := columns == lows[:, None]) > len(columns)
+    if not (reaches_codes or repeats):
+        return
+    candidates = np.zeros(len(columns), bool)
     if reaches_codes:
         ends = zip(lows.tolist(), columns.max(axis=1).tolist(), strict=True)
         candidates[:] = [is_code(a) or is_code(b) for a, b in ends]
-    if limits and np.count_nonzero(lowest := columns == lows[:, None]) > len(columns):
+    if repeats:
         repeated = (lows < 0) & (np.count_nonzero(lowest, axis=1) > 1)
         if repeated.any():  # centred counts have a repeated negative value too
             with np.errstate(over="ignore", invalid="ignore"):
