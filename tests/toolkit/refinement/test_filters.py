@@ -1,12 +1,13 @@
-"""The order in which refinement takes the sites."""
+"""The order in which refinement takes the sites, and its filters."""
 
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
 from spbss_ext._survey import Survey
-from spbss_toolkit.refinement.filters import ordering_of
-from support import drillholes, lattice, waves
+from spbss_toolkit.refinement.adaptive import SPARSE, Equations, SourceModel, rough_filter_models
+from spbss_toolkit.refinement.filters import Patch, ordering_of
+from support import assert_close, drillholes, lattice, waves
 
 DESIGNS = {
     "scattered": waves(600)[0],
@@ -59,3 +60,15 @@ def test_the_first_sites_lie_far_apart(coords):
 
     at_random = [least_gap(np.random.default_rng(seed).permutation(600)[:20]) for seed in range(9)]
     assert least_gap(order_of(coords)[:20]) > 1.5 * np.median(at_random)
+
+
+def test_one_filter_for_all_sources_may_be_applied_before_they_are_unmixed():
+    coords, X = waves(300)
+    ordering = ordering_of(Survey.of(coords, X).layout)
+    patch, (model, _) = Patch.sample(ordering, 300), rough_filter_models(ordering.sites)
+    rows, p = X[ordering.rows][patch.rows], X.shape[1]
+    B, choices = np.random.default_rng(0).normal(size=(p, p)), [SourceModel(model, SPARSE)] * p
+    expected = Equations.at(patch, choices, rows @ B.T)
+    found = Equations.at(patch.prefiltered(model), choices, patch.innovations(model, rows) @ B.T)
+    assert_close(found.sums, expected.sums)
+    assert_close(found.curvature, expected.curvature)
