@@ -75,7 +75,7 @@ def squared_errors(coords: np.ndarray, Z: np.ndarray) -> list[float]:
 def refine() -> None:
     count, ratios = size(100, 1), []
     header("setting", "paper's best", "its MDI²", "auto", "refined", "ratio", "Cramér-Rao")
-    for name, (coords, models) in list(settings().items())[size(0, 5) :]:
+    for name, (coords, models) in list(settings().items())[size(0, 5) : size(None, 7)]:
         draws, h = replicates(coords, models, count), cdist(coords, coords)
         K = [model(h) for model in models]
         if name == "non-Gaussian":  # log-normal margins; the bound is for the same covariances

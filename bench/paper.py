@@ -99,8 +99,9 @@ def expected_errors(coords: np.ndarray, phi: float) -> list[float]:
 def ranges() -> None:
     """Section 5.3. No sampling is involved."""
     phis = np.linspace(1, 30, size(291, 4))
-    designs = {"diamond": diamond(30), "rectangle": rectangle(30)}
-    designs["random"] = np.random.default_rng(0).uniform(-30, 30, (1861, 2))
+    side = size(30, 8)
+    designs = {"diamond": diamond(side), "rectangle": rectangle(side)}
+    designs["random"] = np.random.default_rng(0).uniform(-side, side, designs["diamond"].shape)
     figure = Figure((12, 4), layout="constrained")
     for ax, (name, coords) in zip(figure.subplots(1, 3, sharey=True), designs.items(), strict=True):
         values = parallel(name, partial(expected_errors, coords), phis)

@@ -55,10 +55,8 @@ def real() -> None:
     """Ten folds, with everything refitted in each. The score is the mean of RMSE / SD."""
     weather = np.loadtxt(data_file("veneto_weather.csv"), delimiter=",", skiprows=1)
     header("data", "fit_field", "refine=True", "GSTools, alone", "90% coverage")
-    for name, (coords, variables) in {
-        "moss": moss(),
-        "Veneto": (weather[:, :2] / 1e3, weather[:, 2:]),
-    }.items():
+    surveys = {"moss": moss(), "Veneto": (weather[:, :2] / 1e3, weather[:, 2:])}
+    for name, (coords, variables) in list(surveys.items())[size(0, 1) :]:
         X = variables[:, : size(None, 2)]
         plain, refined = (
             sb.fit_field(coords, X, refine=r).cross_validate(refit=True) for r in (False, True)

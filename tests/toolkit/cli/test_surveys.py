@@ -72,7 +72,8 @@ SURVEYS = {
     "tellus2016.csv": ("--coords Easting Northing", ["--nan-policy omit"], 3000, pd.read_csv),
     "true.dat": ("", ["--grid-shape 50 50"], 2, lambda p: gslib(p, ["Primary", "Secondary"])),
 }
-LARGE = ("Appendix_2a_Top5_18Sept2013.xls", "tellus2016.csv", "area1_sediment_au.csv")
+# The pictures of all would take minutes. These cover many variables, three coordinates and a grid.
+WITH_REPORTS = ("Hedley_Seigal_Mines_Streams.xlsx", "oilsands.dat", "true.dat")
 
 
 @pytest.mark.parametrize("name", SURVEYS)
@@ -89,8 +90,9 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
         assert option.replace("50 50", "NX NY") in messages
         words += shlex.split(option)
 
-    large = name in LARGE  # whose refits and pictures would take minutes
-    spbss("fit", *words, "--out", tmp_path, *(["--no-stability"] if large else []))
+    brief = name not in WITH_REPORTS
+    words += ["--no-report"] if brief else []
+    spbss("fit", *words, "--out", tmp_path, *(["--no-stability"] if brief else []))
     fit = sb.load(tmp_path / "model.npz")
     expected = plain_read(path)[list(fit.columns)].to_numpy(float)
     complete = np.isfinite(expected).all(axis=1)
@@ -99,7 +101,6 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
     written = pd.read_csv(tmp_path / "sources.csv")[fit.component_names].to_numpy()
     assert_close(written, (expected - fit.mean) @ fit.unmixing.T, 1e-7)
 
-    words += ["--no-report"] if large else []
     spbss("predict", *words, "--grid", step, "--out", tmp_path / "o.csv")
     maps = pd.read_csv(tmp_path / "o.csv")[list(fit.columns)]
     assert maps.notna().all().all()

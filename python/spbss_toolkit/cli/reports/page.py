@@ -36,10 +36,11 @@ th, .wide td { overflow-wrap: normal } .wide td { white-space: nowrap }
 
 def picture(description: str, draw: Callable[["Axes"], object]) -> str:
     """Call `draw` on new axes, and return the chart as an image with its PNG data inline."""
-    figure = require("matplotlib.figure", "cli").Figure(PICTURE_INCHES, layout="constrained")
+    figure = require("matplotlib.figure", "cli").Figure(PICTURE_INCHES, DPI, layout="constrained")
+    canvas = require("matplotlib.backends.backend_agg", "cli").FigureCanvasAgg(figure)
     draw(figure.subplots())
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
+    canvas.print_png(buffer, metadata={"Software": None})  # savefig would draw it twice
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return f'<img alt="{escape(description)}" src="{source}">'
 
