@@ -173,14 +173,9 @@ class ConditionalSimulation:
         fields: Array,
     ) -> None:
         """Draw one source from each stream, at the samples and at the locations: a row of each."""
-        model, size, runtime = (
-            self.models[j],
-            len(self.sequence.points),
-            self.samples.survey.runtime,
-        )
+        model, size = self.models[j], len(self.sequence.points)
+        runtime = Runtime(1) if size < PARALLEL_NODES else self.samples.survey.runtime
         n, numbers = len(nuggets), range(len(streams))
-        if size < PARALLEL_NODES:
-            runtime = Runtime(1)
         smooth: Array = np.zeros((len(streams), size))
         if model.partial_sill:
             list(runtime.map(lambda r: streams[r].standard_normal(out=smooth[r]), numbers))
@@ -189,10 +184,8 @@ class ConditionalSimulation:
 
         def add_nugget(r: int) -> None:
             noisy = smooth[r] + deviations * streams[r].standard_normal(size)
-            sampled[r], fields[r] = (
-                noisy[:n],
-                np.take(noisy if self.noise else smooth[r], self.nodes),
-            )
+            sampled[r] = noisy[:n]
+            fields[r] = np.take(noisy if self.noise else smooth[r], self.nodes)
 
         list(runtime.map(add_nugget, numbers))
 
@@ -202,10 +195,8 @@ class ConditionalSimulation:
         `changes` are added to the samples, and may differ between the realisations.
         """
         samples, (n, q) = self.samples, self.samples.values.shape
-        fields, residuals = (
-            np.empty((len(streams), q, len(self.at))),
-            np.empty((n, q, len(streams))),
-        )
+        fields = np.empty((len(streams), q, len(self.at)))
+        residuals = np.empty((n, q, len(streams)))
         nuggets, sampled = samples.nuggets(self.models), np.empty((len(streams), n))
         for j in (j for group in by_anisotropy(self.models) for j in group):
             self._unconditional(j, nuggets[:, j], streams, sampled, fields[:, j])
@@ -214,9 +205,9 @@ class ConditionalSimulation:
         if samples.coregionalization:
             residuals[:] = mixed_sets(residuals, np.linalg.inv(samples.coregionalization.unmixing))
         np.subtract(samples.values[..., None] + changes, residuals, out=residuals)
-        kriged = samples.krige_sets(residuals, self.models, self.at, self.neighborhood, self.noise)[
-            0
-        ]
+        kriged, _ = samples.krige_sets(
+            residuals, self.models, self.at, self.neighborhood, self.noise
+        )
         for first in range(0, len(self.at), step := TRANSPOSED_ENTRIES // (q * len(streams)) + 8):
             fields[..., first : first + step] += kriged[first : first + step].T
         return fields.T

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from matplotlib.figure import Figure
 
 import spbss_ext as sb
 from spbss_toolkit.plot.drawing import draw_raster, pixel_centres
@@ -22,14 +21,6 @@ PPM = ["predict", FAULTS / "ppm.csv", "--coords", "x", "y"]
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def charts(monkeypatch):
-    """The axes of each picture that is drawn, in order."""
-    drawn = []
-    monkeypatch.setattr(Figure, "savefig", lambda self, *_, **__: drawn.append(self.axes[0]))
-    return drawn
 
 
 def titled(charts, title):

@@ -77,7 +77,7 @@ WITH_REPORTS = ("Hedley_Seigal_Mines_Streams.xlsx", "oilsands.dat", "true.dat")
 
 
 @pytest.mark.parametrize("name", SURVEYS)
-def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, tmp_path):
+def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, tmp_path, request):
     coords, suggested, step, plain_read = SURVEYS[name]
     path = real_data(f"surveys/{name}")
     words = [path, *coords.split()]
@@ -90,8 +90,8 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
         assert option.replace("50 50", "NX NY") in messages
         words += shlex.split(option)
 
-    brief = name not in WITH_REPORTS
-    words += ["--no-report"] if brief else []
+    if brief := name not in WITH_REPORTS:
+        request.getfixturevalue("charts")
     spbss("fit", *words, "--out", tmp_path, *(["--no-stability"] if brief else []))
     fit = sb.load(tmp_path / "model.npz")
     expected = plain_read(path)[list(fit.columns)].to_numpy(float)
@@ -101,6 +101,7 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
     written = pd.read_csv(tmp_path / "sources.csv")[fit.component_names].to_numpy()
     assert_close(written, (expected - fit.mean) @ fit.unmixing.T, 1e-7)
 
+    words += ["--no-report"] if brief else []
     spbss("predict", *words, "--grid", step, "--out", tmp_path / "o.csv")
     maps = pd.read_csv(tmp_path / "o.csv")[list(fit.columns)]
     assert maps.notna().all().all()
