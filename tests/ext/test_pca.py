@@ -1,5 +1,6 @@
 """n_components and pca, in every entry point."""
 
+import functools
 import pickle
 import tracemalloc
 
@@ -26,6 +27,11 @@ def among_noise(n=3000, p=90, coords=None):
         [sb.simulate(coords, models, random_state=0), rng.normal(size=(len(coords), p - 4))]
     )
     return coords, Z @ rng.normal(size=(p, p)) + 10
+
+
+@functools.cache
+def scattered_among_noise():
+    return among_noise()
 
 
 def counts(n=400, p=300):
@@ -94,7 +100,7 @@ def test_few_variables_give_the_full_fit_cut_short_and_pca_that_of_the_scores(es
 @pytest.mark.parametrize("kernels", [RINGS, "ring:0:1.5"])
 @pytest.mark.parametrize("scatter", ["covariance", "normalized", "difference"])
 def test_many_variables_give_the_leading_components_of_the_full_fit(kernels, scatter):
-    coords, X = among_noise()
+    coords, X = scattered_among_noise()
     options = {"scatter": scatter, "tol": 1e-7}
     full, few = (sb.jd_sbss(coords, X, kernels, n_components=q, **options) for q in (None, 4))
     assert np.mean(few.sources * full.sources[:, :4], axis=0).min() > 0.99

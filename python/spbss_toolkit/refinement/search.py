@@ -43,6 +43,7 @@ QUICK_TARGETS = 1000  # for models that serve only a first test
 SAMPLE_RUN = 1024
 COARSE_SITES = 400  # which tell the models about long ranges
 CORRECTION_ROUNDS = 4
+MIN_FIRST_GAIN = 0.1  # of the rival's lead; correcting truly wrong cells gains half of it or more
 MAX_CELLS = 512  # in a row; among more, a small error in one hardly moves a source
 MAX_PASSES = 4
 SMALL_STEP = 0.05  # after which another pass over all sites would change nothing that matters
@@ -166,6 +167,9 @@ class LikelihoodSearch:
         for remaining in range(CORRECTION_ROUNDS, 0, -1):
             corrector.correct(B, models)
             if not corrector.plausible or corrector.count == 0:
+                return None
+            first = remaining == CORRECTION_ROUNDS
+            if first and cost - total_cost(B, models) < MIN_FIRST_GAIN * (cost - rival):
                 return None
             B = rounds.improve(B)
             models = rounds.models

@@ -56,7 +56,7 @@ def small_windows(tmp_path, monkeypatch):
 
 @pytest.fixture
 def charts(monkeypatch):
-    """The axes of each picture of a report, in order. Rendering them takes long, and is left out."""
+    """The axes of each picture of a report, in order. Their slow rendering is left out."""
     drawn = []
     monkeypatch.setattr(
         "matplotlib.backends.backend_agg.FigureCanvasAgg.print_png",
