@@ -180,7 +180,7 @@ def _loadings(sample: Sample, problem: Problem, final: Whitening, all_rows: bool
 
 def _lengths(rows: Array, times_covariance: Array) -> Array:
     """Return the standard deviation sqrt(v C v') of each row v, given the products v C."""
-    return np.sqrt(np.abs(np.einsum("ij,ij->i", rows, times_covariance)))
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, times_covariance), 0))
 
 
 def _in_variables(metadata: Metadata, rows: Array, *, is_mean: bool = False) -> Array:
