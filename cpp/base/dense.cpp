@@ -64,12 +64,10 @@ template <bool Add> void multiply_narrow(Strided a, Input b, Output c) {
     });
 }
 
-void prefetch([[maybe_unused]] const double* row, [[maybe_unused]] Size columns) {
-#ifdef __GNUC__
+void prefetch_row(const double* row, Size columns) {
     for (Size j = 0; j < std::min<Size>(columns, 32); j += 8)
-        __builtin_prefetch(row + j);
-    __builtin_prefetch(row + columns - 1);
-#endif
+        prefetch(row + j);
+    prefetch(row + columns - 1);
 }
 
 } // namespace
@@ -144,7 +142,7 @@ std::array<double, 2> extremes(const double* x, Size count) {
     };
     Size i = 0;
     for (; i + 2 * lanes <= count; i += 2 * lanes) {
-        prefetch(x + std::min(i + 512, count - 1), 1);
+        prefetch(x + std::min(i + 512, count - 1));
         take(Vec::load(x + i), Vec::load(x + i + lanes));
     }
     for (; i < count; ++i)
@@ -191,7 +189,7 @@ void AffineMap::apply(const Input x, const Id* order, const Output out, Matrix& 
         for (Size i = 0; i < count; ++i) {
             if (const Size ahead = begin + i + prefetch_distance;
                 ahead < (order ? out.rows : x.rows))
-                prefetch(x.row(order ? Size{order[ahead]} : ahead), p);
+                prefetch_row(x.row(order ? Size{order[ahead]} : ahead), p);
             const double* from = x.row(order ? Size{order[begin + i]} : begin + i);
             double* to = centred.row(i);
             if (full_vectors_end < p)

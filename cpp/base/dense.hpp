@@ -15,6 +15,13 @@
 
 namespace spbss {
 
+// Asks for memory that will soon be read. It is only a hint.
+inline void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+    __builtin_prefetch(address);
+#endif
+}
+
 // A View refers to a row-major matrix that it does not own. `stride` is the step from row to row.
 template <class T> struct View {
     T* data;

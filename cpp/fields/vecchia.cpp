@@ -130,6 +130,17 @@ Size site_of(const ConditioningSets& sites, Size k, Size i) {
     return i < sites.neighbors.columns ? sites.neighbors.row(k)[i] : sites.targets[k];
 }
 
+// Copies a short row, and ends it with a 1. The last vector may overlap the one before it.
+void copy_with_one(const double* from, Size count, double* to) {
+    if (count < lanes)
+        std::copy_n(from, count, to);
+    for (Size j = 0; count >= lanes && j < count; j += lanes) {
+        const Size first = std::min(j, count - lanes);
+        Vec::load(from + first).store(to + first);
+    }
+    to[count] = 1;
+}
+
 } // namespace
 
 void innovation_weights(const ConditioningSets& sites, const std::vector<Covariance>& models,
@@ -219,8 +230,7 @@ void quadratic_forms(const ConditioningSets& sites, const std::vector<Covariance
                 const Size slot = (k - first) % run;
                 const Output site_values = rows.block(slot * (m + 1), 0, m + 1, width);
                 for (Size i = 0; b == 0 && i <= m; ++i)
-                    *std::copy_n(values.row(site_of(sites, k, i)), width - 1, site_values.row(i)) =
-                        1;
+                    copy_with_one(values.row(site_of(sites, k, i)), width - 1, site_values.row(i));
                 const Output out{errors.row(slot), lanes, width, run * errors.stride};
                 set_transposed_product({factors, m + 1, lanes, lanes}, site_values, out);
                 if (slot + 1 < run && k + 1 < end)

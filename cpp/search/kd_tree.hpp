@@ -85,14 +85,23 @@ class KdTree {
         std::vector<Id> first, next; // each distinct point's first row; each row's next equal one
 
         explicit PointCloud(Input points) : dimensions(points.columns), next(points.rows, none) {
-            std::vector<Id> slots(2 * points.rows + 1, none); // the latest row of each point
+            constexpr Size ahead = 16;
+            std::size_t size = 2;
+            while (size < 3 * next.size())
+                size *= 2;
+            std::vector<Id> slots(size, none); // the latest row of each point
+            distinct.reserve(next.size() * dimensions);
+            first.reserve(next.size());
             for (Id row = 0; Size{row} < points.rows; ++row) {
+                if (Size{row} + ahead < points.rows)
+                    prefetch(&slots[hash(points.row(Size{row} + ahead)) & (size - 1)]);
                 const double *x = points.row(row), *end = x + dimensions;
-                std::size_t at = hash(x) % slots.size();
+                std::size_t at = hash(x) & (size - 1);
                 while (slots[at] != none && !std::equal(x, end, points.row(slots[at])))
-                    at = (at + 1) % slots.size();
+                    at = (at + 1) & (size - 1);
                 if (slots[at] == none) {
-                    distinct.insert(distinct.end(), x, end);
+                    for (std::size_t a = 0; a < dimensions; ++a)
+                        distinct.push_back(x[a]);
                     first.push_back(row);
                 } else {
                     next[slots[at]] = row;
