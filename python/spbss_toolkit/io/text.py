@@ -40,9 +40,10 @@ if TYPE_CHECKING:
 
 COMPRESSED: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 _CHUNK = 2**24
-
-
 SAMPLE_BYTES = 1 << 20
+# What other scripts become in Windows-1252, and Western words seldom hold: four letters or signs
+# beyond ASCII in a row, or two Japanese characters, each of which starts with a punctuation mark.
+_GARBLED = re.compile(r"([^\0-\xa0])(?!\1{3})[^\0-\xa0]{3,}|(?:[‚ƒ„†‡ˆ‰‹‘’“”•˜™›][^\0-?]){2,}")
 
 
 def _decompress(path: Path) -> bytes:
@@ -76,8 +77,7 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
         raise _not_text()
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # Western words seldom have four accented letters in a row, which other alphabets turn into.
-    if assumed and (garbled := re.search(r"[\xc0-\xd6\xd8-\xf6\xf8-\xff]{4,}", text)):
+    if assumed and (garbled := _GARBLED.search(text)):
         warn(
             f"{path.name} is not UTF-8, so {assumed} was assumed, which gives words such as "
             f"{garbled[0][:20]!r}; name the right one, such as with encoding='cp1251'",

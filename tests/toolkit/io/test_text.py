@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from dialects import random_table
+from spbss_ext import DataWarning
 from spbss_ext.io import read_table
 from toolkit.io.helpers import BODY, CLEAN, HEAD, TABLE, assert_same
 
@@ -38,6 +39,29 @@ SAVINGS = {
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_ordinary_savings(read, saving):
     assert_same(read(SAVINGS[saving]))
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        ("Проба", "cp1251"),
+        ("样品", "gbk"),
+        ("サンプル", "cp932"),
+        ("地点名", "cp932"),
+        ("시료", "cp949"),
+    ],
+)
+def test_another_code_page_is_pointed_out(read, word, encoding):
+    raw = f"x,y,rock\n1,2,{word}\n3,4,{word}\n".encode(encoding)
+    with pytest.warns(DataWarning, match="Windows-1252 was assumed"):
+        read(raw)
+    assert list(read(raw, encoding=encoding)["rock"]) == [word] * 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("word", ["päämäärä", "µg/m³", "A–B–C", "«Été»", "šašlik", "a————"])
+def test_western_words_pass_without_a_warning(read, word):
+    assert list(read(f"x,y,rock\n1,2,{word}\n3,4,b\n".encode("cp1252"))["rock"]) == [word, "b"]
 
 
 @pytest.mark.parametrize("saving", ["clean", "windows line ends", "windows-1252", "bom", "units"])
