@@ -111,6 +111,12 @@ def equal(theirs: np.ndarray, ours: np.ndarray, tol: float = 1e-7) -> str:
     return f"equal to {tol:g}"
 
 
+def no_worse(measure: str, theirs: float, ours: float, slack: float) -> str:
+    """Check an error of a fitted result, which may differ between releases by chance."""
+    assert ours <= (1 + slack) * theirs, f"{measure} rose from {theirs} to {ours}"
+    return f"{measure} {theirs:.3g}, {ours:.3g}"
+
+
 def plain() -> None:
     start("jd_sbss")
     cases = [(300, 6, 500), (300, None, 500), (1_000_000, 6, 7), (100_000, 24, 7)]
@@ -124,7 +130,8 @@ def plain() -> None:
 
 def refine() -> None:
     def errors(n: int, mixing: np.ndarray, *unmixings: np.ndarray) -> str:
-        return "n MDI² {:.1f}, {:.1f}".format(*(n * sb.mdi(W, mixing) ** 2 for W in unmixings))
+        theirs, ours = (n * sb.mdi(W, mixing) ** 2 for W in unmixings)
+        return no_worse("n MDI²", theirs, ours, slack=0.1)
 
     start("refine=True")
     for n, p, times in size([(2000, 8, 3), (1_000_000, 10, 1)], [(300, 2, 1)]):
@@ -137,12 +144,12 @@ def refine() -> None:
 
 
 def models() -> None:
-    def errors(*deviations: np.ndarray) -> str:
-        return "kriging SD / SD {:.3f}, {:.3f}".format(*map(np.mean, deviations))
+    def same_spread(theirs: np.ndarray, ours: np.ndarray) -> str:
+        return "the kriging SD is " + equal(theirs.mean(axis=0), ours.mean(axis=0), tol=0.05)
 
     start("fit_field")
     survey = uniform_survey(300, 2) if options.quick else moss()
-    compare(size("moss", "plane waves"), fitting_job, survey, errors, 3, rounds=2)
+    compare(size("moss", "plane waves"), fitting_job, survey, same_spread, 3, rounds=2)
 
 
 def maps() -> None:
@@ -166,7 +173,8 @@ def gaps() -> None:
 
     def errors(*means: np.ndarray) -> str:
         scaled = [((mean - truth) / truth.std(axis=0))[np.isnan(X)] for mean in means]
-        return "RMSE / SD {:.3f}, {:.3f}".format(*np.sqrt(np.mean(np.square(scaled), axis=1)))
+        theirs, ours = np.sqrt(np.mean(np.square(scaled), axis=1))
+        return no_worse("RMSE / SD", theirs, ours, slack=0.02)
 
     compare(f"{n} x {p}, a fifth missing", filling_job, (coords, X), errors)
 
