@@ -4,6 +4,7 @@ Each column starts from the best model on a coarse grid, which Fisher scoring im
 that is then no likelier than white noise gets a pure nugget. The others are tried for anisotropy.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,12 +34,10 @@ class AnisotropySelection:
     between them, and one ellipsoid for all columns is tried too.
     """
 
-    def __init__(
-        self, likelihood: Likelihood, lines: BetweenLineLikelihood | None, starts: Thetas
-    ) -> None:
+    def __init__(self, likelihood: Likelihood, lines: BetweenLineLikelihood | None) -> None:
         self.likelihood, self.lines = likelihood, lines
         self.penalty = math.log(likelihood.n) / 2  # of one parameter
-        self.starts = starts  # the last ellipsoids that were fitted
+        self.starts: Thetas = {}  # the last ellipsoids that were fitted
 
     def improve(self, fits: Fits, values: Array) -> Fits:
         """Return the isotropic fits, with anisotropic ones in their place where they are better."""
@@ -108,8 +107,7 @@ class AnisotropySelection:
 class ModelFitter:
     """Fits one model to each column, to within `tol` in log-likelihood.
 
-    A call starts from the models of the one before, and the first from those of any `previous`
-    fitter.
+    A call starts from the models of the one before.
     """
 
     def __init__(
@@ -120,15 +118,17 @@ class ModelFitter:
         anisotropy: bool = True,
         lines: BetweenLineLikelihood | None = None,
         n_covariates: int = 0,
-        previous: "ModelFitter | None" = None,
     ) -> None:
         self.likelihood = Likelihood(sites, tol, n_covariates)
         directional = anisotropy and self.likelihood.bounds.shape[1] > N_ISOTROPIC
-        ellipsoids = previous.selection.starts if previous and previous.selection else {}
-        self.selection: AnisotropySelection | None = (
-            AnisotropySelection(self.likelihood, lines, ellipsoids) if directional else None
-        )
-        self._last: Thetas = dict(previous._last) if previous else {}
+        self.selection = AnisotropySelection(self.likelihood, lines) if directional else None
+        self._last: Thetas = {}
+
+    def fork(self) -> "ModelFitter":
+        """Return a fitter that goes on from the same models, and leaves this one as it is."""
+        other = copy.copy(self)
+        other.selection, other._last = copy.copy(self.selection), dict(self._last)
+        return other
 
     def fit(self, values: Array, progress: Callable[[float], None] | None = None) -> list[Matern]:
         """Fit columns of about unit variance, whose rows follow the ordering.

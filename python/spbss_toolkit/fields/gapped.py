@@ -34,6 +34,7 @@ from .likelihood import N_ISOTROPIC, model_at, parameter_bounds, parameters_of
 from .matern import Matern, stretch_of
 from .neighbors import compact_parts
 from .repeats import DistinctSites
+from .scoring import NUGGET
 
 FEW_INCOMPLETE = 0.02  # as a share of the rows
 MAX_EXACT_WORK = 4e8  # p n^3 + gaps^3
@@ -223,13 +224,13 @@ class GappedLikelihood:
         steps = DIFFERENCE_STEP * np.eye(at.free.shape[1])[which]
         trials = [model_at(theta) for theta in at.thetas[owners] + steps]
         sums = self._block_sums(W, at.means, at.models, trials, owners)
-        ridge = RIDGE / (1 + np.exp(at.thetas[:, N_ISOTROPIC - 1]))  # over each source's variance
+        ridge = RIDGE / (1 + np.exp(at.thetas[:, NUGGET]))  # over each source's variance
         squares = np.sum(W**2, axis=1)
         cost = sums.cost + (ridge @ squares / 2 - self.n * np.linalg.slogdet(W)[1])
         by_unmixing = sums.by_unmixing + (ridge[:, None] * W - self.n * np.linalg.inv(W).T)
         by_theta = np.zeros(at.free.shape)
         by_theta[at.free] = sums.by_trial / DIFFERENCE_STEP
-        by_theta[:, N_ISOTROPIC - 1] -= ridge * (1 - ridge / RIDGE) * squares / 2
+        by_theta[:, NUGGET] -= ridge * (1 - ridge / RIDGE) * squares / 2
         return Gradient(float(cost), by_unmixing, by_theta, sums.by_source_mean @ W)
 
     def _curvatures(self, at: GappedEstimate) -> _Curvatures:

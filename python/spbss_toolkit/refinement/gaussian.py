@@ -4,6 +4,8 @@ With the right covariances K the estimate reaches the Cramér-Rao bound. Each ro
 model to each source, and then solves the equations.
 """
 
+import copy
+
 import numpy as np
 
 from spbss_ext._base.backend import core
@@ -31,7 +33,7 @@ class GaussianRounds:
         self.ordering = ordering
         self.white = white
         self._model_sites = ordering.conditioning(FILTER_NEIGHBORS, MODEL_TARGETS)
-        self._fitter: ModelFitter | None = None
+        self._fitter = ModelFitter(self._model_sites, MODEL_TOL)
         self.models: list[Matern] = []
         self.inseparable = np.zeros((white.shape[1],) * 2, bool)
         self.converged = True  # whether the last round solved its equations
@@ -44,14 +46,19 @@ class GaussianRounds:
     def _sites(self) -> ConditioningSets:
         return self.ordering.conditioning(FILTER_NEIGHBORS)
 
+    def fork(self) -> "GaussianRounds":
+        """Return rounds that go on from here, whatever these do next."""
+        other = copy.copy(self)
+        other._fitter = self._fitter.fork()
+        return other
+
     def fit(self, B: Array) -> list[Matern]:
-        self._fitter = ModelFitter(self._model_sites, MODEL_TOL, previous=self._fitter)
         self.models = self._fitter.fit(self._sources(B))
         return self.models
 
     def forget_models(self) -> None:
         """Start the next fit afresh, because it is of other sources."""
-        self._fitter = None
+        self._fitter = ModelFitter(self._model_sites, MODEL_TOL)
 
     def improve(self, B: Array, whole: tuple[Ordering, Array] | None = None) -> Array:
         """Fit the models and solve the equations, on all of the `whole` if this is a sample."""

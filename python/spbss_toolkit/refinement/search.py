@@ -3,7 +3,6 @@
 The winner's equations are then solved, with an allowance for noise if the data show any.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -115,7 +114,7 @@ class LikelihoodSearch:
         progress(0.3)
         enough_rows, best = can_adapt(*self.white.shape), None
         if adapt and enough_rows:
-            patch, rounds = self._choice_patch, copy.copy(self.gaussian)
+            patch, rounds = self._choice_patch, self.gaussian.fork()
             best = self._best_candidate(B)
             progress(0.6)
             wrong = self._wrong_cells(B, rounds, best.cost(patch.n) if best else np.inf)
