@@ -163,6 +163,7 @@ class LikelihoodSearch:
 
         cost = total_cost(B, models)
         rival = min(rival, cost - EVIDENCE)  # that of Gaussian fields with every cell right
+        wrong = corrector.sizes > 0
         for remaining in range(CORRECTION_ROUNDS, 0, -1):
             corrector.correct(B, models)
             if not corrector.plausible or corrector.count == 0:
@@ -170,16 +171,18 @@ class LikelihoodSearch:
             first = remaining == CORRECTION_ROUNDS
             if first and cost - total_cost(B, models) < MIN_FIRST_GAIN * (cost - rival):
                 return None
-            B = rounds.improve(B)
-            models = rounds.models
-            last, cost = cost, total_cost(B, models)
-            if last - cost < EVIDENCE or cost - (last - cost) * remaining > rival:
+            improved = rounds.improve(B)
+            if (gain := cost - total_cost(improved, rounds.models)) < 0:
+                break  # sharper models can blame right cells, so the round before stands
+            B, models, cost, wrong = improved, rounds.models, cost - gain, corrector.sizes > 0
+            if gain < EVIDENCE or cost - gain * remaining > rival:
                 break
         if cost >= rival:
             return None
-        if self.whole[0] is not self.ordering:
-            corrector = CellCorrector(self.whole[0], self.cells, self.whole[1])
-            corrector.correct(B, models)
+        if self.whole[0] is self.ordering:
+            return wrong
+        corrector = CellCorrector(self.whole[0], self.cells, self.whole[1])
+        corrector.correct(B, models)
         return corrector.sizes > 0
 
     def _best_candidate(self, gaussian: Array) -> _Candidate | None:

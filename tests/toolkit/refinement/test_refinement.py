@@ -126,6 +126,15 @@ def test_wrong_cells_are_set_aside_and_keep_their_scores(count, size):
     assert f"outliers: {fit.outliers.sum()} of" in fit.summary()
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_right_cells_of_a_very_smooth_field_are_not_blamed_for_wrong_ones(seed):
+    coords, rows = gaussian(1000)[0], 7 + 49 * np.arange(20)
+    Z = sb.simulate(coords, [sb.Matern(6, 1.2), *MODELS[1:]], random_state=seed)
+    fit = sb.jd_sbss(coords, spoiled(Z @ MIXING.T, rows, 1), refine=True)
+    assert fit.outliers[rows].mean() > 0.9
+    assert np.delete(fit.outliers, rows).mean() < 0.005
+
+
 def test_outliers_follow_the_rows_through_gaps_and_files(tmp_path):
     coords, Z = gaussian()
     X = spoiled(Z @ MIXING.T, [500], 10)
