@@ -70,6 +70,27 @@ inline Vec offset_in_piece(Vec x) {
     return (x - start) * Vec::all(2 * pieces) / octave - Vec::all(1);
 }
 
+// Does ModelSet::evaluate() for the distances begin..end. Horner's scheme takes the fewest
+// instructions, and `Width` of them run side by side, so that no step waits.
+template <int Width>
+void evaluate_pieces(const double* table, const Id* piece_numbers, const double* offsets,
+                     Size begin, Size end, double* out) {
+    for (Size i = begin; i < end; i += Width) {
+        const double* c[Width];
+        Vec t[Width], total[Width];
+        for (int j = 0; j < Width; ++j) {
+            c[j] = table + piece_numbers[(i + j) * lanes] * Size{terms} * lanes;
+            t[j] = Vec::all(offsets[(i + j) * lanes]);
+            total[j] = Vec::load(c[j] + (terms - 1) * lanes);
+        }
+        for (int k = terms - 2; k >= 0; --k)
+            for (int j = 0; j < Width; ++j)
+                total[j] = mul_add(total[j], t[j], Vec::load(c[j] + k * lanes));
+        for (int j = 0; j < Width; ++j)
+            total[j].store(out + (i + j) * lanes);
+    }
+}
+
 } // namespace
 
 // Each polynomial is first folded to four terms, c[k] + t^4 c[k + 4], while its coefficients still
@@ -189,31 +210,12 @@ void ModelSet::tabulate(const Covariance& model, Size number) {
     append(model.partial_sill * unit);
 }
 
-// Horner's scheme takes the fewest instructions. Several run side by side, so that no step waits.
 void ModelSet::evaluate(Size bundle, const Id* piece_numbers, const double* offsets, Size count,
                         double* out) const {
-    const double* const coefficients = table(bundle);
-    const auto side_by_side = [=](auto width, Size i) {
-        constexpr int Width = constant<decltype(width)>;
-        const double* c[Width];
-        Vec t[Width], total[Width];
-        for (int j = 0; j < Width; ++j) {
-            c[j] = coefficients + piece_numbers[(i + j) * lanes] * piece_size;
-            t[j] = Vec::all(offsets[(i + j) * lanes]);
-            total[j] = Vec::load(c[j] + piece_size - lanes);
-        }
-        for (Size k = piece_size - 2 * lanes; k >= 0; k -= lanes)
-            for (int j = 0; j < Width; ++j)
-                total[j] = mul_add(total[j], t[j], Vec::load(c[j] + k));
-        for (int j = 0; j < Width; ++j)
-            total[j].store(out + (i + j) * lanes);
-    };
     constexpr int most = registers * 3 / 8;
-    Size i = 0;
-    for (; i + most <= count; i += most)
-        side_by_side(std::integral_constant<int, most>{}, i);
-    for (; i < count; ++i)
-        side_by_side(std::integral_constant<int, 1>{}, i);
+    const Size whole = count / most * most;
+    evaluate_pieces<most>(table(bundle), piece_numbers, offsets, 0, whole, out);
+    evaluate_pieces<1>(table(bundle), piece_numbers, offsets, whole, count, out);
 }
 
 void ModelSet::locate(const double* squared, Size count, Id* piece_numbers, double* offsets) const {
