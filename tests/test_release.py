@@ -15,7 +15,7 @@ import spbss_ext as sb
 from support import FAULTS, ROOT, assert_close, run_python, stored, waves
 
 RELEASE = ROOT / "tests" / "release"
-FOLDERS = {"0.1.0": RELEASE, "0.2.0": RELEASE / "0.2.0"}
+FOLDERS = {"0.1.0": RELEASE, "0.2.0": RELEASE / "0.2.0", "0.3.0": RELEASE / "0.3.0"}
 SURFACES = {v: json.loads((folder / "surface.json").read_text()) for v, folder in FOLDERS.items()}
 EXPECTED = np.load(RELEASE / "expected.npz")
 TABLE = pd.read_csv(FAULTS / "ppm.csv")
@@ -109,3 +109,21 @@ def test_a_stored_model_with_tied_scores_predicts_as_it_did(suffix):
     prediction = stored(FOLDERS["0.2.0"] / f"ties.{suffix}").predict(expected["at"])
     assert_close(prediction.mean, expected["mean"], 1e-9)
     assert_close(prediction.std, expected["std"], 1e-9)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_a_stored_model_with_gaps_predicts_as_it_did(suffix):
+    expected = np.load(FOLDERS["0.3.0"] / "expected.npz")
+    prediction = stored(FOLDERS["0.3.0"] / f"gaps.{suffix}").predict(expected["at"])
+    assert_close(prediction.mean, expected["mean"], 1e-9)
+    assert_close(prediction.std, expected["std"], 1e-9)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_a_stored_refined_fit_and_its_stability_open_whole(suffix):
+    expected = np.load(FOLDERS["0.3.0"] / "expected.npz")
+    fit, held = (stored(FOLDERS["0.3.0"] / n) for n in (f"refined.{suffix}", "stability.pickle"))
+    assert_close(fit.transform(TABLE), fit.sources)
+    assert_close(fit.loadings, expected["loadings"])
+    assert_close(held.scores, expected["scores"])
+    assert "IC2" in fit.summary() and "1 of the 2 components is stable: IC1" in held.summary()
