@@ -72,6 +72,25 @@ def waves(n=400, p=3, d=2, seed=0):
     return coords, fields @ rng.normal(size=(p, p)) + rng.normal(size=p)
 
 
+def factor_survey(n=600, p=20, seed=0):
+    """Return sites, variables with noise of their own, and the three fields that move them."""
+    rng = np.random.default_rng(seed)
+    coords = rng.uniform(0, n**0.5, (n, 2))
+    models = [sb.Matern(1.5, 2), sb.Matern(1, 1), sb.Matern(0.4, 1)]
+    fields = sb.simulate(coords, models, random_state=rng)
+    fields = np.c_[fields[:, 0], np.exp(fields[:, 1] / 2), np.tanh(2 * fields[:, 2])]
+    fields = (fields - fields.mean(axis=0)) / fields.std(axis=0)
+    mixing = (np.arange(p)[:, None] % 4 == np.arange(3)) * rng.uniform(0.6, 1.2, (p, 3))
+    mixing += 0.1 * rng.normal(size=(p, 3))
+    return coords, fields @ mixing.T + rng.uniform(0.1, 0.4, p) * rng.normal(size=(n, p)), fields
+
+
+def best_correlations(truth, sources):
+    """Return for each column of the truth its greatest |r| with a source."""
+    q = truth.shape[1]
+    return np.abs(np.corrcoef(truth.T, sources.T)[:q, q:]).max(axis=1)
+
+
 def drillholes(count, samples, side):
     """Return vertical holes in a square, with four samples to a unit of depth."""
     collars = np.random.default_rng(0).uniform(0, side, (count, 2))

@@ -1,5 +1,7 @@
 #include "base/sparse.hpp"
 
+#include <numeric>
+
 #include "base/simd.hpp"
 
 namespace spbss {
@@ -21,8 +23,11 @@ void sum_over_rows(const SparseRows<T>& x, Output total, Job& job, Add add) {
 } // namespace
 
 template <class T>
-void gram_product(const SparseRows<T>& x, const double* v, double shift, double* out, Job& job) {
-    sum_over_rows(x, {out, 1, x.width, x.width}, job, [&](Size first, Size end, Output part) {
+void gram_product(const SparseRows<T>& x, const double* centre, const double* v, double* out,
+                  Job& job) {
+    const double shift = std::inner_product(centre, centre + x.width, v, 0.0);
+    const Matrix total(1, x.width + 1); // X' Y v, and last the sum of Y v
+    sum_over_rows(x, total, job, [&](Size first, Size end, Output part) {
         const T* const values = x.values;
         const std::int32_t* const columns = x.columns;
         for (Size i = first; i < end; ++i) {
@@ -35,6 +40,7 @@ void gram_product(const SparseRows<T>& x, const double* v, double shift, double*
             for (; k < last; ++k)
                 sums[0] += values[k] * v[columns[k]];
             const double score = (sums[0] + sums[1]) + (sums[2] + sums[3]) - shift;
+            part.data[x.width] += score;
             // A row has no column twice, so four can be read before any is written.
             for (k = begin; k + 4 <= last; k += 4) {
                 double* to[4];
@@ -49,6 +55,9 @@ void gram_product(const SparseRows<T>& x, const double* v, double shift, double*
                 part.data[columns[k]] += score * values[k];
         }
     });
+    // About the mean that sum is only rounding error, but a large centre magnifies it.
+    for (Size j = 0; j < x.width; ++j)
+        out[j] = total.data[j] - centre[j] * total.data[x.width];
 }
 
 template <class T>
@@ -94,8 +103,8 @@ void column_sums(const SparseRows<T>& x, const double* centre, Output out, Job& 
     }
 }
 
-template void gram_product(const SparseRows<float>&, const double*, double, double*, Job&);
-template void gram_product(const SparseRows<double>&, const double*, double, double*, Job&);
+template void gram_product(const SparseRows<float>&, const double*, const double*, double*, Job&);
+template void gram_product(const SparseRows<double>&, const double*, const double*, double*, Job&);
 template void project(const SparseRows<float>&, Input, const double*, Output, Job&);
 template void project(const SparseRows<double>&, Input, const double*, Output, Job&);
 template void column_sums(const SparseRows<float>&, const double*, Output, Job&);

@@ -17,9 +17,10 @@ template <class T> struct SparseRows {
     Size rows, width;
 };
 
-// Computes out = X' (X v - shift), in one pass over X.
+// Computes out = Y' Y v in one pass over X, where the rows of Y are those of X less `centre`.
 template <class T>
-void gram_product(const SparseRows<T>& x, const double* v, double shift, double* out, Job& job);
+void gram_product(const SparseRows<T>& x, const double* centre, const double* v, double* out,
+                  Job& job);
 
 // Computes out = X matrix, and subtracts `shift` from each row.
 template <class T>

@@ -107,5 +107,6 @@ void bind_matrices(py::module_& m);
 void bind_scatter(py::module_& m);
 void bind_fields(py::module_& m);
 void bind_refinement(py::module_& m);
+void bind_factors(py::module_& m);
 
 } // namespace spbss

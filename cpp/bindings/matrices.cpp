@@ -116,16 +116,17 @@ void bind_sparse(py::module_& m) {
              "values"_a, "columns"_a, "starts"_a, "width"_a)
         .def(
             "gram_product",
-            [](const SparseMatrix& x, const Array& v, double shift, int threads) {
-                require(v.size() == x.width, "one factor for each column");
+            [](const SparseMatrix& x, const Array& centre, const Array& v, int threads) {
+                require(centre.size() == x.width && v.size() == x.width,
+                        "one factor for each column");
                 Array result(x.width);
                 double* const out = result.mutable_data();
                 x.visit(threads, [&](auto rows, Job& job) {
-                    gram_product(rows, v.data(), shift, out, job);
+                    gram_product(rows, centre.data(), v.data(), out, job);
                 });
                 return result;
             },
-            "v"_a, "shift"_a, "threads"_a)
+            "centre"_a, "v"_a, "threads"_a)
         .def(
             "project",
             [](const SparseMatrix& x, const Array& matrix, const Array& shift, int threads) {

@@ -71,6 +71,7 @@ void bind_module(py::module_& m) {
     bind_scatter(m);
     bind_fields(m);
     bind_refinement(m);
+    bind_factors(m);
 }
 
 } // namespace

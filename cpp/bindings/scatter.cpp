@@ -3,6 +3,7 @@
 
 #include "scatter/pair_sums.hpp"
 #include "scatter/stencil_sums.hpp"
+#include "search/compact_parts.hpp"
 #include "search/sampling.hpp"
 
 namespace spbss {
@@ -143,10 +144,21 @@ Array sum_stencils(const Array& pixels, Size first_row, Size own_rows,
     return matrices;
 }
 
+Integers label_compact_parts(const Array& points, Size count, int threads) {
+    const Input sites = input(points);
+    require(count > 0, "no parts");
+    Integers labels(sites.rows);
+    std::int64_t* const out = labels.mutable_data();
+    run(threads_for(8 * points.size(), threads), py::none(),
+        [&](Job& job) { compact_parts(sites, count, out, job); });
+    return labels;
+}
+
 } // namespace
 
 void bind_scatter(py::module_& m) {
     bind_sites(m);
+    m.def("compact_parts", &label_compact_parts, "points"_a, "count"_a, "threads"_a);
     m.def("stencil_sums", &sum_stencils, "pixels"_a, py::kw_only(), "first_row"_a, "own_rows"_a,
           "valid"_a, "centre"_a, "matrix"_a, "terms"_a, "both_ways"_a, "differences"_a,
           "threads"_a);

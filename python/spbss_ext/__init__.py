@@ -11,8 +11,8 @@ __all__ = [
     "Asymptotics", "Ball", "ConvergenceWarning", "CrossValidation", "Custom", "DataWarning",
     "FieldModel", "Gauss", "JointDiagonalization", "Kernel", "KernelSelection", "KernelWarning",
     "Matern", "NoiseTest", "Prediction", "RankWarning", "Ring", "SBSSResult", "SBSSWarning",
-    "Stability", "Weights", "asymptotics", "build_config", "estimate_n_signals", "fit_field",
-    "jd_sbss", "jd_sbss_grid", "joint_diagonalize", "load", "local_covariances", "mdi",
+    "Stability", "Weights", "asymptotics", "build_config", "estimate_n_signals", "factor_sbss",
+    "fit_field", "jd_sbss", "jd_sbss_grid", "joint_diagonalize", "load", "local_covariances", "mdi",
     "noise_test", "nonstationary_sbss", "ordinary_kriging", "rings", "robust_sbss",
     "select_kernels", "simulate", "stability", "standard_errors",
 ]  # fmt: skip
@@ -41,6 +41,7 @@ _TOOLKIT = {
     "Stability": "stability",
     "asymptotics": "theory",
     "estimate_n_signals": "estimators",
+    "factor_sbss": "estimators",
     "fit_field": "prediction",
     "jd_sbss_grid": "estimators",
     "noise_test": "estimators",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:  # editors and type checkers see what `__getattr__` finds
     from spbss_toolkit.estimators import (
         NoiseTest,
         estimate_n_signals,
+        factor_sbss,
         jd_sbss_grid,
         noise_test,
         nonstationary_sbss,

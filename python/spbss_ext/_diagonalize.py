@@ -21,6 +21,7 @@ EXACT_LIMIT = 64  # components up to which the whole problem is solved
 MIN_MARGIN = 10
 SUBSPACE_ROUNDS = 8
 SUBSPACE_TOLERANCE = 1e-3  # radians
+EQUAL_ENTRIES = 1e-6  # the relative difference that rounding may give, as to columns q and 1 - q
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -186,10 +187,10 @@ def _check_stack(shape: tuple[int, ...]) -> None:
 
 
 def leading_signs(matrix: Array) -> Array:
-    """Return the sign of the largest entry in each column."""
-    return np.where(
-        matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])] < 0, -1.0, 1.0
-    )
+    """Return the sign of the largest entry in each column, or of the first of equal ones."""
+    sizes = np.abs(matrix)
+    first = (sizes >= (1 - EQUAL_ENTRIES) * sizes.max(axis=0)).argmax(axis=0)
+    return np.where(matrix[first, np.arange(matrix.shape[1])] < 0, -1.0, 1.0)
 
 
 def subspace_size(wanted: int, r: int) -> int:

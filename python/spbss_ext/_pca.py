@@ -100,7 +100,7 @@ def _sparse_axes(table: SparseTable, pca: Any, threads: int) -> PrincipalAxes:
     count = check_pca(pca, n, p)
     mean = rows.column_sums(np.zeros(p), threads)[0] / n
     return leading_axes(
-        lambda v: rows.gram_product(v, np.einsum("j,j", mean, v), threads) / n,
+        lambda v: rows.gram_product(mean, v, threads) / n,
         count,
         mean=mean,
         variances=rows.column_sums(mean, threads)[1] / n,

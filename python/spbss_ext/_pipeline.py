@@ -5,12 +5,13 @@ An estimator is a choice of a whitening and of matrices, which it hands over as 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ._base.checks import whole_number
 from ._base.types import Array, Mask, Refine
+from ._base.warnings import KernelWarning, warn
 from ._diagonalize import (
     JointDiagonalization,
     Stopping,
@@ -22,11 +23,15 @@ from ._diagonalize import (
     subspace_size,
 )
 from ._kernels import Kernel
-from ._result import SBSSResult, correlations
+from ._result import SBSSResult
 from ._sample import Metadata, Sample
 from ._scatter import LocalScatter
+from ._summary import correlations, order_by_share
 from ._transforms import transform_fields
 from ._whitening import Whitening, covariance_of
+
+# The first two differ only for a single matrix, whose eigenvalues have signs.
+OrderBy = Literal["eigenvalue", "pseudo-eigenvalue", "share"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,13 +53,15 @@ class Problem:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Refinement:
+class Unmixing:
     """An unmixing of a problem's whitened rows that need not be a rotation."""
 
     matrix: Array
-    mode: Refine
-    outliers: Mask
-    inseparable: Mask  # (r, r): the pairs of components that the likelihood cannot tell apart
+    outliers: Mask  # the rows that had no part in it
+    n_sweeps: int
+    converged: bool
+    refined: Refine = False
+    inseparable: Mask | None = None  # (r, r): the pairs that the likelihood cannot tell apart
 
 
 def check_components(n_components: Any, sample: Sample) -> int | None:
@@ -69,6 +76,7 @@ def keep_leading(problem: Problem, n_components: int | None, sample: Sample) -> 
         return problem
     if n_components > r:
         raise ValueError(f"n_components={n_components} exceeds the rank of X, which is {r}")
+    _warn_of_negative_signal(problem, n_components)
     problem = replace(problem, n_components=n_components, full_whitening=problem.white)
     if (size := subspace_size(n_components, r)) == r:
         return problem
@@ -78,61 +86,87 @@ def keep_leading(problem: Problem, n_components: int | None, sample: Sample) -> 
     return replace(problem, white=problem.white.then(basis, basis.T), local=local)
 
 
+def _warn_of_negative_signal(problem: Problem, n_components: int) -> None:
+    """Warn if one kernel's order by eigenvalue keeps a weaker component than it leaves out."""
+    local = problem.local
+    if len(local.matrices) > 1 or local.noise is None or problem.whitening:
+        return
+    values = np.linalg.eigvalsh(local.matrices[0])
+    # The eigenvalues of a matrix of noise end near twice the root of its size.
+    noise = 2 * (np.sqrt(len(values)) + 2) * local.noise[0]
+    if -values[0] > max(noise, abs(values[-n_components])):
+        warn(
+            f"n_components={n_components} leaves out a signal that is stronger than the last one "
+            f"kept. Its values alternate between neighbours, so its eigenvalue, {values[0]:.2g}, "
+            "comes last; use two or more kernels, or keep all the components",
+            KernelWarning,
+        )
+
+
 def solve(
     sample: Sample,
     problem: Problem,
     stopping: Stopping,
     *,
     method: str = "jd_sbss",
-    by_squares: bool = False,
+    order_by: OrderBy = "eigenvalue",
 ) -> SBSSResult:
     """Diagonalise the problem's matrices, and build the result."""
     solution = diagonalize(problem.local.matrices, stopping, sample.runtime)
-    return build_result(sample, problem, solution, method=method, by_squares=by_squares)
+    return build_result(sample, problem, solution, method=method, order_by=order_by)
 
 
 def build_result(
     sample: Sample,
     problem: Problem,
-    solution: JointDiagonalization,
+    solution: JointDiagonalization | Unmixing,
     *,
-    refinement: Refinement | None = None,
     method: str = "jd_sbss",
-    by_squares: bool = False,
+    order_by: OrderBy = "eigenvalue",
 ) -> SBSSResult:
-    """Order and sign the components, and express them in the user's variables.
-
-    The components are those of the `refinement` if there is one, and else of the `solution`. With
-    `by_squares`, even the eigenvalues of a single matrix are ordered by their size alone.
-    """
+    """Order and sign the components, and express them in the user's variables."""
     metadata, space = sample.metadata, sample.layout.space
-    forward = solution.rotation if refinement is None else refinement.matrix
-    backward = solution.rotation.T if refinement is None else np.linalg.inv(refinement.matrix)
+    unmixing = None
+    if isinstance(solution, Unmixing):
+        unmixing, diagonalized = solution, rotate(solution.matrix, problem.local.matrices)
+        whole = problem.white.then(solution.matrix, np.linalg.inv(solution.matrix))
+    else:
+        diagonalized = solution.diagonalized
+        whole = problem.white.then(solution.rotation, solution.rotation.T)
+    all_rows = unmixing is None or not unmixing.outliers.any()
+    loadings, covariance = _loadings_and_covariance(sample, problem, whole, all_rows)
+    mixing = _in_variables(metadata, whole.backward.T).T
+    spread = _standard_deviations(metadata, problem)
 
-    # The most spatial component comes first. Its differences between neighbours are the smallest.
-    diagonalized = rotate(forward, problem.local.matrices) if refinement else solution.diagonalized
-    values = ranking_values(diagonalized)
-    if by_squares and len(problem.local.matrices) == 1:
-        values = np.abs(values)
-    order = (values if problem.scatter == "difference" else -values).argsort(kind="stable")
+    if order_by == "share":
+        order = order_by_share(mixing, covariance, spread)
+    else:
+        # The most spatial component comes first. Its differences between neighbours are smallest.
+        values = ranking_values(diagonalized)
+        values = values if order_by == "eigenvalue" else np.abs(values)
+        order = (values if problem.scatter == "difference" else -values).argsort(kind="stable")
     order = order[: problem.n_components]
+    if order_by == "share" and len(order) < len(covariance):
+        # Such components correlate, so those that are kept stand in for part of the others.
+        mixing = mixing @ np.linalg.solve(covariance[np.ix_(order, order)], covariance[order]).T
+    else:
+        mixing = mixing.take(order, 1)
 
     # The largest entry of each column of the mixing matrix is positive.
-    forward, backward = forward.take(order, 0), backward.take(order, 1)
-    mixing = _in_variables(metadata, (problem.white.backward @ backward).T).T
     signs = leading_signs(mixing)
-    forward, backward = forward * signs[:, None], backward * signs
+    forward = whole.forward.take(order, 0) * signs[:, None]
 
-    final = problem.white.then(forward, backward)
-    mean = _in_variables(metadata, final.mean, is_mean=True)
-    used = metadata.used_columns
-    all_rows = refinement is None or not refinement.outliers.any()
+    def arranged(matrices: Array) -> Array:
+        return matrices.take(order, -2).take(order, -1) * (signs[:, None] * signs)
+
+    mean = _in_variables(metadata, whole.mean, is_mean=True)
+    used, alike = metadata.used_columns, unmixing.inseparable if unmixing else None
     return SBSSResult(
-        unmixing=_in_variables(metadata, final.forward),
-        mixing=np.ascontiguousarray(_in_variables(metadata, final.backward.T).T),
-        sources=sample.sources(final.mean, final.forward),
+        unmixing=_in_variables(metadata, forward),
+        mixing=np.ascontiguousarray(mixing * signs),
+        sources=sample.sources(whole.mean, forward),
         mean=mean if used is None else np.where(used, mean, np.nan),
-        diagonalized=diagonalized.take(order, 1).take(order, 2) * (signs[:, None] * signs),
+        diagonalized=arranged(diagonalized),
         kernels=tuple(problem.kernels),
         pair_counts=problem.local.pair_counts,
         n_sweeps=solution.n_sweeps,
@@ -141,8 +175,8 @@ def build_result(
         method=method,
         scatter=problem.scatter,
         whitening=problem.whitening,
-        refined=refinement.mode if refinement else False,
-        outliers=refinement.outliers if refinement else None,
+        refined=unmixing.refined if unmixing else False,
+        outliers=unmixing.outliers if unmixing else None,
         center=bool(problem.center),
         metric=space.metric,
         columns=metadata.columns,
@@ -153,18 +187,22 @@ def build_result(
         _split_by=metadata.split_by,
         _largest_part=metadata.largest_part,
         _pca=len(metadata.axes.vectors) if metadata.axes else None,
-        _loadings=_loadings(sample, problem, final, all_rows),
-        _spread=_standard_deviations(metadata, problem),
-        _alike=np.triu(refinement.inseparable[np.ix_(order, order)], 1) if refinement else None,
+        _loadings=loadings.take(order, 1) * signs,
+        _covariance=arranged(covariance),
+        _spread=spread,
+        _alike=None if alike is None else np.triu(alike[np.ix_(order, order)], 1),
         **transform_fields(metadata.transform),
     )
 
 
-def _loadings(sample: Sample, problem: Problem, final: Whitening, all_rows: bool) -> Array:
-    """Return the correlations of the variables with the sources, over all the sample's rows.
+def _loadings_and_covariance(
+    sample: Sample, problem: Problem, final: Whitening, all_rows: bool
+) -> tuple[Array, Array]:
+    """Return the variables' correlations with the sources, and the sources' covariance matrix.
 
     With whitened rows y of covariance C, the variables are V y and the sources B y, so their
-    covariance is V C B'. C takes a pass over the data unless it is known to be the identity.
+    covariance is V C B'. C takes a pass over the data unless it is known to be the identity. The
+    correlations are over all rows, and the matrix over those that were whitened.
     """
     white, metadata = problem.full_whitening or problem.white, sample.metadata
     V, B = _in_variables(metadata, white.backward.T).T, final.forward @ white.backward
@@ -175,7 +213,8 @@ def _loadings(sample: Sample, problem: Problem, final: Whitening, all_rows: bool
     std = _lengths(V, VC)
     if metadata.axes:  # the variables hold more than their principal components
         std = _with_unused_columns(metadata, metadata.axes.std)
-    return correlations(VC @ B.T, std, _lengths(B, BC))
+    covariance = (B if white.standardises else BC) @ B.T
+    return correlations(VC @ B.T, std, _lengths(B, BC)), covariance
 
 
 def _lengths(rows: Array, times_covariance: Array) -> Array:

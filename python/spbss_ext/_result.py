@@ -1,6 +1,5 @@
 """`SBSSResult` is what every estimator returns, and `load` reads back what it saves."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -14,17 +13,17 @@ from ._base.checks import listing, one_of, require, whole_number
 from ._base.pickling import PlainParts, public
 from ._base.runtime import Runtime
 from ._base.types import Array, Data, Integers, Mask, Refine, RowLabels
-from ._base.warnings import warn
 from ._diagonalize import diagonals_of
 from ._input.coords import Space
 from ._input.nodata import warn_of_codes
 from ._input.observations import TO_NAN
 from ._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, is_sparse
-from ._input.tables import Table
+from ._input.tables import Table, as_table
 from ._input.variables import as_variables, headings
 from ._kernels import Kernel
 from ._sample import component_names
 from ._storage import pack_fit, unpack_fit
+from ._summary import rebuilt_loadings, summary_of
 from ._transforms import IDENTITY, Composition, Marginal, Transform, stored_marginal
 
 if TYPE_CHECKING:
@@ -38,20 +37,22 @@ class SBSSResult(PlainParts):
     """What every estimator returns: a separation of p variables into r components.
 
     r is less than p if X was reduced or lacks rank. Components come in order of decreasing
-    pseudo-eigenvalue, or of eigenvalue for one kernel; increasing for differences. Under a
-    ``transform``, `unmixing`, `mixing` and `mean` refer to the transformed variables (for
-    ``"ilr"`` the centred log-ratios), and the methods take and return the user's values.
+    pseudo-eigenvalue, or of eigenvalue for one kernel; increasing for differences. Those of
+    `factor_sbss` come by the share of the variance they add. Under a ``transform``, `unmixing`,
+    `mixing` and `mean` refer to the transformed variables (for ``"ilr"`` the centred log-ratios),
+    and the methods take and return the user's values.
 
     Attributes:
         sources: (n, r), the components at the locations. They are NaN in rows that were left out.
         unmixing: (r, p), so that ``sources = (X - mean) @ unmixing.T``.
         mixing: (p, r), the way back. The largest entry of each column is positive.
         mean: (p,), NaN for a band that held no data and was left out.
-        diagonalized: (k, r, r), each kernel's matrix for the sources.
+        diagonalized: (k, r, r), each kernel's matrix for the sources. `factor_sbss` has no kernels,
+            and gives one matrix: the second moments of the sources' local means.
         kernels: the k kernels.
         pair_counts: for each kernel, the unordered pairs of distinct rows that it weighs.
-        outliers: (n,), True for the rows that refinement set aside; None without refinement. They
-            have their sources, but no part in `mean`, the matrices or the sources' unit variance.
+        outliers: (n,), True for the rows that refinement or `factor_sbss` set aside; else None.
+            They have sources, but no part in `mean`, the matrices or the sources' unit variance.
         n_samples: how many rows were used.
         n_sweeps: how many the diagonaliser took. One matrix needs none.
         converged: whether it met its tolerance, and any refinement solved its equations.
@@ -99,6 +100,7 @@ class SBSSResult(PlainParts):
     _spread: Array | None = None  # the variables' standard deviations, if the fit is reduced
     _alike: Mask | None = None  # above the diagonal, the pairs that refinement cannot separate
     _loadings: Array | None = None
+    _covariance: Array | None = None  # of the sources, without the outliers
     _options: dict[str, Any] | None = None  # those of `method` that no other attribute records
 
     _PARTS: ClassVar[dict[str, Any]] = {"composition": Composition, "_marginals": stored_marginal}
@@ -114,7 +116,7 @@ class SBSSResult(PlainParts):
 
         They are over all rows that have sources, outliers too, and are 0 for a constant variable.
         """
-        return _rebuilt_loadings(self) if self._loadings is None else self._loadings
+        return rebuilt_loadings(self) if self._loadings is None else self._loadings
 
     @property
     def diagonals(self) -> Array:
@@ -193,6 +195,8 @@ class SBSSResult(PlainParts):
         """
         names = self.component_names
         chosen = chosen_components(keep, len(names))
+        if getattr(sources, "ndim", None) == 1 and getattr(sources, "name", None) in names:
+            sources = replace(as_table("sources", sources), columns=(sources.name,))
         labelled = len(chosen) > 0 and not set(names).isdisjoint(headings(sources))
         wanted = [names[j] for j in chosen] if labelled else None
         table, shape = as_variables("sources", sources, wanted)
@@ -200,6 +204,12 @@ class SBSSResult(PlainParts):
             mixed: Array = np.zeros((len(table.values), len(self.mean)))
         else:
             if not labelled and shape[-1] == len(names) and keep is not None:
+                if len(chosen) == len(names) and (np.diff(chosen) < 0).any():
+                    raise ValueError(
+                        f"keep={keep} names all the components, so it is not clear whether sources "
+                        "is in their order or in that of keep; put its columns in their own order "
+                        "and leave keep out, or name them IC1, IC2, ..."
+                    )
                 table, shape = table.pick(chosen.tolist()), (*shape[:-1], len(chosen))
             table, shape = _with_width("sources", table, shape, len(chosen))
             mixed = _project(table.values, np.zeros(len(chosen)), self.mixing.T[chosen], None)
@@ -240,24 +250,16 @@ class SBSSResult(PlainParts):
         return require("pandas", "cli").DataFrame(values, index, columns)
 
     def summary(self) -> str:
-        """Describe the kernels, and the variables that follow each component most.
+        """Describe the kernels, and what each component is.
+
+        A component's share is the part of a variable's variance that it explains, averaged over the
+        variables. What correlated components explain together counts for the earliest. Outliers
+        count neither for the shares nor for the correlations.
 
         Returns:
             Text, for `print`.
         """
-        lines = [repr(self), "", f"{'kernel':<44} {'pairs':>15}"]
-        pairs = zip(self.kernels, self.pair_counts, strict=True)
-        lines += [f"{kernel!r:<44} {count:>15,}" for kernel, count in pairs]
-        lines += ["", "component  pseudo-eigenvalue  strongest loadings"]
-        values = self.pseudo_eigenvalues
-        for name, value, row in zip(self.component_names, values, self.loadings.T, strict=True):
-            lines.append(f"{name:<9}  {value:>17.5g}  {strongest_loadings(self, row)}")
-        if self.outliers is not None and self.outliers.any():
-            lines += ["", f"Set aside as outliers: {self.outliers.sum():,} of the rows."]
-        if caveat := describe_inseparable(self):
-            lines += ["", *textwrap.wrap(caveat, 100)]
-        lines += ["", "Before you interpret a component, check with stability() that it holds."]
-        return "\n".join(lines)
+        return summary_of(self)
 
     def save(self, path: FilePath, *, sources: bool = True) -> None:
         """Write the fit, for `load`.
@@ -276,53 +278,6 @@ def stored_sources(fit: SBSSResult) -> Array:
     if fit.sources is None:
         raise ValueError("the fit was saved without its sources; fit again, or save them")
     return np.asarray(fit.sources).reshape(-1, len(fit.unmixing))
-
-
-def correlations(covariances: Array, row_std: Array, column_std: Array) -> Array:
-    """Scale covariances to correlations. Those of a constant are 0."""
-    scales = row_std[:, None] * column_std
-    return np.minimum(np.maximum(covariances / np.where(scales > 0, scales, np.inf), -1), 1)
-
-
-def _rebuilt_loadings(fit: SBSSResult) -> Array:
-    """Work out the loadings of a fit that does not hold them, as none before format 4 does."""
-    covariance = np.eye(len(fit.unmixing))
-    if fit.refined or fit.whitening or not fit.center or fit.method != "jd_sbss":
-        if fit.sources is None:
-            warn(
-                "this model was saved with neither loadings nor sources, so its loadings are only "
-                "approximate; fit again for exact ones"
-            )
-        else:
-            sources = stored_sources(fit)
-            covariance = np.atleast_2d(np.cov(sources[~np.isnan(sources[:, 0])].T, bias=True))
-    products = fit.mixing @ covariance
-    std = np.sqrt(np.sum(products * fit.mixing, axis=1)) if fit._spread is None else fit._spread
-    return correlations(products, std, np.sqrt(covariance.diagonal()))
-
-
-def strongest_loadings(fit: SBSSResult, values: Array) -> str:
-    """Name the four variables that follow a component most, given its `loadings`."""
-    names = fit.variable_names
-    return ", ".join(f"{names[j]} {values[j]:+.2f}" for j in np.argsort(-np.abs(values))[:4])
-
-
-def describe_inseparable(fit: SBSSResult) -> str:
-    """Name the refined components that the data cannot tell apart, if there are any."""
-    if fit._alike is None or not fit._alike.any():
-        return ""
-    names = np.array(fit.component_names)
-    pairs = [
-        f"{name} from {listing(names[row], 5)}"
-        for name, row in zip(names, fit._alike, strict=True)
-        if row.any()
-    ]
-    if len(pairs) > 30:
-        pairs[30:] = [f"{len(pairs) - 30} more from others"]
-    return (
-        f"Refinement cannot tell {'; '.join(pairs)}. Such components stay near the angle that the "
-        "kernels gave them, and may be mixtures of each other."
-    )
 
 
 def chosen_components(keep: Components, r: int) -> Integers:

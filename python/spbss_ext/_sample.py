@@ -74,6 +74,7 @@ class Metadata:
     columns: tuple[str, ...] | None = None
     index: RowLabels = None
     transform: Transform = IDENTITY
+    untransformed: Table | None = None  # some of the rows as they were given, if it changed them
     used_columns: Mask | None = None  # which of the input's variables are held; None for all
     axes: PrincipalAxes | None = (
         None  # if given, the sample holds the principal components along them

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ._artefacts import screen
 from ._base.checks import one_of
 from ._base.pickling import public
 from ._base.types import (
@@ -153,6 +154,8 @@ def jd_sbss(
         n_threads=n_threads,
         progress=progress,
     )
+    # Differences within a group do not hold its level, unless the covariance whitens them.
+    screen(survey, removes_levels=scatter == "difference" and whitening is not None)
     return separate(survey, settings)
 
 

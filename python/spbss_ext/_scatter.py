@@ -41,6 +41,7 @@ class LocalScatter:
 
     matrices: Array  # (k, r, r)
     pair_counts: Integers
+    noise: Array | None = None  # (k,): the standard deviation of an entry for whitened white noise
 
 
 def whitened_scatter(
@@ -91,7 +92,11 @@ def local_scatter(
     matrices = scale_sums(sums, kernels, scatter, second_moments, sample)[:, 0]
     if not np.isfinite(matrices).all():
         raise ValueError("the local covariances overflow; rescale X or the kernel's weights")
-    return LocalScatter(matrices, sums.counts.astype(np.int64))
+    squares = sums.squares / sample.n
+    noise = np.sqrt((squares if scatter == "covariance" else squares > 0) / sample.n)
+    return LocalScatter(
+        matrices, sums.counts.astype(np.int64), None if scatter == "difference" else noise
+    )
 
 
 def scale_sums(

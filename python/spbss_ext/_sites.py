@@ -16,6 +16,7 @@ from ._base.backend import core
 from ._base.checks import check_pairs, pair_limit
 from ._base.runtime import Runtime, cached_property, sorted_unique
 from ._base.types import EPS, Array, Data, Integers, Mask
+from ._base.warnings import KernelWarning, is_silenced, warn
 from ._input.coords import Space, as_coords
 from ._input.labels import Times
 from ._kernels import Kernel, Ring, is_weighted, reach, rings, time_lag
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
 
 AUTO_NEIGHBORS = (4, 12, 24, 48)  # how many neighbours a typical site has within each edge
 AUTO_BUDGET = 400  # the mean number of neighbours that the rings may hold
+# A cluster is tight if hardly a site lies between these multiples of its neighbours' reach.
+CLUSTER_WIDTH, CLUSTER_GAP = 4, 16
+RADIUS_STEP = 2**0.25
 
 
 def embed(coords: Array, metric: str) -> Array:
@@ -211,6 +215,18 @@ class Sites:
             return np.concatenate([self._neighbor_distances(used, by_time), np.full(used, np.inf)])
         return self._neighbor_distances(2 * used, by_time)
 
+    def for_neighbors(self, count: int) -> "Sites":
+        """Check that there are neighbours to compare. Drop the times if none is simultaneous."""
+        for by_time in dict.fromkeys((self.timed, False)):
+            if len(distances := self._neighbor_distances(count, by_time, n_samples=64)):
+                self._warn_of_clusters(distances[-1], by_time)
+                if by_time == self.timed:
+                    return self
+                return Sites(
+                    self.coords, self.space, self.runtime, groups=self.groups, eps=self.eps
+                )
+        raise ValueError("there are no two distinct locations to compare; check coords and groups")
+
     def auto_kernels(self) -> list[Ring]:
         """Choose rings that hold a bounded number of neighbours for each site.
 
@@ -226,7 +242,34 @@ class Sites:
             budget = AUTO_BUDGET + self._mean_neighbors(0, by_time)
             while self._mean_neighbors(edges[-1], by_time) > budget and edges[1] > 1e3 * self.slack:
                 edges = edges / 1.5
+        self._warn_of_clusters(edges[-1], by_time)
         return rings(edges, lag=0 if by_time else None)
+
+    def _warn_of_clusters(self, reach: float, by_time: bool) -> None:
+        """Warn if the sites lie in many tight clusters, and this reach stays inside them."""
+        n, d = self.coords.shape
+        inner, outer = CLUSTER_WIDTH * reach, CLUSTER_GAP * reach
+        if outer > self.extent * (AUTO_NEIGHBORS[-1] / n) ** (1 / d) or is_silenced():
+            return  # sites that fill their extent evenly would lie no farther apart
+        own = 1 + self._mean_neighbors(inner, by_time)
+        if 1 + self._mean_neighbors(outer, by_time) > 1.5 * own:
+            return
+        # Widen the radius until it holds as many clusters as the rings are meant to hold sites.
+        edges, radius = [inner], outer
+        for count in AUTO_NEIGHBORS:
+            while radius < self.extent and self._mean_neighbors(radius, by_time) < count * own:
+                radius *= RADIUS_STEP
+            if edges[-1] < radius < self.extent:
+                edges.append(radius)
+        if len(edges) > 2:
+            radii = "rings:" + ",".join(f"{float(f'{edge:.2g}'):.12g}" for edge in edges)
+            warn(
+                f"the locations lie in tight clusters of about {own:.0f} rows, and the nearest "
+                f"neighbours, up to {reach:.2g} away, all lie within them. If each cluster is one "
+                "site, give its rows the same coordinates; or, where the estimator takes kernels, "
+                f"use kernels='{radii}{':lag=0' if by_time else ''}'",
+                KernelWarning,
+            )
 
     def check_work(self, kernels: Sequence[Kernel]) -> None:
         """Refuse kernels that hold more pairs than the limit, by an estimate from a sample."""

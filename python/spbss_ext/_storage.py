@@ -24,7 +24,7 @@ SETTINGS = (
     *("n_sweeps", "converged", "n_samples", "method"),
     *("scatter", "refined", "center", "metric"),
 )
-OPTIONAL_ARRAYS = ("_alike", "_spread", "_loadings")
+OPTIONAL_ARRAYS = ("_alike", "_spread", "_loadings", "_covariance")
 CONTEXT = ("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part", "_pca", "_options")
 
 
@@ -65,6 +65,7 @@ def unpack_fit(archive: Reader) -> dict[str, Any]:
         or arrays["mean"].shape != (p,)
         or arrays["diagonalized"].shape[1:] != (r, r)
         or ("loadings" in archive and archive.get("loadings").shape != (p, r))
+        or ("covariance" in archive and archive.get("covariance").shape != (r, r))
         or (columns and len(columns) != p)
         or (sources is not None and sources.shape[-1] != r)
     ):

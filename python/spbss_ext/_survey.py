@@ -28,6 +28,11 @@ if TYPE_CHECKING:
 T = TypeVar("T", bound=np.generic)
 
 
+def _preview_of(table: Table) -> Table:
+    few = table.values[:: max(1, len(table.values) // PREVIEW_ROWS)]
+    return Table(table.name, few, table.eps, table.columns)
+
+
 @dataclass(repr=False, eq=False)
 class Survey:
     """The usable rows of the input at their sites. It is the `Sample` for points in memory.
@@ -46,6 +51,7 @@ class Survey:
     totals: Array | None = None  # the sum of each row's parts, for a composition
     axes: PrincipalAxes | None = None
     variables: Table | SparseTable | None = None  # what `table` was projected from, if it was
+    untransformed: Table | None = None  # the rows as they were given, if a transform changed them
 
     @classmethod
     def of(
@@ -111,18 +117,20 @@ class Survey:
         All the `given` rows go through it, so that an error counts them as the user does.
         """
         transform: Transform = Logarithm()
-        totals, columns = None, given.columns
+        totals = None
         if name == "ilr":
             check_size(given.shape[1])  # the basis is a p x p matrix
-            totals, columns = self.values.sum(axis=1), None
+            totals = self.values.sum(axis=1)
             transform = Composition(float(totals.mean()))
         elif name == "normal_scores":
             sites = self.layout
             weights = declustering_weights(sites.coords, sites.metric, np.isfinite(self.values))
             transform = NormalScores.fit(self.values, weights)
-        values = self.gather(transform.to_basis(transform.forward(given)))
-        table = Table(given.name, values, columns=columns)
-        return replace(self, table=table, transform=transform, totals=totals)
+        table = transform.coordinates(given)
+        table = replace(table, values=self.gather(table.values))
+        return replace(
+            self, table=table, transform=transform, totals=totals, untransformed=self.table
+        )
 
     def reduced(self, pca: int | None) -> "Survey":
         """Return the survey with so many leading principal components in place of its values."""
@@ -183,6 +191,7 @@ class Survey:
             columns=self.columns,
             index=self.index,
             transform=self.transform,
+            untransformed=self.untransformed and _preview_of(self.untransformed),
             axes=self.axes,
             split_by=split_by,
             largest_part=largest_part,
@@ -190,8 +199,7 @@ class Survey:
 
     @cached_property
     def preview(self) -> Table:
-        few = self.values[:: max(1, self.n // PREVIEW_ROWS)]
-        return Table(self.table.name, few, self.table.eps, self.table.columns)
+        return _preview_of(self.table)
 
     def row_name(self, i: int) -> str:
         """Name one of these rows as the user knows it."""

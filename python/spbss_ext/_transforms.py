@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._base.types import Array
+from ._base.types import EPS, Array
 from ._input.tables import Table
 from .compositions import closed_exponentials, clr, ilr_basis
 
@@ -41,6 +41,24 @@ class Transform:
         """Return vectors over the variables, given their coordinates."""
         return rows
 
+    def slopes(self, values: Array) -> Array | float:
+        """Return the factor by which a rounding error in these values enters `forward`."""
+        return 1.0
+
+    def coordinates(self, table: Table) -> Table:
+        """Return the table that the estimators work on, with the precision that it inherits."""
+        if self.name is None:
+            return table
+        values = self.to_basis(self.forward(table))
+        same_columns = values.shape[1] == table.shape[1]
+        result = Table(table.name, values, columns=table.columns if same_columns else None)
+        if table.largest_eps <= EPS or self.name == "normal_scores":
+            return result
+        # A value's relative error is the absolute error of its logarithm.
+        errors = table.eps if same_columns else table.largest_eps
+        sizes = np.sqrt(np.nansum(values**2, axis=0) / len(values))
+        return replace(result, eps=EPS + errors / np.maximum(sizes, errors))
+
     def with_zeros(self, zeros: tuple[float, ...] | None) -> "Transform":
         """Return a transform that first puts these values in place of each column's zeros."""
         return self
@@ -70,6 +88,9 @@ class Composition(Transform):
 
     def from_basis(self, rows: Array) -> Array:
         return rows @ ilr_basis(rows.shape[-1] + 1)
+
+    def slopes(self, values: Array) -> Array:
+        return 1 / values
 
     def with_zeros(self, zeros: tuple[float, ...] | None) -> "Composition":
         return replace(self, zeros=zeros)
@@ -116,6 +137,9 @@ class Logarithm(Marginal):
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(thresholds, 0))
 
+    def slopes(self, values: Array) -> Array:
+        return 1 / values
+
     def with_zeros(self, zeros: tuple[float, ...] | None) -> "Logarithm":
         return replace(self, zeros=zeros)
 
@@ -148,6 +172,10 @@ class NormalScores(Marginal):
     def threshold_scores(self, thresholds: Array) -> Array:
         columns = [_score_range(thresholds[..., j], k)[1] for j, k in enumerate(self.knots)]
         return np.stack(columns, -1)
+
+    def slopes(self, values: Array) -> float:
+        """Scores depend on ranks alone, and have no digits."""
+        return 0.0
 
     def sample_range(self) -> Array:
         """Return a row with each variable's least sample, and one with its greatest."""

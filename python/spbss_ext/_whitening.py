@@ -12,7 +12,7 @@ import numpy as np
 from ._base.checks import listing
 from ._base.types import Array, Mask
 from ._base.warnings import DataWarning, RankWarning, warn
-from ._input.tables import Table
+from ._rounding import closure_rounding, derived_directions
 from ._sample import Sample
 
 # Combinations of standardised columns that vary less than this count as constant. Differences
@@ -25,6 +25,7 @@ APPROXIMATE_PRECISION, APPROXIMATE_CONDITION = 1e-5, 1e-8
 MANY_VARIABLES = 10
 MIN_ROWS_PER_VARIABLE = 5
 ORIGIN_ROWS = 32
+INVOLVED = 0.005  # the least relative weight of a column that is named as dependent
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,15 +69,21 @@ def mean_and_covariance(sample: Sample, center: bool = True) -> tuple[Array, Arr
 
 
 def whiten(
-    sample: Sample, center: bool = True, floor: float = RANK_FLOOR, *, approximate: bool = False
+    sample: Sample,
+    center: bool = True,
+    floor: float = RANK_FLOOR,
+    *,
+    approximate: bool = False,
+    offer_pca: bool = True,
 ) -> Whitening:
     """Whiten by the covariance, and drop the directions whose standard deviation is below `floor`.
 
     An `approximate` whitening saves passes over the data where it is precise enough without them.
+    `offer_pca` says that the estimator takes that option, as a remedy for too few rows.
     """
     table = sample.preview
     p = table.values.shape[1]
-    _check_enough_rows(sample, p)
+    _check_enough_rows(sample, p, offer_pca)
 
     # Find the columns that vary by more than their rounding error.
     mean, covariance = mean_and_covariance(sample, center)
@@ -86,12 +93,16 @@ def whiten(
     varying = std > rounding
     if not (n_varying := np.count_nonzero(varying)):
         raise ValueError("every column of X is constant, so there is nothing to separate")
-    closure = _closure_rounding(table, covariance, size) if center else None
+    scales = std
+    if sample.metadata.transform.name == "ilr" and not sample.metadata.axes:
+        # Log-ratios have one unit, and their coordinates mean nothing apart.
+        scales, varying, n_varying = np.full(p, np.sqrt(np.mean(std**2))), np.ones(p, bool), p
+    closure = closure_rounding(table, covariance, size) if center else None
     rounding = rounding if closure is None else np.maximum(rounding, closure)
 
     # Find the principal directions of their correlation matrix, and do the same for those.
     standardise = np.zeros((n_varying, p))
-    standardise[np.arange(n_varying), varying] = 1 / std[varying]
+    standardise[np.arange(n_varying), varying] = 1 / scales[varying]
     values, vectors = np.linalg.eigh(standardise @ covariance @ standardise.T)
     deviations = np.sqrt(np.maximum(values, 1e-15 * values[-1]))
     ill_conditioned = values[0] < (APPROXIMATE_CONDITION if approximate else 1e-5) * values[-1]
@@ -104,14 +115,15 @@ def whiten(
         vectors = rows.T
     directions = vectors.T @ standardise
     kept = deviations > np.maximum(floor, 2 * np.sqrt(((directions * rounding) ** 2).sum(axis=1)))
+    kept[kept] = ~derived_directions(sample, directions[kept], deviations[kept])
     if not (rank := np.count_nonzero(kept)):
         raise ValueError("X varies by no more than its rounding error; store it more precisely")
     if rank < p:
-        _warn_rank(table, varying, vectors[:, ~kept], closure is not None)
+        _warn_rank(sample, varying, vectors[:, ~kept], closure is not None)
         vectors, directions, deviations = vectors[:, kept], directions[kept], deviations[kept]
 
     forward, backward = directions / deviations[:, None], np.zeros((p, rank))
-    backward[varying] = std[varying, None] * (vectors * deviations)
+    backward[varying] = scales[varying, None] * (vectors * deviations)
     if ill_conditioned:
         inverse_root, root = square_roots(covariance_of(sample, mean, forward, center))
         forward, backward = inverse_root @ forward, backward @ root
@@ -119,20 +131,25 @@ def whiten(
     return Whitening(mean, forward, backward, after_sums, standardises=bool(center))
 
 
-def _check_enough_rows(sample: Sample, p: int) -> None:
+def _check_enough_rows(sample: Sample, p: int, offer_pca: bool) -> None:
+    most = sample.n // MIN_ROWS_PER_VARIABLE
     if sample.n <= p:
+        count = max(1, min(50, sample.n // 10))
+        remedy = f"separate only the leading principal components with pca={count}"
         raise ValueError(
             f"X has shape ({sample.n}, {p}) in complete rows, but needs more rows (locations) than "
-            "columns (variables); transpose it if rows are variables, or separate only the "
-            f"leading principal components with pca={max(1, min(50, sample.n // 10))}"
+            "columns (variables); transpose it if rows are variables, or "
+            + (remedy if offer_pca else "use fewer variables")
         )
-    if p >= MANY_VARIABLES and sample.n < MIN_ROWS_PER_VARIABLE * p:
+    if p >= MANY_VARIABLES and most < p:
+        remedy = (
+            f"pca={most} principal components. (With many more locations than variables, that "
+            "would only lose accuracy.)"
+        )
         warn(
             f"X has {p} {'principal components' if sample.metadata.axes else 'variables'} at only "
-            f"{sample.n} locations, so even noise will give "
-            f"components that look spatial; use at most pca={sample.n // MIN_ROWS_PER_VARIABLE} "
-            "principal components. (With many more locations than variables, that would only "
-            "lose accuracy.)",
+            f"{sample.n} locations, so even noise will give components that look spatial; use at "
+            f"most {remedy if offer_pca else f'{most} variables'}",
             DataWarning,
         )
 
@@ -144,44 +161,26 @@ def covariance_of(sample: Sample, mean: Array, forward: Array, center: bool) -> 
     return products / sample.n - shift[:, None] * shift
 
 
-def _closure_rounding(table: Table, covariance: Array, size: Array) -> Array | None:
-    """If the rows have a constant sum up to the digits given, return each column's rounding error.
-
-    Parts that were rounded after closure vary a little in their sum, and whitening would amplify
-    that to a component. Rounding to a step q has the standard deviation q / sqrt(12).
-    """
-    variance = covariance.sum()
-    if len(size) < 2 or variance > 1e-3 * covariance.trace():
-        return None
-    values = table.values
-    magnitude = 10 ** np.floor(np.log10(np.where(values == 0, 1e-30, np.abs(values))))
-    step = np.zeros_like(values)
-    for unit in (np.ones_like(values), magnitude):  # fixed decimals, then significant digits
-        for digits in range(8, -1, -1):
-            scaled = values / unit * 10.0**digits
-            fits = (np.abs(scaled - np.round(scaled)) < 1e-5).all(axis=0)
-            fits &= (np.round(scaled) != 0).any(axis=0) & (np.abs(scaled) < 1e10).all(axis=0)
-            step = np.maximum(step, fits * unit * 10.0**-digits)
-    noise = np.maximum(np.sqrt(np.mean(step**2, axis=0) / 12), 1e-7 * size)
-    return noise if variance <= 4 * np.sum(noise**2) else None
-
-
-def _warn_rank(table: Table, varying: Mask, null: Array, closed: bool) -> None:
+def _warn_rank(sample: Sample, varying: Mask, null: Array, closed: bool) -> None:
     """Say why there are fewer components than columns. `null` spans the dropped directions."""
-    causes = []
+    table, metadata, noun = sample.preview, sample.metadata, "columns"
+    rank, causes, columns = varying.sum() - null.shape[1], [], np.flatnonzero(varying)
+    if metadata.transform.name == "ilr" and metadata.untransformed and not metadata.axes:
+        # The user knows the parts, and not their coordinates.
+        table, null = metadata.untransformed, metadata.transform.from_basis(null.T).T
+        columns, closed, noun = np.arange(len(null)), False, "log-ratios"
     if not varying.all():
-        names = listing(map(table.column, np.flatnonzero(~varying)))
-        causes.append(f"column {names} is constant")
+        causes.append(f"column {listing(map(table.column, np.flatnonzero(~varying)))} is constant")
     if closed and null.size:
         causes.append(
             "the rows have a constant sum, as closed compositions and centred log-ratios do"
         )
     if null.shape[1] > closed:
         weight = np.linalg.norm(null, axis=1)
-        names = listing(map(table.column, np.flatnonzero(varying)[weight > 1e-3 * weight.max()]))
-        causes.append(f"columns {names} are linearly dependent")
+        names = listing(map(table.column, columns[weight > INVOLVED * weight.max()]))
+        causes.append(f"columns {names} are linearly dependent, so drop one of them")
     warn(
-        f"X has rank {varying.sum() - null.shape[1]} in {len(varying)} columns, so there are "
-        f"fewer components than columns: {'; '.join(causes)}",
+        f"X has rank {rank} in {len(varying)} {noun}, so there are fewer components than {noun}: "
+        + "; ".join(causes),
         RankWarning,
     )

@@ -34,6 +34,7 @@ from ._survey import Survey
 __all__ = [
     "asymptotics",
     "cokriging",
+    "factor_sbss",
     "jd_sbss",
     "joint_diagonalize",
     "local_covariances",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from spbss_toolkit.reference import (
         asymptotics,
         cokriging,
+        factor_sbss,
         noise_test,
         nonstationary_sbss,
         refine,
@@ -216,7 +218,8 @@ def separate(
     solution = joint_diagonalize(start @ whitened @ start.T, tol=tol, max_sweeps=max_sweeps)
     U = (solution.rotation @ start)[:: -1 if scatter == "difference" else 1]
     mixing = np.linalg.pinv(U @ W)
-    signs = np.sign(mixing[np.abs(mixing).argmax(axis=0), np.arange(len(U))])
+    largest = np.abs(mixing) >= (1 - 1e-6) * np.abs(mixing).max(axis=0)  # the first of equal ones
+    signs = np.sign(mixing[largest.argmax(axis=0), np.arange(len(U))])
     U = U * signs[:, None]
     return SBSSResult(
         unmixing=U @ W,

@@ -331,3 +331,12 @@ def test_reduced_models_survive_saving_and_pickling(form, tmp_path):
         ).all()
     again = sb.fit_field(coords, form(X), separation=field.separation, models=field.models)
     assert_close(again.predict(at).std, expected.std, 1e-8)
+
+
+def test_columns_far_from_zero_do_not_spoil_a_sparse_fit():
+    coords, fields = waves(1500, 10)
+    rng = np.random.default_rng(0)
+    dense = (fields @ rng.normal(size=(10, 200))) * (rng.random((1500, 200)) < 0.2)
+    dense[:, :3] = 1e7 + 3 * fields[:, :3]
+    expected = sb.jd_sbss(coords, dense, pca=10).sources
+    assert_close(sb.jd_sbss(coords, sparse.csr_array(dense), pca=10).sources, expected, 1e-5)

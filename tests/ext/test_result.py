@@ -116,3 +116,27 @@ def test_loadings_that_an_old_model_lacks_come_from_its_sources():
     assert_close(old.loadings, np.corrcoef(values.T, fit.sources.T)[:4, 4:], 1e-9)
     with pytest.warns(sb.SBSSWarning, match="only approximate"):
         assert dataclasses.replace(old, sources=None).loadings.shape == (4, 4)
+
+
+def test_the_first_of_equal_entries_decides_a_sign():
+    coords, values = waves()
+    share = 1 / (1 + np.exp(values[:, 0]))
+    parts = np.c_[share, 1 - share]
+    for seed in range(12):
+        rows = np.random.default_rng(seed).permutation(400)
+        with pytest.warns(sb.RankWarning):
+            assert sb.jd_sbss(coords[rows], parts[rows]).mixing[0, 0] > 0
+        assert sb.jd_sbss(coords[rows], parts[rows], transform="ilr").mixing[0, 0] > 0
+
+
+def test_sources_in_another_order_or_of_another_name_are_right_or_refused():
+    coords, values = waves()
+    fit, order = sb.jd_sbss(coords, values), [2, 0, 1]
+    frame = fit.to_frame()
+    with pytest.raises(ValueError, match="not clear"):
+        fit.inverse_transform(fit.sources[:, order], keep=order)
+    assert_close(fit.inverse_transform(frame.iloc[:, order], keep=order), values)
+    with pytest.raises(ValueError, match="lacks the columns 'IC1'"):
+        fit.inverse_transform(frame["IC2"], keep=1)
+    expected = fit.mean + np.outer(frame["IC2"], fit.mixing[:, 1])
+    assert_close(fit.inverse_transform(frame["IC2"], keep=[1]), expected)

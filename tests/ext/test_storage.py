@@ -190,6 +190,15 @@ def test_format_version_5_opens_with_ties_and_covariates(suffix):
     )
 
 
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_format_version_6_opens_with_the_correlations_of_factors(suffix):
+    fit, table = fixture(f"factor_v6.{suffix}"), pd.read_csv(FAULTS / "ppm.csv")
+    coords, values = table[["x", "y"]], table[["Cu", "Pb", "Zn"]]
+    correlation = np.corrcoef(fit.transform(values).T)[0, 1]
+    assert f"{correlation:+.2f} with IC2" in fit.summary()
+    assert len(sb.stability(fit, coords, values).scores) == 2
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # like json, it is imported on first use, to keep the package
     import zipfile
 
 FORMAT = "spbss_ext"
-VERSION = 5
+VERSION = 6
 # `save` does not compress. An entry that others compressed may grow to the greater of these.
 MAX_INFLATED_BYTES = 2**26
 MAX_INFLATION = 100

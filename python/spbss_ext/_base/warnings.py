@@ -17,19 +17,25 @@ class RankWarning(SBSSWarning):
     """Columns are constant, dependent or closed, so there are fewer components than columns.
 
     A combination of standardised columns is dropped if it varies by no more than its rounding
-    error, or by less than 1e-7 (1e-13 for differences and `robust_sbss`).
+    error, in binary or in the digits given, or by less than 1e-7 (1e-13 for differences and
+    `robust_sbss`).
     """
 
 
 class KernelWarning(SBSSWarning):
-    """A kernel among others holds no pair, or is too fine for the precision of the coordinates."""
+    """The kernels may not suit the data.
+
+    One among others holds no pair, one is too fine for the precision of the coordinates, all lie
+    within tight clusters, or a single one puts a signal last.
+    """
 
 
 class DataWarning(SBSSWarning):
     """The data may not be what it is taken for, or cells of a file were replaced or skipped.
 
     The causes include codes for no data, degrees taken for lengths, row labels that differ, copied
-    rows, 10 or more variables with under five rows each, variables that need a logarithm, targets
+    rows, the detection limits of two campaigns, a faulty station, groups with levels of their own,
+    10 or more variables with under five rows each, variables that need a logarithm, targets
     far from the samples, samples that contradict or decide a model, and predictions whose mean or
     range does not suit the samples.
     """

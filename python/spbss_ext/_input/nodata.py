@@ -79,6 +79,11 @@ def _negative_limits(values: NDArray[np.float64]) -> SuspectedCodes | None:
     lowest, counts = (a[:10] for a in np.unique(values[values >= 0], return_counts=True))
     if len(lowest) < 3:
         return None
+    # Limits are round numbers, or were before a change of unit, and little is measured below them.
+    rounded = np.array([float(f"{value:.3g}") for value in distinct])
+    below = np.count_nonzero((values > 0) & (values < -distinct[0]))
+    if 2 * below > len(negative) and not np.isclose(rounded, distinct, 1e-6, 0).any():
+        return None
     # Rounded values that merely cross zero are as near and as common as those just above it.
     near = lowest[0] - distinct[-1] < 1.5 * np.median(np.diff(lowest))
     if near and np.count_nonzero(negative == distinct[-1]) <= 5 + 4 * np.median(counts[:3]):

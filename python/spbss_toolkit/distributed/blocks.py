@@ -35,7 +35,8 @@ class BlockPreview:
 
     box: Array
     places: Table
-    table: Table
+    at_places: Array  # the values there
+    table: Table  # fewer rows, with any that hold a code for no data
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Block:
         n, points = len(self.coords), embed(self.coords, metric)
         picks = np.random.default_rng(self.number).choice(n, min(n, n_sampled), replace=False)
         preview = BlockPreview(
+            at_places=self.table.values[picks],
             box=np.array([points.min(axis=0), points.max(axis=0)]),
             places=replace(self.observations.places, values=self.coords[picks], index=None),
             table=replace(

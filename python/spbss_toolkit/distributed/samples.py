@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from spbss_ext._artefacts import warn_of_two_limits
 from spbss_ext._base.checks import check_size, require
 from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data
@@ -86,6 +87,8 @@ class PartitionedPoints:
         check_size(table.values.shape[1])
         warn_of_codes(places, TO_NAN, limits=False)
         warn_of_codes(table, TO_NAN)
+        sampled = replace(table, values=np.concatenate([each.at_places for each in previews]))
+        warn_of_two_limits(embed(places.values, metric), sampled)
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=table.columns)
         self.space = Space.of(places, metric)

@@ -3,6 +3,7 @@
 Each is a choice of whitening and of matrices to diagonalise, for the one pipeline in `spbss_ext`.
 """
 
+from .factor import factor_sbss
 from .grid import jd_sbss_grid
 from .noise import NoiseTest, estimate_n_signals, noise_test
 from .nonstationary import nonstationary_sbss
@@ -11,6 +12,7 @@ from .robust import robust_sbss
 __all__ = [
     "NoiseTest",
     "estimate_n_signals",
+    "factor_sbss",
     "jd_sbss_grid",
     "noise_test",
     "nonstationary_sbss",

@@ -9,6 +9,7 @@ from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate
 from spbss_ext._survey import Survey
 
+from .factor import FACTOR_METHOD, factor_fit
 from .nonstationary import nonstationary_fit
 from .robust import robust_fit
 
@@ -23,6 +24,8 @@ def fit_alike(
 ) -> SBSSResult:
     """Run the fit's estimator with its options, on complete rows."""
     stopping, options = Stopping(tol), fit._options or {}
+    if fit.method == FACTOR_METHOD:
+        return factor_fit(survey, options["n_axes"], n_components)
     if fit.method == "robust_sbss":
         return robust_fit(survey, kernels, options["radial"], n_components, stopping)
     if fit.method == "nonstationary_sbss":

@@ -97,11 +97,11 @@ def jd_sbss_grid(
     survey, kernels = survey.reduced(pca), settings.kernels
     resolved_kernels = raster.layout.auto_kernels() if is_auto(kernels) else parse_kernels(kernels)
     raster.layout.halo(resolved_kernels)  # refuses what a raster cannot take
-    problem, start, refined = refine_survey(survey, replace(settings, kernels=resolved_kernels))
+    problem, refined = refine_survey(survey, replace(settings, kernels=resolved_kernels))
     outliers = np.zeros_like(used_pixels)
     outliers[used_pixels] = refined.outliers
     sample = raster if survey.axes is None else Projected(raster, survey.axes)
-    return build_result(sample, problem, start, refinement=replace(refined, outliers=outliers))
+    return build_result(sample, problem, replace(refined, outliers=outliers))
 
 
 def refuse_transform(transform: str | None) -> None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spbss_ext._artefacts import screen
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, probability, whole_number
 from spbss_ext._base.pickling import PublicClass, public
@@ -156,7 +157,8 @@ class NoiseTester:
         self, sample: Sample, kernels: Kernels, bootstrap: Bootstrap | None = None
     ) -> None:
         self.bootstrap = bootstrap
-        self.fit = solve(sample, _testable_problem(sample, kernels), Stopping(), by_squares=True)
+        problem = _testable_problem(sample, kernels)
+        self.fit = solve(sample, problem, Stopping(), order_by="pseudo-eigenvalue")
 
     def test(self, n_signals: int) -> NoiseTest:
         """Test the hypothesis that there are at most `n_signals` signals."""
@@ -226,6 +228,7 @@ def _prepare_tester(
 ) -> NoiseTester:
     """Check the options, warn of repeated rows, and make the fit that is to be tested."""
     bootstrap = Bootstrap.of(survey, method, n_boot=n_boot, random_state=random_state)
+    screen(survey)
     point_out_copies(survey, "the test will take noise for signal, so drop them")
     return NoiseTester(survey, kernels, bootstrap)
 

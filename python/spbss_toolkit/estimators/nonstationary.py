@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from spbss_ext._artefacts import screen
 from spbss_ext._base.checks import MAX_KERNELS, check_size, listing, one_of, whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import (
@@ -185,6 +186,7 @@ def nonstationary_sbss(
         n_threads=n_threads,
         progress=progress,
     )
+    screen(survey)
     fit = nonstationary_fit(survey, blocks, variant, kernels, n_components, stopping)
     counts = (
         None

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spbss_ext._artefacts import screen
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
@@ -144,6 +145,7 @@ def robust_sbss(
         n_threads=n_threads,
         progress=progress,
     )
+    screen(survey)
     return robust_fit(survey, kernels, radial, n_components, stopping)
 
 

@@ -53,7 +53,7 @@ class DistinctSites:
         sites, first, site = np.unique(
             points[rows] + 0.0, axis=0, return_index=True, return_inverse=True
         )
-        means, counts = _site_means(values[rows], site.ravel())
+        means, counts = site_means(values[rows], site.ravel())
         return cls(sites, means, rows[first], 1 / np.nanmin(counts, axis=1), (rows, site.ravel()))
 
     def merged(self, values: Array) -> Array:
@@ -61,11 +61,11 @@ class DistinctSites:
         if self.members is None:
             return values
         rows, site = self.members
-        means = _site_means(values[rows].reshape(len(rows), -1), site)[0]
+        means = site_means(values[rows].reshape(len(rows), -1), site)[0]
         return means.reshape(-1, *values.shape[1:])
 
 
-def _site_means(values: Array, site: Integers) -> tuple[Array, Array]:
+def site_means(values: Array, site: Integers) -> tuple[Array, Array]:
     """Return the mean and the number of each site's measured cells, or NaN if it has none."""
     sums, counts = (
         np.column_stack([np.bincount(site, column) for column in cells.T])

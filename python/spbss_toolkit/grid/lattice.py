@@ -13,7 +13,7 @@ import numpy as np
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._input.coords import Space
 from spbss_ext._kernels import Custom, Kernel, Ring, Weights, reach, rings, weigh
-from spbss_ext._sites import AUTO_NEIGHBORS, auto_edges, rounding_slack
+from spbss_ext._sites import AUTO_NEIGHBORS, Sites, auto_edges, rounding_slack
 
 SLAB_ENTRIES = 2**18  # how many offsets a kernel is evaluated at in one go
 
@@ -27,6 +27,9 @@ class Lattice:
     space: Space
     timed: bool = False
     resolution: float = 0.0
+    scattered: Sites | None = (
+        None  # the pixels in use as points, if they are too far apart to touch
+    )
 
     def __post_init__(self) -> None:
         self.corner = (np.array(self.shape) - 1) @ np.abs(self.steps)
@@ -37,6 +40,8 @@ class Lattice:
         return float(np.linalg.norm(self.corner))
 
     def spacing(self) -> float:
+        if self.scattered:
+            return self.scattered.spacing()
         return float(np.linalg.norm(self.steps, axis=1).min())
 
     def margins(self, distance: float) -> Integers:
@@ -77,7 +82,10 @@ class Lattice:
         margins = np.minimum(count // 2, np.array(self.shape) // 2)
         lags = self._lags(range(-margins[0], margins[0] + 1), margins)
         distances = np.sort(np.linalg.norm(lags, axis=-1), axis=None)
-        return rings(auto_edges(distances[1 : count + 1], self.slack))
+        edges = auto_edges(distances[1 : count + 1], self.slack)
+        if self.scattered and self.scattered.spacing() > edges[1] + self.slack:
+            return self.scattered.auto_kernels()
+        return rings(edges)
 
     def check_work(self, kernels: Sequence[Kernel]) -> None:
         """Any reach is affordable here; differences are checked tile by tile."""

@@ -39,6 +39,11 @@ def warn_of_fill(sample: Table, remedy: str) -> None:
             )
 
 
+def _any_touch(used: Mask) -> bool:
+    along = (used.swapaxes(0, axis) for axis in range(used.ndim))
+    return any((each[1:] & each[:-1]).any() for each in along)
+
+
 @dataclass(frozen=True)
 class PixelCounts:
     """The counts from a first pass over some tiles. Those of several tiles add up."""
@@ -48,6 +53,7 @@ class PixelCounts:
     missing: Integers  # the missing cells of those in the mask, by band
     first_gap: str  # where the first missing cell lies that was not declared to hold no data
     rows: list[Array]  # a few complete pixels
+    touching: bool  # whether any two complete pixels of a tile share a side
 
     def __add__(self, other: "PixelCounts") -> "PixelCounts":
         return PixelCounts(
@@ -56,6 +62,7 @@ class PixelCounts:
             missing=self.missing + other.missing,
             first_gap=self.first_gap or other.first_gap,
             rows=self.rows + other.rows,
+            touching=self.touching or other.touching,
         )
 
 
@@ -89,6 +96,13 @@ class PixelSelection:
         values, valid = self.read(tile)
         return values.reshape(-1, values.shape[-1]) if valid is None else values[valid]
 
+    def positions(self, tile: Tile) -> list[Integers]:
+        """Return the indices of the pixels to use, in a list so that those of tiles add up."""
+        values, valid = self.read(tile)
+        indices = np.argwhere(np.ones(values.shape[:-1], bool) if valid is None else valid)
+        indices[:, 0] += tile.start
+        return [indices]
+
     def count(self, n_rows: int, tile: Tile) -> PixelCounts:
         """Count a tile's pixels and gaps, and keep about `n_rows` complete pixels as a sample."""
         contents = self._read_bands(tile)
@@ -98,10 +112,12 @@ class PixelSelection:
         table = Table("cube", rows)
         if not np.isnan(table.extremes[0]):  # every cell is finite
             sample = screening_rows(table, n_rows).copy()
-            return PixelCounts(len(rows), len(rows), np.zeros(p, np.int64), "", [sample])
+            touching = in_mask is None or _any_touch(in_mask)
+            return PixelCounts(len(rows), len(rows), np.zeros(p, np.int64), "", [sample], touching)
         absent = ~np.isfinite(rows)
         complete = rows[~absent.any(axis=1)]
         undeclared = ~np.isfinite(values)
+        used = np.asarray(~undeclared.any(axis=-1) & (True if in_mask is None else in_mask))
         if no_data is not None:
             undeclared &= ~no_data.any(axis=-1, keepdims=True)
         if in_mask is not None:
@@ -117,6 +133,7 @@ class PixelSelection:
             absent.sum(axis=0),
             first_gap,
             [screening_rows(Table("cube", complete), n_rows).copy()],
+            _any_touch(used),
         )
 
     def without_empty_bands(self, cube: Cube, counts: PixelCounts) -> "PixelSelection | None":

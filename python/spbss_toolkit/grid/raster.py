@@ -133,6 +133,10 @@ class Raster:
             warn_of_codes(table, cube.remedy_for_codes, noun="band")
             warn_of_fill(table, cube.remedy_for_codes)
         self.n = counts.n_complete
+        if not counts.touching:
+            pixels = self.total("reading", self.selection.positions, cube.tiles(self.height))
+            points = np.concatenate(pixels) @ cube.steps
+            self.layout.scattered = Sites(points, self.layout.space, runtime)
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=cube.columns, used_columns=self.selection.bands)
 

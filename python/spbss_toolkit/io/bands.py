@@ -51,6 +51,12 @@ def _nanometres(name: str) -> float:
     return float(match[1]) * (1 if match[2].lower().startswith("n") else 1000)
 
 
+def wavelength_of(band: Band) -> float:
+    """Return a band's wavelength in nanometres, from its tags or its name, or NaN."""
+    stated = f"{band.tags.get('wavelength')} {band.tags.get('wavelength_units')}"
+    return float(np.fmax(_nanometres(stated), _nanometres(band.name)))
+
+
 def find_band(name: str, names: list[str]) -> int:
     """Find a band by its name, its number from 1, or its wavelength however that is written."""
     if name in names:

@@ -15,14 +15,18 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import silenced
+from spbss_ext._diagonalize import rotate
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import Table, with_nan_rows
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
+from spbss_ext._summary import loadings_under
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import Transform
+from spbss_ext._whitening import square_roots
 
 from ..estimators.alike import fit_alike
+from ..estimators.factor import FACTOR_METHOD
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.regression import regress, regress_with_gaps
 from .covariates import Drift
@@ -112,6 +116,8 @@ def _separated(survey: Survey, recipe: Recipe, design: Array | None) -> Estimate
     elif fit is None:
         assert recipe.estimator
         fit = recipe.estimator(survey)
+    if fit.method == FACTOR_METHOD:
+        fit = _uncorrelated(fit)
     if models and len(models) != len(fit.unmixing):
         raise ValueError(f"models lists {len(models)}, but there are {len(fit.unmixing)} sources")
     if recipe.separation is None:
@@ -131,6 +137,26 @@ def _separated(survey: Survey, recipe: Recipe, design: Array | None) -> Estimate
         )
     models = models or predictive_models(survey.with_values(sources), recipe.anisotropy, design)
     return Estimate(fit, sources, models, survey.values, gaps)
+
+
+def _uncorrelated(fit: SBSSResult) -> SBSSResult:
+    """Return the uncorrelated fields that are nearest to a fit's, and mix to the same variables.
+
+    Errors and realisations take the fields as independent. With factors that correlate strongly,
+    they would be too large for some variables and too small for others.
+    """
+    assert fit._covariance is not None
+    forward, backward = square_roots(fit._covariance)
+    identity = np.eye(len(forward))
+    fit = replace(
+        fit,
+        unmixing=forward @ fit.unmixing,
+        mixing=fit.mixing @ backward,
+        sources=None if fit.sources is None else fit.sources @ forward,
+        diagonalized=rotate(forward, fit.diagonalized),
+        _covariance=identity,
+    )
+    return replace(fit, _loadings=loadings_under(fit, identity))
 
 
 def _sources(fit: SBSSResult, survey: Survey) -> Array:

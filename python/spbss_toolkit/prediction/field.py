@@ -23,6 +23,7 @@ from spbss_ext._result import Components, SBSSResult, chosen_components
 from spbss_ext._sites import Sites, to_chord
 from spbss_ext._survey import Survey
 
+from ..estimators.factor import FACTOR_METHOD
 from ..fields.kriging import TWIN_DISTANCE
 from ..fields.lines import line_labels
 from ..fields.matern import Matern, anisotropy_text, by_headings, mean_over_directions
@@ -377,7 +378,9 @@ class FieldModel(PlainParts):
         """
         fit, runtime = self.separation, Runtime.of(n_threads, progress)
         if refit and not self._can_refit:
-            raise ValueError(f"refit=True can only repeat jd_sbss without Weights, not {fit!r}")
+            raise ValueError(
+                f"refit=True can only repeat jd_sbss without Weights, or factor_sbss, not {fit!r}"
+            )
         level = probability("level", level)
         names = [known] if isinstance(known, str) else [] if known is None else list(known)
         if names:
@@ -413,7 +416,7 @@ class FieldModel(PlainParts):
     @property
     def _can_refit(self) -> bool:
         weighted = any(isinstance(kernel, Weights) for kernel in self.separation.kernels)
-        return self.separation.method in ("jd_sbss", GAPPED_METHOD) and not weighted
+        return self.separation.method in ("jd_sbss", FACTOR_METHOD, GAPPED_METHOD) and not weighted
 
     def _group_numbers(self, groups: Data) -> Integers:
         """Number the groups, whose labels are for all the input's rows or for those in use."""

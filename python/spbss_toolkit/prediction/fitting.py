@@ -68,6 +68,7 @@ def fit_field(
             as elevation, with a row for each location. Text and categorical columns are factors.
             Their effect is the drift, and what it leaves is separated.
         separation: the result of any estimator for these variables, to use in place of `jd_sbss`.
+            The fields of `factor_sbss` correlate, so the model takes the nearest ones that do not.
         models: one `Matern` for each source, in their order, to use in place of fitted ones.
             Tied values under normal scores then share one score, and are not taken as censored.
         anisotropy: ``"auto"`` gives it to the sources for which it earns its parameters, with two

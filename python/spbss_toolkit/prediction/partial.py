@@ -23,7 +23,7 @@ from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, silenced, 
 from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels
-from spbss_ext._pipeline import Refinement, build_result
+from spbss_ext._pipeline import Unmixing, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate, stationary_problem
 from spbss_ext._survey import Survey
@@ -255,10 +255,9 @@ def separate_with_gaps(
         raise ValueError("nan_policy='partial' needs independent columns; leave out one of those")
     B = coregionalization.unmixing @ problem.white.backward
     B /= np.linalg.norm(B, axis=1, keepdims=True)
-    refined = Refinement(B, "gaussian", np.zeros(survey.n_given, bool), np.zeros((p, p), bool))
-    sweeps = diagonalize(problem.local.matrices, Stopping(), survey.runtime, quiet=True)
-    sweeps = replace(sweeps, converged=estimate.converged)
-    fit = build_result(whole, problem, sweeps, refinement=refined, method=GAPPED_METHOD)
+    n_sweeps = diagonalize(problem.local.matrices, Stopping(), survey.runtime, quiet=True).n_sweeps
+    unmixing = Unmixing(B, np.zeros(survey.n_given, bool), n_sweeps, estimate.converged, "gaussian")
+    fit = build_result(whole, problem, unmixing, method=GAPPED_METHOD)
     fit = replace(fit, _loadings=measured_correlations(survey.values, survey.gather(fit.sources)))
     gaps = Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
     return fit, _matched(models, coregionalization.unmixing, fit), gaps

@@ -12,9 +12,9 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import ConvergenceWarning, is_silenced, warn
-from spbss_ext._diagonalize import JointDiagonalization, diagonalize, subspace_size
+from spbss_ext._diagonalize import diagonalize, subspace_size
 from spbss_ext._kernels import is_auto
-from spbss_ext._pipeline import Problem, Refinement, build_result
+from spbss_ext._pipeline import Problem, Unmixing, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_problem
 from spbss_ext._scatter import check_kernel_count
@@ -52,14 +52,12 @@ def check_refinable(rows: Array, n_components: int | None) -> None:
 
 def refined_fit(survey: Survey, settings: Settings) -> SBSSResult:
     """Do the work of `jd_sbss` with `refine`."""
-    problem, start, refinement = refine_survey(survey, settings)
+    problem, refinement = refine_survey(survey, settings)
     refinement = replace(refinement, outliers=survey.mark(refinement.outliers))
-    return build_result(survey, problem, start, refinement=refinement)
+    return build_result(survey, problem, refinement)
 
 
-def refine_survey(
-    survey: Survey, settings: Settings
-) -> tuple[Problem, JointDiagonalization, Refinement]:
+def refine_survey(survey: Survey, settings: Settings) -> tuple[Problem, Unmixing]:
     """Set up and solve the paper's problem on the rows that are kept, and refine its solution."""
     kernels, mode = settings.kernels, settings.refine
     check_refinable(survey.values, settings.n_components)
@@ -97,8 +95,10 @@ def refine_survey(
             "ones; see with stability which of them hold, or use fewer variables",
             ConvergenceWarning,
         )
-    start = replace(start, converged=start.converged and outcome.converged)
-    return problem, start, Refinement(outcome.B, mode, outliers[first], ~outcome.separated)
+    converged = start.converged and outcome.converged
+    return problem, Unmixing(
+        outcome.B, outliers[first], start.n_sweeps, converged, mode, ~outcome.separated
+    )
 
 
 def _may_need_logarithms(survey: Survey, problem: Problem) -> bool:

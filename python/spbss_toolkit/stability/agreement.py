@@ -54,6 +54,9 @@ class Split:
         sets = [np.array(components), *self.partners[:, components]]
         if any((each < 0).any() for each in sets):
             return 0.0
+        if len(components) == 1:
+            a, b, c = np.ravel(sets)
+            return min(1.0, float(np.abs(self.correlations[[a, a, b], [b, c, c]]).min()))
         try:
             roots = [square_roots(self.correlations[np.ix_(each, each)])[0] for each in sets]
         except np.linalg.LinAlgError:
@@ -83,7 +86,12 @@ def score(splits: Sequence[Split], component: int) -> float:
 
 def _holds(splits: Sequence[Split], components: Sequence[int]) -> bool:
     """A subspace is the best of many that were tried, so it must agree in three splits of four."""
-    return bool(np.quantile([split.agreement(components) for split in splits], 0.25) > STABLE)
+    agreements: list[float] = []
+    for split in splits:
+        agreements.append(split.agreement(components))
+        if sum(each <= STABLE for each in agreements) > len(splits) / 4 + 1:
+            return False  # whatever the other splits say
+    return bool(np.quantile(agreements, 0.25) > STABLE)
 
 
 def stable_subspaces(splits: Sequence[Split], scores: Array, rank: int) -> list[tuple[int, ...]]:

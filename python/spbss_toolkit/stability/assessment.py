@@ -14,9 +14,12 @@ from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import silenced
 from spbss_ext._diagonalize import EXACT_LIMIT
 from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult, space_of
 from spbss_ext._sample import component_names
+from spbss_ext._summary import TRAIT_HEADINGS, Traits, traits_of
 
+from ..estimators.factor import FACTOR_METHOD
 from ..grid.cubes import Cube
 from ..prediction.partial import GAPPED_METHOD
 from ..types import RandomState
@@ -27,6 +30,7 @@ N_PARTS = 16
 N_SPLITS, N_SLOW_SPLITS = 10, 3
 MAX_SAMPLES = 2**15
 SITES_PER_COMPONENT = 200  # with fewer, most components do not hold; see docs/stability.md
+FACTOR_VARIABLES = range(8, 257)  # with which `factor_sbss` is worth a try
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,22 +53,30 @@ class Stability(metaclass=PublicClass):
     _n_fitted: int  # the rows of the whole fit
     _rank: int  # the components that were separated, which `n_components` may have cut short
     _can_refine: bool
+    # Pickles of earlier releases lack these.
+    _suits_factors: bool = False  # whether there are many variables at points, for `factor_sbss`
+    _of_factors: bool = False
+    _traits: tuple[tuple[Any, ...], ...] = ()  # plain, since a pickle names no private class
 
     def __repr__(self) -> str:
         stable, r = np.count_nonzero(self.scores > STABLE), len(self.scores)
         return f"Stability({stable} of {r} components stable, subspaces={self.subspaces})"
 
     def summary(self) -> str:
-        """Say which components hold, and what would help the others.
+        """Say which components hold, what each is, and what would help the others.
 
         Returns:
             Text, for `print`.
         """
         lines = [*textwrap.wrap(f"{verdict(self)}. {method(self)}", 100), ""]
-        lines.append("component  score  verdict")
+        lines.append(f"component  score  {TRAIT_HEADINGS + '  ' if self._traits else ''}verdict")
         for j, name in enumerate(component_names(len(self.scores))):
-            lines.append(f"{name:<9}  {shown_score(self, j):>5}  {mark(self, j)}")
-        if remedy := advice(self, "refine=True"):
+            text = mark(self, j)
+            if self._traits:
+                traits = Traits(*self._traits[j])
+                text = f"{traits.cells}  {traits.qualified(text)}"
+            lines.append(f"{name:<9}  {shown_score(self, j):>5}  {text}")
+        if remedy := advice(self, "refine=True", "factor_sbss"):
             lines += ["", *textwrap.wrap(remedy, 100)]
         return "\n".join(lines)
 
@@ -91,9 +103,20 @@ def method(held: Stability) -> str:
         f"Two halves of {rows} were fitted apart, {times}. A score is the mean correlation of a "
         f"component between the halves, and above {STABLE} it is called stable."
     )
+    if (held.scores > STABLE).any():
+        text += " That says that it repeats, not that it is one cause: it may still mix several."
+    if trivial := sorted(set(np.flatnonzero(held.scores > STABLE)) - set(findings(held))):
+        names = listing(component_names(len(held.scores))[j] for j in trivial)
+        text += f" Single variables and copies of other components repeat trivially: {names}."
     if not (held.scores > STABLE).all():
         text += " One that is not may be an accident of the sample, so do not read it as a cause."
     return text
+
+
+def findings(held: Stability) -> list[int]:
+    """Return the stable components that are neither single variables nor copies of others."""
+    trivial = [j for j, traits in enumerate(held._traits) if Traits(*traits).caveats]
+    return [j for j in np.flatnonzero(held.scores > STABLE).tolist() if j not in trivial]
 
 
 def shown_score(held: Stability, j: int) -> str:
@@ -114,11 +137,15 @@ def mark(held: Stability, j: int) -> str:
     return "not stable"
 
 
-def advice(held: Stability, refine_option: str) -> str:
-    """Say what might make more components hold, in the caller's spelling of the option."""
+def advice(held: Stability, refine_option: str, factor_option: str | None) -> str:
+    """Say what might make more components hold, in the caller's spelling of the options."""
     if (held.scores > STABLE).all():
         return ""
+    if held._of_factors:
+        return "As a rule only a few fields hold. The others take up minor causes and noise."
     remedies = []
+    if held._suits_factors and factor_option:
+        remedies.append(f"Try {factor_option}, which finds a few fields among many variables.")
     if held._can_refine:
         remedies.append(f"Try {refine_option}, which separates real fields far better.")
     if held._n_fitted < SITES_PER_COMPONENT * held._rank and held._rank > 2:
@@ -205,6 +232,7 @@ def stability(
                 wide=fit._pca is not None,
             )
             rows = FittedRows.of_points(fit, given, blocks, limit, quiet)
+        traits = tuple(map(tuple, traits_of(fit)))
         rank = len(fit.unmixing) if fit._spread is None else fit._pca or rows.table.shape[1]
         if count is None:
             count = N_SLOW_SPLITS if fit.refined or rank > EXACT_LIMIT else N_SPLITS
@@ -214,7 +242,21 @@ def stability(
     scores = np.array([score(splits, j) for j in range(len(fit.unmixing))])
     subspaces = tuple(stable_subspaces(splits, scores, rank))
     can_refine = fit.method == "jd_sbss" and fit.refined is not True
-    return Stability(scores, subspaces, len(rows.sources), count, fit.n_samples, rank, can_refine)
+    of_factors = fit.method == FACTOR_METHOD
+    dense_points = coords is not None and isinstance(rows.table, Table)
+    complete = fit.method != GAPPED_METHOD and len(rows.sources) > len(fit.mean)
+    return Stability(
+        scores,
+        subspaces,
+        len(rows.sources),
+        count,
+        fit.n_samples,
+        rank,
+        can_refine,
+        dense_points and complete and len(fit.mean) in FACTOR_VARIABLES and not of_factors,
+        of_factors,
+        traits,
+    )
 
 
 def _fit_splits(

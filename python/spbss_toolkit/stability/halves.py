@@ -7,7 +7,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import EPS, Array, Data, Integers, Mask
+from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._diagonalize import EXACT_LIMIT
 from spbss_ext._input.coords import Space
 from spbss_ext._input.lazy import is_lazy
@@ -66,8 +66,7 @@ class FittedRows:
 
         table = rows.table.take(chosen)
         if isinstance(table, Table):
-            values = fit._transform.to_basis(fit._transform.forward(table))
-            table = Table(table.name, values, EPS if fit._transform.name else table.eps)
+            table = fit._transform.coordinates(table)
             if not (used := np.isfinite(fit.mean)).all():
                 table = table.pick(np.flatnonzero(used).tolist())
         whole = n == fit.n_samples

@@ -48,3 +48,20 @@ def test_a_band_without_data(fit, hide, tmp_path):
     result.save(tmp_path / "m.npz")
     assert_close(sb.load(tmp_path / "m.npz").transform(cube), expected, 1e-9)
     assert_close(result.inverse_transform(expected), np.asarray(cube), 1e-9)
+
+
+@pytest.mark.parametrize("step", [2, 6])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_pixels_that_lie_apart_get_the_automatic_rings_of_points(step, lazy, monkeypatch):
+    monkeypatch.setattr("spbss_toolkit.grid.raster.TILE_ENTRIES", 2000)
+    full, cube = scene(90, 96), np.full((90, 96, 3), np.nan)
+    cube[::step, ::step] = full[::step, ::step]
+    used, estimate = ~np.isnan(cube[..., 0]), (sb.distributed if lazy else sb).jd_sbss_grid
+    expected = sb.jd_sbss(np.argwhere(used) * 30, cube[used])
+    for fit in (
+        estimate(cube, spacing=30, nan_policy="omit"),
+        estimate(full, spacing=30, mask=used),
+    ):
+        assert_close(fit.unmixing, expected.unmixing, 1e-8)
+    with pytest.raises(ValueError, match=f"nearest neighbour is {30 * step} "):
+        estimate(cube, "adjacent", spacing=30, nan_policy="omit")

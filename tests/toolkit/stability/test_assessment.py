@@ -174,3 +174,9 @@ def test_what_cannot_be_assessed_is_refused(call, message):
 def test_no_component_of_the_default_moss_fit_is_stable():
     coords, values = moss()
     assert sb.stability(sb.jd_sbss(coords, values), coords, values).scores.max() < 0.9
+
+
+def test_six_rows_get_the_usual_refusal():
+    coords, values = waves(6, 3)
+    with pytest.raises(ValueError, match="halves of the 6 rows cannot be fitted"):
+        sb.stability(sb.jd_sbss(coords, values), coords, values)

@@ -1,7 +1,4 @@
-"""The toolkit's methods as the papers write them, for `spbss_ext.reference` to offer.
-
-They are for checking and for reading, on small data that is complete and of full rank.
-"""
+"""The toolkit's published methods, as the papers write them."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -23,9 +20,9 @@ from spbss_ext.reference import (
     separate,
 )
 
-from .estimators.noise import NoiseTest
-from .estimators.nonstationary import grid_cells
-from .fields.matern import Matern
+from ..estimators.noise import NoiseTest
+from ..estimators.nonstationary import grid_cells
+from ..fields.matern import Matern
 
 
 @public("spbss_ext.reference")

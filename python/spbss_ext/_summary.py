@@ -1,0 +1,224 @@
+"""What each component of a fit is, in figures and in words.
+
+`SBSSResult.summary`, the summary of `stability` and the command's report all take it from here.
+"""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ._base.checks import listing
+from ._base.types import Array, Integers
+from ._base.warnings import warn
+
+if TYPE_CHECKING:
+    from ._result import SBSSResult
+
+ONE_VARIABLE = 2 / 3  # of a component's effect on the standardised variables
+CLOSED = 1e-2  # the relative size up to which the sum of a column of the mixing counts as 0
+REPEATS = 0.9  # the correlation from which a component is a copy of others
+DISTORTED = 0.1  # the change of a loading from which it misleads
+TRAIT_HEADINGS = f"{'share':>5}  {'highest correlation':<19}"
+
+
+class Traits(NamedTuple):
+    """What a reader should know of one component before interpreting it."""
+
+    share: float  # see `variance_shares`
+    lone_variable: str | None  # the one that it is little more than, if there is one
+    closest: str | None  # the component that it correlates with most; None if none, or not known
+    correlation: float
+    original: str | None  # the earlier component or components that it nearly repeats, if any
+
+    @property
+    def share_text(self) -> str:
+        return "<1%" if self.share < 0.005 else f"{self.share:.0%}"
+
+    @property
+    def correlation_text(self) -> str:
+        if np.isnan(self.correlation):
+            return "not known"
+        return f"{self.correlation:+.2f} with {self.closest}" if self.closest else "none"
+
+    @property
+    def cells(self) -> str:
+        """The text that stands under `TRAIT_HEADINGS`."""
+        return f"{self.share_text:>5}  {self.correlation_text:<19}"
+
+    @property
+    def caveats(self) -> list[str]:
+        """The reasons why it is no finding of its own, however stable it is."""
+        lone = [] if self.lone_variable is None else [f"little more than {self.lone_variable}"]
+        return lone + ([f"nearly repeats {self.original}"] if self.original else [])
+
+    def qualified(self, text: str) -> str:
+        return "; ".join([text, *self.caveats])
+
+
+def correlations(covariances: Array, row_std: Array, column_std: Array) -> Array:
+    """Scale covariances to correlations. Those of a constant are 0."""
+    scales = row_std[:, None] * column_std
+    return np.minimum(np.maximum(covariances / np.where(scales > 0, scales, np.inf), -1), 1)
+
+
+def is_closed(mixing: Array) -> bool:
+    """Say whether the variables that these columns move keep their sum, as log-ratios do."""
+    return bool(np.linalg.norm(mixing.sum(axis=0)) < CLOSED * np.linalg.norm(mixing))
+
+
+def _rebuilt_covariance(fit: "SBSSResult") -> Array | None:
+    """Work out that of the sources if it can be done. No fit before format 6 holds it."""
+    r = len(fit.unmixing)
+    if fit.method == "jd_sbss" and fit.center and not (fit.refined or fit.whitening):
+        return np.eye(r)
+    if fit.sources is None:
+        return None
+    sources = np.asarray(fit.sources).reshape(-1, r)
+    return np.atleast_2d(np.cov(sources[~np.isnan(sources[:, 0])].T, bias=True))
+
+
+def _variable_std(mixing: Array, covariance: Array, spread: Array | None) -> Array:
+    """Return the `spread` of a reduced fit. Any other fit's sources give the variables whole."""
+    if spread is not None:
+        return spread
+    return np.sqrt(np.maximum(np.sum(mixing @ covariance * mixing, axis=1), 0))
+
+
+def _sequential_root(covariance: Array) -> Array:
+    """Return L with L L' = covariance. Its column j is what component j adds to those before."""
+    return np.linalg.cholesky(covariance + np.diag(1e-12 * covariance.diagonal()))
+
+
+def variance_shares(mixing: Array, covariance: Array, spread: Array | None) -> Array:
+    """Return the share of a variable's variance that each component adds, on average.
+
+    What correlated components explain together counts for the earliest.
+    """
+    std = _variable_std(mixing, covariance, spread)
+    return np.mean((mixing[std > 0] @ _sequential_root(covariance) / std[std > 0, None]) ** 2, 0)
+
+
+def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> Integers:
+    """Put last the component without which the others explain the most, and so on backward.
+
+    A field then comes before the blurred copies and blends of it that weak axes give.
+    """
+    std = _variable_std(mixing, covariance, spread)
+    slopes, precision = mixing[std > 0] / std[std > 0, None], np.linalg.inv(covariance)
+    left, dropped = list(range(len(covariance))), []
+    while left:
+        losses = np.sum(slopes[:, left] ** 2, axis=0) / precision.diagonal()[left]
+        dropped.append(j := left.pop(losses.argmin()))
+        row = precision[j] / precision[j, j]
+        slopes = slopes - np.outer(slopes[:, j], row)
+        precision = precision - np.outer(precision[:, j], row)
+    return np.array(dropped[::-1])
+
+
+def loadings_under(fit: "SBSSResult", covariance: Array) -> Array:
+    """Return the loadings that the mixing gives, if the sources have this covariance matrix."""
+    std = _variable_std(fit.mixing, covariance, fit._spread)
+    return correlations(fit.mixing @ covariance, std, np.sqrt(covariance.diagonal()))
+
+
+def rebuilt_loadings(fit: "SBSSResult") -> Array:
+    """Work out the loadings of a fit that does not hold them, as none before format 4 does."""
+    if (covariance := _rebuilt_covariance(fit)) is None:
+        warn(
+            "this model was saved with neither loadings nor sources, so its loadings are only "
+            "approximate; fit again for exact ones"
+        )
+        covariance = np.eye(len(fit.unmixing))
+    return loadings_under(fit, covariance)
+
+
+def undistorted_loadings(fit: "SBSSResult") -> Array | None:
+    """Return the loadings without the outliers, if those distort them, and else None.
+
+    One gross error can make every component follow its variable, though it had no part in the fit.
+    """
+    cut_short = fit.refined and fit._spread is not None  # whose mixing does not give the loadings
+    if fit.outliers is None or not fit.outliers.any() or fit._covariance is None or cut_short:
+        return None
+    loadings = loadings_under(fit, fit._covariance)
+    return loadings if np.abs(loadings - fit.loadings).max() > DISTORTED else None
+
+
+def traits_of(fit: "SBSSResult") -> list[Traits]:
+    """Describe each component."""
+    known = _rebuilt_covariance(fit) if fit._covariance is None else fit._covariance
+    r = len(fit.unmixing)
+    covariance = np.eye(r) if known is None else known
+    shares = variance_shares(fit.mixing, covariance, fit._spread)
+
+    # What raises one part of a whole lowers all the other log-ratios alike, which is not counted.
+    std, variables = _variable_std(fit.mixing, covariance, fit._spread), fit.variable_names
+    mixing = fit.mixing - (np.median(fit.mixing, axis=0) if is_closed(fit.mixing) else 0)
+    effects = (mixing / np.where(std > 0, std, np.inf)[:, None]) ** 2
+    lone = (effects.max(axis=0) > ONE_VARIABLE * effects.sum(axis=0)) & (len(effects) > 1)
+    strongest = [variables[j] for j in effects.argmax(axis=0)]
+
+    own = np.sqrt(covariance.diagonal())
+    others = correlations(covariance, own, own) * (1 - np.eye(r))
+    new = _sequential_root(covariance).diagonal() / own  # the part that earlier ones do not give
+    names, traits = fit.component_names, []
+    for j, k in enumerate(np.abs(others).argmax(axis=1)):
+        closest = names[k] if abs(others[j, k]) >= 0.005 else None  # less is printed as 0.00
+        correlation = np.nan if known is None and r > 1 else float(others[j, k])
+        original = None
+        if new[j] ** 2 < 1 - REPEATS**2:
+            twins = np.flatnonzero(np.abs(others[j, :j]) > REPEATS)
+            original = names[twins[0]] if len(twins) else "a blend of earlier components"
+        variable = strongest[j] if lone[j] else None
+        traits.append(Traits(float(shares[j]), variable, closest, correlation, original))
+    return traits
+
+
+def strongest_loadings(names: Sequence[str], values: Array, count: int = 4) -> str:
+    """Name the variables that follow a component most, given its `loadings`."""
+    return ", ".join(f"{names[j]} {values[j]:+.2f}" for j in np.argsort(-np.abs(values))[:count])
+
+
+def describe_inseparable(fit: "SBSSResult") -> str:
+    """Name the refined components that the data cannot tell apart, if there are any."""
+    if fit._alike is None or not fit._alike.any():
+        return ""
+    names = np.array(fit.component_names)
+    pairs = [
+        f"{name} from {listing(names[row], 5)}"
+        for name, row in zip(names, fit._alike, strict=True)
+        if row.any()
+    ]
+    if len(pairs) > 30:
+        pairs[30:] = [f"{len(pairs) - 30} more from others"]
+    return (
+        f"Refinement cannot tell {'; '.join(pairs)}. Such components stay near the angle that the "
+        "kernels gave them, and may be mixtures of each other."
+    )
+
+
+def summary_of(fit: "SBSSResult") -> str:
+    """Return the text of `SBSSResult.summary`."""
+    lines = [repr(fit)]
+    if fit.kernels:
+        lines += ["", f"{'kernel':<44} {'pairs':>15}"]
+        pairs = zip(fit.kernels, fit.pair_counts, strict=True)
+        lines += [f"{kernel!r:<44} {count:>15,}" for kernel, count in pairs]
+    lines += ["", f"component  pseudo-eigenvalue  {TRAIT_HEADINGS}  strongest loadings"]
+    columns = fit.component_names, fit.pseudo_eigenvalues, traits_of(fit), fit.loadings.T
+    variables = fit.variable_names
+    for name, value, traits, loadings in zip(*columns, strict=True):
+        strongest = traits.qualified(strongest_loadings(variables, loadings))
+        lines.append(f"{name:<9}  {value:>17.5g}  {traits.cells}  {strongest}")
+    if fit.outliers is not None and fit.outliers.any():
+        lines += ["", f"Set aside as outliers: {fit.outliers.sum():,} of the rows."]
+    if (undistorted := undistorted_loadings(fit)) is not None:
+        lines.append("They distort the loadings above. Without them, the strongest are:")
+        for name, loadings in zip(fit.component_names, undistorted.T, strict=True):
+            lines.append(f"{name:<9}  {strongest_loadings(variables, loadings)}")
+    if caveat := describe_inseparable(fit):
+        lines += ["", *textwrap.wrap(caveat, 100)]
+    lines += ["", "Before you interpret a component, check with stability() that it holds."]
+    return "\n".join(lines)
