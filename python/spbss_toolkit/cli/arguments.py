@@ -23,6 +23,7 @@ OUTPUTS = "csv, xlsx, parquet, gpkg or geojson"
 GAUSSIAN_FLAG = "--gaussian-refinement"
 METHOD_OPTIONS = {
     "jd": ("refine", "scatter", "whitening"),
+    "factor": (),
     "robust": ("radial",),
     "nonstationary": ("blocks", "block_column", "variant"),
 }
@@ -109,7 +110,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._Argumen
         "--method",
         choices=list(METHOD_OPTIONS),
         default="jd",
-        help="default: jd, the paper's estimator",
+        help="default: jd, the paper's estimator; factor finds a few fields among many variables",
     )
     add("--radial", choices=RADIALS, help="robust: how rows are shrunk (default: winsor)")
     add("--blocks", nargs="+", type=int, metavar="N", help="nonstationary: blocks along each axis")
@@ -278,7 +279,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--keep", type=int, metavar="N", help="use only the leading N components")
     sub.add_argument(
-        "--denoise", action="store_true", help="write the variables as those components give them"
+        "--denoise",
+        action="store_true",
+        help="write the variables as those components give them, and say how much that removed",
     )
     _add_reading_options(sub)
 

@@ -23,6 +23,7 @@ from spbss_ext._sbss import jd_sbss
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import transform_fields
 
+from ..estimators.factor import factor_sbss
 from ..estimators.grid import jd_sbss_grid
 from ..estimators.noise import Bootstrap, NoiseTester, count_leading_signals
 from ..estimators.noise_kernels import why_overlapping, why_unsuitable
@@ -63,6 +64,9 @@ def check_options(args: Namespace) -> None:
                 raise ValueError(f"{flag(name)} goes with --method {method}")
     if args.method == "nonstationary" and bool(args.blocks) == bool(args.block_column):
         raise ValueError("--method nonstationary needs either --blocks or --block-column")
+    for name in ("kernels", "pca"):
+        if args.method == "factor" and getattr(args, name) is not None:
+            raise ValueError(f"--method factor takes no {flag(name)}; leave it out")
     for name in ("n_components", "pca"):
         if getattr(args, name) is not None:
             whole_number(flag(name), getattr(args, name), 1)
@@ -87,16 +91,18 @@ def estimate(args: Namespace, data: SampleTable) -> SBSSResult:
             options["blocks"] = data.blocks
         kernels = args.kernels and kernels_of(args)
         fit = nonstationary_sbss(data.coords, data.X, kernels=kernels, **options)
+    elif args.method == "factor":
+        del options["pca"]
+        fit = factor_sbss(data.coords, data.X, **options)
     elif args.method == "robust":
         fit = robust_sbss(data.coords, data.X, kernels_of(args), **options)
     else:
         fit = jd_sbss(data.coords, data.X, kernels_of(args), **options)
-    announce_outliers(fit, "rows")
     return replace(fit, **transform_fields(fit._transform.with_zeros(data.zeros)))
 
 
 def announce_outliers(fit: SBSSResult, noun: str) -> None:
-    """Say how many rows or pixels the refinement set aside, if any."""
+    """Say how many rows or pixels the fit set aside, if any."""
     if fit.outliers is not None and (count := fit.outliers.sum()):
         say(f"{noun} set aside for lying far from their neighbours: {count}")
 

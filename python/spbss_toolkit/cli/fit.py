@@ -14,8 +14,10 @@ from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
 from ..io.geotiff import GeoTiff
 from ..io.tables import write_table
+from ..stability.agreement import STABLE
 from ..stability.assessment import verdict
 from .estimation import (
+    announce_outliers,
     assess,
     check_options,
     count_survey_signals,
@@ -23,10 +25,11 @@ from .estimation import (
     fit_scene,
     survey_for_noise_test,
 )
+from .findings import FitOutcome, links_of, try_factors
 from .messages import WarningLog, say
 from .output import with_results
 from .reading import outputs_of, read_scene
-from .reports.components import FitOutcome, report
+from .reports.components import report
 from .samples import SampleTable
 
 OUTLIER = "outlier"
@@ -61,11 +64,15 @@ def run(args: Namespace, log: WarningLog) -> None:
             writers["outliers.tif"] = partial(replace(tiff, names=[OUTLIER]).write, cube=flags)
     else:
         data = SampleTable.of(args)
+        log.identify = data.identify
         fit = estimate(args, data)
+        announce_outliers(fit, "rows")
         survey = survey_for_noise_test(args, fit, data)
         point_out_copies(survey, "they weigh twice in the fit, so drop them")
         n_signals = count_survey_signals(args, fit, survey)
-        outcome = FitOutcome(fit, data, n_signals, assess(args, fit, data), log.texts)
+        held = assess(args, fit, data)
+        links, trial = links_of(fit, data), try_factors(args, data, held)
+        outcome = FitOutcome(fit, data, n_signals, held, log.texts, links, trial)
         sources = with_results(data.labels, fit.component_names, fit.sources)
         if fit.outliers is not None:
             sources = with_results(sources, [OUTLIER], fit.outliers.astype(int))
@@ -101,6 +108,10 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers, outputs: Out
                 outputs.remove(args.out / name)
     names = [*writers, "report.html"]
     say(f"wrote {', '.join(names)} to {args.out}")
+    if outcome.trial and (outcome.trial.stability.scores > STABLE).any():
+        say(
+            f"by the factor method, {verdict(outcome.trial.stability)}; run {outcome.trial.command}"
+        )
     if not args.json:
         finding = verdict(held) if held else f"{len(fit.unmixing)} components"
         say(f"{finding}; open {args.out / 'report.html'}")

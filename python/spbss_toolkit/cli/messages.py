@@ -7,17 +7,18 @@ import ast
 import re
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 KEYWORDS = (
     *("censored", "columns", "decimal", "encoding", "grid_shape", "groups", "kernels", "metric"),
     *("n_neighbors", "na_values", "nan_policy", "negative_limits", "refine", "scatter", "sep"),
     *("sheet", "text", "time", "variant", "n_components", "pca"),
-    *("transform", "search"),
+    *("transform", "search", "whitening"),
 )
 RENAMED = {"text": "exclude"}
 _VALUE = r"'[^']*'|\[[^\]]*\]|\{[^}]*\}|\([^)]*\)|True|\d+"
 _OPTION = re.compile(rf"(?<![^\s(])({'|'.join(KEYWORDS)})=({_VALUE}|(?![^\s,;:.)]))")
+_SITE = re.compile(r"the site of data row (\d+)")
 
 
 def say(text: str) -> None:
@@ -39,13 +40,17 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def flag_words(name: str, value: object) -> list[str]:
+    return [flag(name), *_words(value)]
+
+
 def _as_flag(match: re.Match[str]) -> str:
     """Return a matched keyword=value as a flag and its words, quoted for a shell."""
-    word = flag(RENAMED.get(match[1], match[1]))
+    name = RENAMED.get(match[1], match[1])
     try:
-        return shlex.join([word, *_words(ast.literal_eval(match[2]))])
+        return shlex.join(flag_words(name, ast.literal_eval(match[2])))
     except (ValueError, SyntaxError):  # no value, or one that only stands for a value
-        return " ".join([word, *re.findall(r"\w+", match[2])])
+        return " ".join([flag(name), *re.findall(r"\w+", match[2])])
 
 
 def with_flags(text: str) -> str:
@@ -58,8 +63,10 @@ class WarningLog:
 
     def __init__(self) -> None:
         self.texts: list[str] = []
+        self.identify: Callable[[int], str] = lambda row: ""  # what the file calls a row's site
 
     def show(self, message: Warning | str, *_: object, **__: object) -> None:
-        if (text := with_flags(str(message))) not in self.texts:
+        text = _SITE.sub(lambda site: site[0] + self.identify(int(site[1])), str(message))
+        if (text := with_flags(text)) not in self.texts:
             self.texts.append(text)
             say(f"warning: {text}")

@@ -31,6 +31,7 @@ from ..prediction.estimation import Recipe, separate_again
 from ..prediction.field import FieldModel
 from ..prediction.fitting import build_field, fit_field
 from .estimation import (
+    announce_outliers,
     check_options,
     count_survey_signals,
     estimate,
@@ -132,6 +133,7 @@ def _field(args: Namespace, data: SampleTable) -> FieldModel:
             warn("the data show no spatial structure, so the maps mean nothing", DataWarning)
         return field
     fit = estimate(args, data)
+    announce_outliers(fit, "rows")
     if data.covariates is None:  # else the drift may make a map where the residuals are noise
         count_survey_signals(args, fit, survey_for_noise_test(args, fit, data))
     # A drift or censored values change what is to be separated, and the estimator then runs again.
@@ -231,6 +233,7 @@ def run(args: Namespace, log: WarningLog) -> None:
     _check_before_reading(args)
     page_path = _report_path(args)
     data = SampleTable.of(args)
+    log.identify = data.identify
     space = Space.of(data.coords, args.metric)
     mask = Polygons.of(args.mask, space) if args.mask else None
     targets = Targets.of_file(args, data, space) if args.at else Targets.of_grid(args, data, mask)
@@ -267,7 +270,14 @@ def run(args: Namespace, log: WarningLog) -> None:
             blocks = layers.values(prediction, realizations)
             write_maps(args, path, targets, inside, layers.names, blocks, space)
         if page_path:
-            maps = Maps(prediction, layers.thresholds, targets, inside)
+            maps = Maps(
+                prediction,
+                layers.thresholds,
+                targets,
+                inside,
+                args.metric == "haversine",
+                args.grid,
+            )
             outputs.write_bytes(
                 page_path, report(args, data, field, scores, maps, log.texts).encode()
             )

@@ -92,6 +92,7 @@ class SampleTable:
     coords: Table
     X: Table
     labels: "DataFrame"  # the columns that the output keeps
+    others: "DataFrame"  # those that are no variables, coordinates or times
     time: "Series | None" = None
     groups: "Series | None" = None
     blocks: "Series | None" = None
@@ -158,10 +159,19 @@ class SampleTable:
         ]
         kept = [name for name in dict.fromkeys([*ids, *roles.values()]) if name not in axes]
         places = frame[axes] if axes else coordinate_frame(coords, list(frame))
+        others = [
+            name
+            for name in fields(frame)
+            if name not in (*axes, *columns, roles.get("time"))
+            and not (
+                frame[name].dtype.kind in "iuf" and is_location(name, frame[name], coords.values)
+            )
+        ]
         samples = cls(
             coords=coords,
             X=replace(as_table("X", frame[columns]), screened=True),
             labels=frame[kept].join(places),
+            others=frame[others],
             time=_times(frame[roles["time"]]) if args.time else None,
             groups=frame[roles["groups"]] if args.groups else None,
             blocks=frame[roles["blocks"]] if args.block_column else None,
@@ -170,6 +180,12 @@ class SampleTable:
         )
         samples._count_gaps(args)
         return samples._without_zeros() if args.replace_zeros else samples
+
+    def identify(self, row: int) -> str:
+        """Return the first identifiers of a data row, to follow its number in a message."""
+        names = [name for name in self.labels if name in self.others][:2]
+        cells = ", ".join(f"{name} {self.labels.at[row, name]}" for name in names)
+        return f" ({cells})" if cells else ""
 
     def _count_gaps(self, args: Namespace) -> None:
         """Say how many rows are incomplete, which columns cost most, and what would keep more."""

@@ -23,6 +23,7 @@ from ..io.formats import is_geotiff, is_raster
 from ..io.geotiff import GeoTiff
 from ..io.tables import check_writable, write_table
 from ..prediction.field import FieldModel
+from .denoising import Denoiser
 from .messages import WarningLog, say
 from .output import with_results
 from .reading import coordinate_frame, fields, outputs_of, read_samples, read_scene
@@ -34,7 +35,7 @@ class ModelTransform:
 
     fit: SBSSResult
     keep: int
-    denoise: bool
+    denoiser: Denoiser | None
 
     @classmethod
     def of(cls, args: Namespace, fit: SBSSResult) -> "ModelTransform":
@@ -46,16 +47,15 @@ class ModelTransform:
                 f"all {r} components give the variables back as they were; say with --keep how "
                 "many to denoise from"
             )
-        return cls(fit, keep, args.denoise)
+        return cls(fit, keep, Denoiser(fit, keep) if args.denoise else None)
 
     @property
     def names(self) -> list[str]:
         """The headings of the columns that a call returns."""
-        return self.fit.variable_names if self.denoise else self.fit.component_names[: self.keep]
+        return self.fit.variable_names if self.denoiser else self.fit.component_names[: self.keep]
 
     def __call__(self, table: Table) -> Array:
-        sources = self.fit.transform(table)[:, : self.keep]
-        return self.fit.inverse_transform(sources, self.keep) if self.denoise else sources
+        return self.denoiser(table) if self.denoiser else self.fit.transform(table)[:, : self.keep]
 
 
 def run(args: Namespace, log: WarningLog) -> None:
@@ -69,6 +69,8 @@ def run(args: Namespace, log: WarningLog) -> None:
         transform_scene(args, model_transform)
     else:
         _transform_table(args, model_transform)
+    if model_transform.denoiser:
+        model_transform.denoiser.announce("pixels" if is_scene else "rows")
     say(f"wrote {args.out}")
 
 
@@ -133,7 +135,7 @@ def transform_scene(args: Namespace, model_transform: ModelTransform) -> None:
             return model_transform(Table("the raster", rows)).reshape(*values.shape[:-1], -1)
 
         tags = []
-        if model_transform.denoise:  # the bands keep their wavelengths
+        if model_transform.denoiser:  # the bands keep their wavelengths
             bands = iter(scene.bands)
             tags = [next(bands).tags if use else {} for use in used]
         tiff = GeoTiff(cube.shape[:2], model_transform.names, scene.location, tags)

@@ -1,4 +1,4 @@
-"""This module draws one map of values, at points or in a raster, for plots and reports alike."""
+"""This module draws one map of values, at points or in a raster. The reports share its scales."""
 
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from spbss_ext._base.checks import require
 from spbss_ext._base.runtime import sorted_unique
-from spbss_ext._base.types import Array
+from spbss_ext._base.types import Array, Integers
 
+from ..fields.repeats import originals
 from ..types import Placement
 from .axes import literal
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 MAX_MARKERS = 20_000  # more points are averaged into pixels
 MAX_PIXELS_PER_SIDE = 1200
+COLOUR_SAMPLE = 20_000
 
 Scale = Literal["signed", "plain", "skewed", "probability"]
 
@@ -44,31 +46,45 @@ def _rasterize(xy: Array, values: Array) -> tuple[Array, tuple[float, float, flo
     return means.reshape(shape), (corner[0], far[0], corner[1], far[1])
 
 
-def _colour_options(values: Array, scale: Scale) -> dict[str, Any]:
-    """Return Matplotlib's keywords for the colour map and its limits.
+def site_numbers(xy: Array) -> tuple[Array, Integers]:
+    """Return the distinct places, and the number of each row's among them."""
+    first = originals(xy)
+    is_first = first == np.arange(len(xy))
+    return xy[is_first], (np.cumsum(is_first) - 1)[first]
+
+
+def latitude_aspect(latitude: float) -> float:
+    """Return how much longer a degree of latitude is drawn than one of longitude."""
+    return 1 / max(0.05, float(np.cos(np.radians(latitude))))
+
+
+def colour_scale(values: Array, scale: Scale) -> tuple[str, float, float, bool]:
+    """Return the name of a colour map, its limits, and whether it is logarithmic.
 
     The limits ignore the outer 2% of the values. A "signed" scale is symmetric about 0, a
     "probability" runs from 0 to 1, and a "skewed" one is logarithmic if the limits are positive and
     more than a factor of ten apart.
     """
     known = values[np.isfinite(values)]
-    sample = known[:: max(1, len(known) // 100_000)]
+    sample = known[:: max(1, len(known) // COLOUR_SAMPLE)]
     if scale == "probability" or len(sample) == 0:
-        return {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+        return "YlOrRd", 0, 1, False
     low, high = np.quantile(np.r_[sample, -sample] if scale == "signed" else sample, [0.01, 0.99])
-    if scale == "skewed" and 0 < 10 * low < high:
-        return {"cmap": "viridis", "norm": require("matplotlib.colors", "plot").LogNorm(low, high)}
-    return {"cmap": "RdBu_r" if scale == "signed" else "viridis", "vmin": low, "vmax": high}
+    log = scale == "skewed" and 0 < 10 * low < high
+    return "RdBu_r" if scale == "signed" else "viridis", low, high, bool(log)
+
+
+def _colour_options(values: Array, scale: Scale) -> dict[str, Any]:
+    name, low, high, log = colour_scale(values, scale)
+    if log:
+        return {"cmap": name, "norm": require("matplotlib.colors", "plot").LogNorm(low, high)}
+    return {"cmap": name, "vmin": low, "vmax": high}
 
 
 def _finish_map(ax: "Axes", artist: "ScalarMappable", scale: Scale, in_degrees: bool) -> None:
-    """Set a map's aspect and ticks, and add its colour bar.
-
-    A degree of longitude is drawn shorter than one of latitude, by the cosine of the middle
-    latitude.
-    """
-    latitude = np.radians(np.mean(ax.get_ylim())) if in_degrees else 0
-    ax.set(aspect=1 / max(0.05, np.cos(latitude)), facecolor="0.85")
+    """Set a map's aspect and ticks, and add its colour bar."""
+    aspect = latitude_aspect(float(np.mean(ax.get_ylim()))) if in_degrees else 1
+    ax.set(aspect=aspect, facecolor="0.85")
     ax.locator_params(nbins=4)
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 9))
     if np.abs(ax.get_xlim()).max() >= 1e5:  # long labels
@@ -87,13 +103,15 @@ def _finish_map(ax: "Axes", artist: "ScalarMappable", scale: Scale, in_degrees: 
 def draw_map(
     ax: "Axes", points: Array, values: Array, *, title: str, scale: Scale, in_degrees: bool = False
 ) -> "Axes":
-    """Draw one value for each location, over the first two coordinates."""
+    """Draw one value for each location, over the first two coordinates, or the mean of several."""
     known = np.isfinite(values) & np.isfinite(points).all(axis=1)
     xy, values = points[known, :2], values[known]
     ax.set_title(literal(title))
     if xy.shape[1] == 1:
         ax.plot(xy, values, ".", markersize=2)
         return ax
+    xy, sites = site_numbers(xy)
+    values = np.bincount(sites, values) / np.bincount(sites)
     colours = _colour_options(values, scale)
     artist: ScalarMappable
     if len(xy) > MAX_MARKERS:
@@ -104,13 +122,6 @@ def draw_map(
         artist = ax.scatter(xy[:, 0], xy[:, 1], c=values, s=size, linewidths=0, **colours)
     _finish_map(ax, artist, scale, in_degrees)
     return ax
-
-
-def pixel_centres(place: Placement | None, pixels: Array) -> Array:
-    """Return (x, y) for the centres of pixels, given as (row, column)."""
-    if place is None:
-        return pixels[:, ::-1]
-    return np.c_[pixels[:, ::-1] + 0.5, np.ones(len(pixels))] @ np.reshape(place, (2, 3)).T
 
 
 def draw_raster(

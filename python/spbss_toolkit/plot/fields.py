@@ -1,13 +1,14 @@
 """These plots show a field model's variograms, and maps of its predictions."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import Array, Data, Metric
+from spbss_ext._base.types import Array, Data, Integers, Metric
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._input.coords import north_first
 from spbss_ext._result import Components, chosen_components
@@ -21,14 +22,20 @@ from .axes import Panels, panels_or_new
 from .drawing import Scale, draw_map
 from .maps import locations
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+
+@dataclass(frozen=True)
+class Variogram:
+    """An empirical variogram and its model, in all directions or along the one that is named."""
+
+    lags: Array
+    empirical: Array
+    h: Array
+    fitted: Array
+    direction: str = ""
 
 
-def _draw_directional_variograms(
-    ax: "Axes", model: Matern, points: Array, values: Array, edges: Data
-) -> None:
-    """Draw the empirical and the fitted variogram along each axis of an anisotropic model.
+def _directional(model: Matern, points: Array, values: Array, edges: Data) -> Iterator[Variogram]:
+    """Yield the variogram along each axis of an anisotropic model.
 
     The cones of directions are taken in stretched coordinates, in which the model is isotropic, so
     that their width does not blur the anisotropy.
@@ -44,8 +51,24 @@ def _draw_directional_variograms(
         if len(axis) == 3:
             dip = round(np.degrees(np.arcsin(np.clip(up, -1, 1))))
             label = "vertical" if abs(dip) == 90 else f"{label}, dip {dip}°"
-        ax.plot(lags[i] * ratio, empirical[i], "o", color=f"C{i}", markersize=4)
-        ax.plot(h, model.variance - model(h, axis), color=f"C{i}", label=label)
+        yield Variogram(lags[i] * ratio, empirical[i], h, model.variance - model(h, axis), label)
+
+
+def variograms_of(field: FieldModel, chosen: Integers, edges: Data) -> list[list[Variogram]]:
+    """Return one variogram for each chosen source, or one along each axis of its anisotropy."""
+    sources = field._survey(Runtime.of(None)).with_values(field.sources[:, chosen].copy())
+    profile, points = lag_profile(sources, edges), field.coords
+    h = np.linspace(0, profile.edges[-1], 201)[1:]
+    chords = [to_chord(x, field.separation.metric) for x in h]
+    if field._by_headings and north_first(field._coord_names):
+        points = points[:, [1, 0, *range(2, points.shape[1])]]
+    found = []
+    for j, empirical in zip(chosen, profile.variograms.T, strict=True):
+        if (model := field.models[j]).ratios:
+            found.append(list(_directional(model, points, field.sources[:, j], edges)))
+        else:
+            found.append([Variogram(profile.middles, empirical, h, model.variance - model(chords))])
+    return found
 
 
 @public("spbss_ext.plot")
@@ -71,24 +94,20 @@ def variograms(
     """
     fit = field.separation
     chosen = chosen_components(slice(6) if components is None else components, len(field.models))
-    profile = lag_profile(
-        field._survey(Runtime.of(None)).with_values(field.sources[:, chosen].copy()), edges
-    )
-    h, axes = np.linspace(0, profile.edges[-1], 201)[1:], panels_or_new(axes, len(chosen))
-    points = field.coords
-    if field._by_headings and north_first(field._coord_names):
-        points = points[:, [1, 0, *range(2, points.shape[1])]]
-    for ax, j, empirical in zip(axes, chosen, profile.variograms.T, strict=True):
-        if (model := field.models[j]).ratios:
-            _draw_directional_variograms(ax, model, points, field.sources[:, j], edges)
-        else:
-            ax.plot(profile.middles, empirical, "o", label="data")
-            ax.plot(h, model.variance - model([to_chord(x, fit.metric) for x in h]), label="model")
+    found, axes = variograms_of(field, chosen, edges), panels_or_new(axes, len(chosen))
+    for ax, j, curves in zip(axes, chosen, found, strict=True):
+        for i, curve in enumerate(curves):
+            if curve.direction:
+                ax.plot(curve.lags, curve.empirical, "o", color=f"C{i}", markersize=4)
+                ax.plot(curve.h, curve.fitted, color=f"C{i}", label=curve.direction)
+            else:
+                ax.plot(curve.lags, curve.empirical, "o", label="data")
+                ax.plot(curve.h, curve.fitted, label="model")
         ax.locator_params(axis="x", nbins=4)
         ax.set(
             title=fit.component_names[j], xlabel="distance", ylabel="semivariance", xlim=0, ylim=0
         )
-        if model.ratios or ax is axes[0]:
+        if len(curves) > 1 or ax is axes[0]:
             ax.legend(fontsize="small", loc="lower right")
     return axes
 

@@ -33,7 +33,7 @@ def locations(name: str, coords: Data, *, metric: str, n: int, index: RowLabels)
 def component_map(
     fit: SBSSResult, coords: Data = None, component: int = 0, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Map one component over the first two coordinates.
+    """Map one component over the first two coordinates. Rows at one place are averaged.
 
     Args:
         fit: the result of an estimator.

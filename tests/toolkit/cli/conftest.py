@@ -52,14 +52,3 @@ def small_windows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("spbss_toolkit.grid.raster.TILE_ENTRIES", 1400)
     monkeypatch.setattr("spbss_toolkit.io.geotiff.WINDOW_ENTRIES", 900)
-
-
-@pytest.fixture
-def charts(monkeypatch):
-    """The axes of each picture of a report, in order. Their slow rendering is left out."""
-    drawn = []
-    monkeypatch.setattr(
-        "matplotlib.backends.backend_agg.FigureCanvasAgg.print_png",
-        lambda self, *_, **__: drawn.append(self.figure.axes[0]),
-    )
-    return drawn

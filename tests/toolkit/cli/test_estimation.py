@@ -21,8 +21,6 @@ from toolkit.cli.helpers import (
     write_envi,
 )
 
-pytestmark = pytest.mark.usefixtures("charts")
-
 
 def write_survey(X, coords):
     frame = pd.DataFrame(X).add_prefix("v").assign(x=1000 * coords[:, 0], y=1000 * coords[:, 1])

@@ -33,7 +33,7 @@ def test_fit_keeps_identifiers_and_leaves_them_out_of_the_variables(fit, tmp_pat
     assert_close(sources[ICS].values, expected.sources, 1e-8)
 
 
-def test_the_moss_file_gives_the_components_of_table_1(spbss, charts, tmp_path):
+def test_the_moss_file_gives_the_components_of_table_1(spbss, tmp_path):
     options = ["--coords", "XCOO", "YCOO", "--transform", "ilr", "--kernels", "ball:50000", "--out"]
     spbss("fit", real_data("kola_moss.csv"), *options, tmp_path)
     sources = pd.read_csv(tmp_path / "sources.csv").filter(like="IC").values

@@ -9,8 +9,6 @@ import spbss_ext as sb
 from support import FAULTS, assert_close
 from toolkit.cli.helpers import PPM
 
-pytestmark = pytest.mark.usefixtures("charts")
-
 
 def written():
     return pd.read_csv("o.csv")

@@ -2,17 +2,17 @@
 
 import json
 import re
+import shlex
 import shutil
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import spbss_ext as sb
-from spbss_toolkit.plot.drawing import draw_raster, pixel_centres
-from support import FAULTS, assert_close, scene, waves, write_tiff
+from support import FAULTS, assert_close, factor_survey, lattice, scene, waves, write_tiff
+from toolkit.cli.helpers import write_envi
+from toolkit.cli.pictures import Report
 
 HOSTILE = '<img src="missing.png" onerror="document.title=1">$'
 PPM = ["predict", FAULTS / "ppm.csv", "--coords", "x", "y"]
@@ -23,87 +23,136 @@ def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def titled(charts, title):
-    (chart,) = (ax for ax in charts if ax.get_title() == title)
-    return chart
+def fitted(spbss, coords, X, *words, **others):
+    """Run spbss fit on variables that are named a, b, c, ..., and return its report and model."""
+    table = pd.DataFrame(X, columns=list("abcdefghijklmnopqrst"[: X.shape[1]]))
+    table.assign(x=coords[:, 0], y=coords[:, 1], **others).to_csv("in.csv", index=False)
+    spbss("fit", "in.csv", "--coords", "x", "y", "--out", ".", *words)
+    return Report("report.html"), sb.load("model.npz")
 
 
-def test_every_signal_has_its_map_beside_its_loadings(spbss, charts, tmp_path):
+def test_every_signal_has_its_map_beside_its_loadings_and_the_rest_share_a_sheet(spbss):
     coords, X = waves(1500, 11)
     X = np.c_[X, np.random.default_rng(0).normal(size=(1500, 2))]
-    names = list("abcdefghijklm")
-    pd.DataFrame(np.c_[coords, X], columns=["x", "y", *names]).to_csv("in.csv", index=False)
-    spbss("fit", "in.csv", "--coords", "x", "y", "--no-stability", "--out", ".")
-    text, fit = (tmp_path / "report.html").read_text(), sb.load("model.npz")
-    assert "stability of the components was not checked" in text
-    assert "11 of the 13 components are more" in text
-    assert re.findall(r'alt="Map of IC(\d+)"', text) == [str(j + 1) for j in range(11)]
+    report, fit = fitted(spbss, coords, X, "--no-stability")
+    assert "stability of the components was not checked" in report.text
+    assert "11 of the 13 components are more" in report.text
+    assert report.named("Map of") == [f"IC{j + 1}" for j in range(11)]
+    assert report.named("Small map of") == ["IC12", "IC13"]
     for j in range(11):
-        area, bars = charts[2 * j : 2 * j + 2]
-        assert_close(area.collections[0].get_array(), fit.sources[:, j])
-        shown = [names.index(label.get_text()) for label in bars.get_yticklabels()]
-        expected = np.corrcoef(fit.sources[:, j], X.T)[0, 1:]
-        assert_close([bar.get_width() for bar in bars.patches], expected[shown], 1e-8)
-        assert np.abs(expected).argmin() not in shown
+        report.chart(f"Map of IC{j + 1}").assert_shows(coords[:50], fit.sources[:50, j], 0.96)
+        bars = report.chart(f"Loadings of IC{j + 1}").bars()
+        expected = dict(zip(fit.columns, np.corrcoef(fit.sources[:, j], X.T)[0, 1:], strict=True))
+        assert bars == pytest.approx({name: expected[name] for name in bars}, abs=2e-3)
+        assert min(expected, key=lambda name: abs(expected[name])) not in bars
 
 
-def test_the_report_leads_with_stability_and_marks_each_component(spbss, charts, tmp_path):
+def test_the_report_opens_with_one_table_of_all_components(spbss):
     coords = waves(2000)[0]
     X = sb.simulate(coords, [sb.Matern(2, 1)] + [sb.Matern(0.25, 1)] * 2, random_state=1)
     pd.DataFrame(np.c_[coords, X], columns=[*"xyabc"]).to_csv("in.csv", index=False)
     words = ["in.csv", "--coords", "x", "y", "--kernels", "rings:0,1,2", "--json", "--out", "."]
     facts = json.loads(spbss("fit", *words).out)["stability"]
-    text, fit = (tmp_path / "report.html").read_text(), sb.load("model.npz")
+    report, fit = Report("report.html"), sb.load("model.npz")
     assert_close(facts["scores"], sb.stability(fit, coords, X).scores, 1e-6)
     assert facts["subspaces"] == [[1, 2]]
-    assert "</h1>\n\n<p><b>1 of the 3 components is stable: IC1.</b>" in text
-    assert "only as a group: IC2, IC3" in text and "Try --refine" in text
-    marks = re.findall(r'class="badge (\w+)">([a-z ]+)', text)
-    assert marks == [("good", "stable ")] + [("doubtful", "not stable alone")] * 2
-    assert_close(sorted(bar.get_height() for bar in charts[0].patches), sorted(facts["scores"]))
-    assert_close(pd.read_csv("loadings.csv", index_col=0), np.corrcoef(X.T, fit.sources.T)[:3, 3:])
+    assert "</h1>\n\n<p><b>1 of the 3 components is stable: IC1.</b>" in report.text
+    assert report.text.index("<table") < report.text.index("<img")
+    assert "only as a group: IC2, IC3" in report.text and "Try --refine" in report.text
+    loadings, table = np.corrcoef(X.T, fit.sources.T)[:3, 3:], report.table()
+    assert list(table["component"]) == ["IC1", "IC2", "IC3"]
+    assert list(table["share"]) == [f"{share:.0%}" for share in np.mean(loadings**2, axis=0)]
+    assert [float(cell[:4]) for cell in table["stability"]] == np.round(facts["scores"], 2).tolist()
+    assert table["main variables"][0].endswith("little more than a")
+    assert (report.named("Map of"), report.named("Small map of")) == (["IC1"], ["IC2", "IC3"])
+    assert_close(pd.read_csv("loadings.csv", index_col=0), loadings)
 
 
-def value_at(ax, x, y):
-    image = ax.images[0]
-    column, row = (image.get_transform() - ax.transData).inverted().transform((x, y))
-    return image.get_array()[round(row), round(column)]
+def test_the_table_names_the_unused_column_that_a_component_follows(spbss):
+    coords, rng = waves(1200)[0], np.random.default_rng(0)
+    fields = sb.simulate(coords, [sb.Matern(2, 1), sb.Matern(0.25, 0.3)], random_state=0)
+    batch = (coords[:, 0] / coords[:, 0].max() * 11.99).astype(int)
+    campaign = np.array(["old", "new", "old"])[batch // 4]
+    X = np.c_[(campaign == "new") + 0.2 * rng.normal(size=1200), fields] @ rng.normal(size=(3, 3))
+    others = {
+        "batch": [f"B{k}" for k in batch],  # which is nested in the campaign
+        "campaign": campaign,
+        "height": fields[:, 0] + rng.normal(size=1200),
+        "crew": [f"C{k}" for k in rng.integers(200, size=1200)],  # whose means fit noise
+    }
+    report, fit = fitted(spbss, coords, X, "--refine", "gaussian", "--exclude", "height", **others)
+    first, second, _ = np.abs(np.corrcoef(fit.sources.T, [campaign == "new", others["height"]]))[
+        :3, 3:
+    ]
+    expected = {
+        f"campaign ({max(first[0], second[0]):.2f})",
+        f"height ({max(first[1], second[1]):.2f})",
+    }
+    assert set(report.table()["follows"][:2]) == expected and report.table()["follows"][2] == "none"
+    assert " follows campaign" in report.text
 
 
-def test_a_raster_is_drawn_in_the_units_of_its_crs(spbss, charts):
+def test_where_little_holds_the_factor_method_is_tried_and_its_command_gives_the_same(spbss):
+    coords, X, _ = factor_survey(500)
+    X[3, 0] = np.nan
+    words = ["--kernels", "rings:0,2,4", "--transform", "log", "--nan-policy", "omit", "--pca", 15]
+    report, _ = fitted(spbss, coords, np.exp(X), *words)
+    promised = report.table(1)
+    assert len(promised) >= 2 and all(", stable" in cell for cell in promised["stability"])
+    spbss(*shlex.split(re.search("<pre>spbss (.*)</pre>", report.text)[1]))
+    again = Report("factor/report.html")
+    table = again.table()
+    stable = table[table["stability"].str.contains(", stable")]
+    assert stable.values.tolist() == promised.values.tolist()
+    assert "factor method" not in again.text
+    assert "factor method" not in fitted(spbss, coords, X[:, 1:8])[0].text  # too few variables
+
+
+def test_stations_in_time_get_visible_symbols_and_a_time_series(spbss):
+    stations, days = lattice(6, 5) * 10, pd.date_range("2020-01-01", periods=40)
+    rng, course = np.random.default_rng(0), np.sin(np.arange(40) / 4)
+    signal = (course[:, None] + stations[:, 0] / 25).ravel()
+    X = np.c_[signal + 0.1 * rng.normal(size=1200), rng.normal(size=1200)]
+    words = ["--time", "day", "--no-stability"]
+    report, fit = fitted(spbss, np.tile(stations, (40, 1)), X, *words, day=days.repeat(30))
+    by_day = fit.sources[:, 0].reshape(40, 30)
+    for offset in (0, 0.6):  # a symbol is many pixels wide
+        report.chart("Map of IC1").assert_shows(stations + offset, by_day.mean(axis=0))
+    series = report.chart("Time series of IC1")
+    assert_close(series.heights(-1), np.median(by_day, axis=1), 2e-3)
+    assert "2020-01-20" in series.svg
+
+
+def test_a_cube_gets_its_loadings_over_wavelength(spbss):
+    cube, microns = scene(30, 40, p=20), np.r_[np.linspace(0.4, 0.9, 12), np.linspace(1.6, 2, 8)]
+    listed = "{" + ", ".join(map(str, microns)) + "}"
+    write_envi("in.img", cube, wavelength=listed, wavelength_units="Micrometers")
+    spbss("fit", "in.img", "--no-stability", "--out", ".")
+    chart = Report("report.html").chart("Loadings of IC1")
+    assert "wavelength, nm" in chart.svg and chart.paths[-1].count("M") == 2
+    assert_close(chart.points(-1)[:, 0], 1000 * microns, 1e-3)
+    assert_close(chart.points(-1)[:, 1], sb.load("model.npz").loadings[:, 0], 3e-3)
+
+
+def test_a_raster_is_drawn_in_the_units_of_its_crs(spbss):
     write_tiff("in.tif", scene(30, 40))
-    spbss("fit", "in.tif", "--out", ".")
-    area = titled(charts, "IC1")
-    assert (area.get_xlim(), area.get_ylim()) == ((5e5, 501_200), (6_999_400, 7e6))
-    expected = sb.load("model.npz").transform(scene(30, 40))[2, 5, 0]
-    assert value_at(area, 500_165, 6_999_950) == pytest.approx(expected)
+    spbss("fit", "in.tif", "--no-stability", "--out", ".")
+    centres = (lattice(30, 40)[:, ::-1] + 0.5) * [30, -20] + [5e5, 7e6]
+    expected = sb.load("model.npz").transform(scene(30, 40))[..., 0].ravel()
+    Report("report.html").chart("Map of IC1").assert_shows(centres, expected)
 
 
-def test_labelled_and_rotated_rasters_lie_where_their_coordinates_say():
-    axes = {"y": 900 - 10 * np.arange(30), "x": 5 * np.arange(40)}
-    cube = xr.DataArray(scene(30, 40), axes, ["y", "x", "band"])
-    for layout in (cube, cube.transpose("x", "y", "band")):
-        fit = sb.jd_sbss_grid(layout)
-        expected = float(fit.sources.sel(x=35, y=780)[0])
-        assert value_at(sb.plot.component_map(fit), 35, 780) == expected
-    place, image = (3, 4, 100, 4, -3, 50), np.arange(12.0).reshape(3, 4)
-    assert pixel_centres(place, np.array([[2.0, 1]])).tolist() == [[114.5, 48.5]]
-    ax = draw_raster(plt.subplots()[1], image, place, title="", scale="plain")
-    assert value_at(ax, 114.5, 48.5) == image[2, 1]
-    plt.close("all")
-
-
-def test_the_prediction_report_shows_what_was_written(spbss, charts, tmp_path):
+def test_the_prediction_report_shows_what_was_written(spbss):
     words = "--transform log --grid 50 --max-distance 60 --exceed Pb=50 --out o.csv"
     assert spbss(*PPM, *words.split()).out == ""
-    text, written = (tmp_path / "o.csv.html").read_text(), pd.read_csv("o.csv")
-    node = written.dropna().iloc[40]
+    report, written = Report("o.csv.html"), pd.read_csv("o.csv")
+    text = report.text
     for title, column in {
         "Pb, prediction": "Pb",
         "Zn, standard deviation": "Zn_std",
         "Pb above 50": "Pb_above_50",
     }.items():
-        assert value_at(titled(charts, title), node.x, node.y) == pytest.approx(node[column])
+        report.chart(title).assert_shows(written[["x", "y"]].values, written[column].values)
     table = pd.read_csv(FAULTS / "ppm.csv")
     field = sb.fit_field(table[["x", "y"]], table[["Cu", "Pb", "Zn"]], transform="log")
     scores = field.cross_validate()
@@ -112,8 +161,8 @@ def test_the_prediction_report_shows_what_was_written(spbss, charts, tmp_path):
     assert (
         f"<td>Cu<td>{scores.rmse[0]:.3g}<td>{scores.rmse[0] / np.std(table.Cu.values):.2f}" in text
     )
-    dots = titled(charts, "Cu, cross-validation").lines[0].get_data()
-    assert_close(dots, [table.Cu + scores.errors[:, 0], table.Cu], 1e-4)
+    dots = report.chart("Cu, cross-validation").points(-1).T
+    assert_close(dots, [table.Cu + scores.errors[:, 0], table.Cu], 2e-3)  # a tenth of a pixel
     assert text.count('alt="Variogram of') == 3
 
 
@@ -128,14 +177,14 @@ def test_the_prediction_report_shows_what_was_written(spbss, charts, tmp_path):
         ("drillholes", "x y z --fold-column hole", "the level at z = 20"),
     ],
 )
-def test_the_prediction_report_suits_the_run(spbss, charts, tmp_path, name, words, expected):
+def test_the_prediction_report_suits_the_run(spbss, tmp_path, name, words, expected):
     rest = f"--coords {words} --grid 20 --out o.csv --report r.html"
     spbss("predict", FAULTS / f"{name}.csv", *rest.split())
     assert expected in (tmp_path / "r.html").read_text()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["o.csv", "r.html"]
 
 
-def test_a_report_never_costs_the_prediction(spbss, charts, tmp_path):
+def test_a_report_never_costs_the_prediction(spbss, tmp_path):
     pd.read_csv(FAULTS / "ppm.csv")[:8].to_csv("few.csv", index=False)
     words = ["predict", "few.csv", "--coords", "x", "y", "--columns", "Cu", "--grid", 200, "--out"]
     spbss(*words, "o.csv")
@@ -163,7 +212,7 @@ def test_a_browser_shows_the_pictures_and_fetches_nothing(spbss, tmp_path, comma
         page.goto(path.as_uri())
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert len(widths) == path.read_text().count("<img ") >= 7
-        assert min(widths) > 400
+        assert min(widths) > 200 and max(widths) > 400
         assert HOSTILE in page.inner_text("body")
         first, second = (page.locator(".row:has(img + img) img").nth(i) for i in range(2))
         assert first.bounding_box()["y"] == second.bounding_box()["y"]

@@ -72,12 +72,12 @@ SURVEYS = {
     "tellus2016.csv": ("--coords Easting Northing", ["--nan-policy omit"], 3000, pd.read_csv),
     "true.dat": ("", ["--grid-shape 50 50"], 2, lambda p: gslib(p, ["Primary", "Secondary"])),
 }
-# The pictures of all would take minutes. These cover many variables, three coordinates and a grid.
+# To check the stability of all would take minutes. These have many variables, 3-D sites and a grid.
 WITH_REPORTS = ("Hedley_Seigal_Mines_Streams.xlsx", "oilsands.dat", "true.dat")
 
 
 @pytest.mark.parametrize("name", SURVEYS)
-def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, tmp_path, request):
+def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, tmp_path):
     coords, suggested, step, plain_read = SURVEYS[name]
     path = real_data(f"surveys/{name}")
     words = [path, *coords.split()]
@@ -90,8 +90,7 @@ def test_a_survey_needs_only_the_options_that_its_messages_suggest(name, spbss, 
         assert option.replace("50 50", "NX NY") in messages
         words += shlex.split(option)
 
-    if brief := name not in WITH_REPORTS:
-        request.getfixturevalue("charts")
+    brief = name not in WITH_REPORTS
     spbss("fit", *words, "--out", tmp_path, *(["--no-stability"] if brief else []))
     fit = sb.load(tmp_path / "model.npz")
     expected = plain_read(path)[list(fit.columns)].to_numpy(float)

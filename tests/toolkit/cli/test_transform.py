@@ -1,12 +1,14 @@
 """A saved model applies to other tables and scenes."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
 
 import spbss_ext as sb
-from support import FAULTS, assert_close, write_tiff
+from support import FAULTS, assert_close, scene, write_tiff
 from toolkit.cli.helpers import CUBE, ICS, TABLE, read_bands, write_envi
 
 
@@ -91,3 +93,22 @@ def test_what_does_not_suit_a_scene_is_refused(spbss):
         "a.tif --out x.tif --denoise": "--keep",
     }.items():
         assert message in spbss("transform", "model.npz", *words.split(), status=1).err
+
+
+@pytest.mark.usefixtures("small_windows")
+@pytest.mark.parametrize(("keep", "warned"), [(3, False), (2, True)])
+def test_denoising_says_how_much_it_removed_and_warns_of_far_more_than_noise(spbss, keep, warned):
+    rng = np.random.default_rng(0)
+    clean = scene(30, 40) @ rng.normal(size=(3, 30))
+    clean /= clean.std(axis=(0, 1))
+    cube = clean + 0.02 * rng.normal(size=clean.shape)
+    write_envi("a.img", cube - cube.min())
+    spbss("fit", "a.img", "--pca", 3, "--no-stability", "--out", "out")
+    words = ["transform", "out/model.npz", "a.img", "--denoise", "--keep", keep, "--out", "o.tif"]
+    printed, denoised = spbss(*words).err, read_bands("o.tif")
+    removed = np.median(np.std(cube - cube.min() - denoised, axis=(0, 1)) / cube.std(axis=(0, 1)))
+    assert f"removed {removed:.1%} of" in printed
+    assert float(re.search(r"noise is about ([\d.]+)%", printed)[1]) == pytest.approx(2, abs=0.15)
+    assert ("real detail is lost" in printed) == warned
+    negative = np.count_nonzero((denoised < 0).any(axis=2))
+    assert (f"a negative value in {negative} of the 1,200 pixels" in printed) == (negative > 0)

@@ -3,31 +3,28 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Mask
 from spbss_ext._input.coords import north_first
 from spbss_ext._input.tables import with_nan_rows
 from spbss_ext._transforms import Composition
 from spbss_ext.compositions import clr
 
-from ... import plot
 from ...fields.matern import anisotropy_text
-from ...plot.axes import literal
-from ...plot.drawing import Scale, draw_map, draw_raster
+from ...plot.drawing import Scale
+from ...plot.fields import Variogram, variograms_of
 from ...prediction.field import FieldModel
 from ...prediction.prediction import Prediction
 from ...prediction.validation import CrossValidation
 from ..samples import SampleTable
 from ..targets import Targets
-from .page import page, paragraph, picture, rounded, row, section, settings, table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .charts import COLOURS, INK, Axis, Chart
+from .maps import MapFrame, Transect, frame_of_points
+from .page import page, paragraph, rounded, row, section, settings, table
 
 TITLE = "Predictions from"
 MAX_DRAWN = 40  # variables, and sources
@@ -50,23 +47,28 @@ class Maps:
     thresholds: Sequence[tuple[str, float]]
     targets: Targets
     inside: Mask
+    in_degrees: bool
+    step: float | None  # of the grid, if the targets are one
 
-    def picture(self, args: Namespace, title: str, values: Array, scale: Scale) -> str:
-        return picture(title, partial(self._draw, args, title, values, scale))
-
-    def _draw(self, args: Namespace, title: str, values: Array, scale: Scale, ax: "Axes") -> None:
-        """Draw values as points, or on a grid as an image of its middle slice, with north up."""
-        values, shape = with_nan_rows(values[:, None], self.inside)[:, 0], self.targets.shape
-        swapped, spherical = north_first(self.targets.places.columns), args.metric == "haversine"
-        if len(shape) < 2:
-            points = self.targets.places.values[:, [1, 0] if swapped else slice(None)]
-            draw_map(ax, points, values, title=title, scale=scale, in_degrees=spherical)
-            return
-        slices, place = values.reshape(-1, *shape[-2:]), self.targets.placement(args.grid)
+    @cached_property
+    def _frame(self) -> MapFrame | Transect:
+        """Points, or an image of a grid's slice, with north up."""
+        targets, swapped = self.targets, north_first(self.targets.places.columns)
+        if len(targets.shape) < 2:
+            points = targets.places.values[:, [1, 0] if swapped else slice(None)]
+            return frame_of_points(points, in_degrees=self.in_degrees)
+        assert self.step
+        place = targets.placement(self.step)
         place = place[3:] + place[:3] if swapped else place
-        draw_raster(
-            ax, slices[len(slices) // 2], place, title=title, scale=scale, in_degrees=spherical
-        )
+        return MapFrame.of_raster(targets.shape[-2:], place, in_degrees=self.in_degrees)
+
+    def picture(self, title: str, values: Array, scale: Scale) -> str:
+        """Map values. Of a grid in three dimensions, that is the middle slice."""
+        values, shape = with_nan_rows(values[:, None], self.inside)[:, 0], self.targets.shape
+        if len(shape) > 2:
+            slices = values.reshape(-1, shape[-2] * shape[-1])
+            values = slices[len(slices) // 2]
+        return self._frame.chart(values, title, scale).picture(title)
 
     def view(self) -> str:
         """Say what a map shows of more than two dimensions."""
@@ -74,7 +76,7 @@ class Maps:
         if places.values.shape[1] < 3:
             return ""
         if not shape:
-            return " They show all locations from above."
+            return " They show the mean of the locations at each place, from above."
         slices = places.values[:: shape[-1] * shape[-2], 2:]
         pairs = zip((places.columns or ())[2:], slices[len(slices) // 2], strict=True)
         return f" They show the level at {', '.join(f'{name} = {at:.7g}' for name, at in pairs)}."
@@ -130,16 +132,17 @@ def _scores(args: Namespace, checked: Scores, observed: Array) -> str:
     return section("Cross-validation", text, table(headings, rows))
 
 
-def _draw_held_out(title: str, observed: Array, errors: Array, skewed: bool, ax: "Axes") -> None:
+def _held_out(title: str, observed: Array, errors: Array, skewed: bool) -> str:
     """Plot measured values against their predictions when held out, with the line of equality."""
     rows = np.flatnonzero(np.isfinite(errors))
     rows = rows[:: len(rows) // MAX_DOTS + 1]
     both = np.array([observed[rows] + errors[rows], observed[rows]])
-    ax.plot(*both, ".", markersize=4, alpha=0.5)
-    ax.plot(*[[both.min(), both.max()]] * 2, color="0.3", linewidth=0.8)
-    if skewed and 0 < 30 * both.min() < both.max():
-        ax.set(xscale="log", yscale="log")
-    ax.set(title=literal(title), xlabel="predicted when held out", ylabel="measured")
+    log = skewed and len(rows) > 0 and bool(0 < 30 * both.min() < both.max())
+    x, y = (Axis.around(both, name, log=log) for name in ("predicted when held out", "measured"))
+    chart = Chart(x, y, title)
+    chart.line([x.low, x.high], [x.low, x.high], INK, 0.8)
+    chart.dots(both[0], both[1], COLOURS[0], 3.5)
+    return chart.picture(title)
 
 
 def _maps(args: Namespace, maps: Maps, scores: Scores | str, observed: Array) -> str:
@@ -147,20 +150,21 @@ def _maps(args: Namespace, maps: Maps, scores: Scores | str, observed: Array) ->
     prediction, rows = maps.prediction, []
     scale: Scale = "skewed" if args.transform else "plain"
     for j, name in enumerate(prediction.columns[:MAX_DRAWN]):
-        pictures = [maps.picture(args, f"{name}, prediction", prediction.mean[:, j], scale)]
+        pictures = [maps.picture(f"{name}, prediction", prediction.mean[:, j], scale)]
         if prediction.std is not None:
             title = f"{name}, standard deviation"
-            pictures.append(maps.picture(args, title, prediction.std[:, j], scale))
+            pictures.append(maps.picture(title, prediction.std[:, j], scale))
         if isinstance(scores, Scores):
             title = f"{name}, cross-validation"
             if args.transform == "ilr":
                 title += " in log-ratios"
             pairs = observed[:, j], scores.result.errors[:, j]
-            pictures.append(
-                picture(title, partial(_draw_held_out, title, *pairs, scale != "plain"))
-            )
+            pictures.append(_held_out(title, *pairs, scale != "plain"))
         rows.append(row(pictures, name))
-    text = "The maps are in the units of the samples, and grey where they are left blank."
+    text = (
+        "The maps are in the units of the samples, and grey where they are left blank. The colours "
+        "leave out the most extreme 2% of the values."
+    )
     if prediction.std is not None:
         text += " The standard deviation is that of the prediction's error."
     return section("Maps", text + maps.view(), *rows, _left_out(len(prediction.columns)))
@@ -178,29 +182,34 @@ def _exceedance(args: Namespace, maps: Maps) -> str:
         probabilities = maps.prediction.exceedance({name: limit})[
             :, maps.prediction.columns.index(name)
         ]
-        pictures.append(
-            maps.picture(args, f"{name} above {limit:.7g}", probabilities, "probability")
-        )
+        pictures.append(maps.picture(f"{name} above {limit:.7g}", probabilities, "probability"))
     text = "The probability that a sample taken there would exceed the threshold."
     if args.no_noise:
         text = "The probability that the denoised value exceeds the threshold."
     return section("Exceedance", text, row(pictures)) if pictures else ""
 
 
+def _variogram(name: str, curves: list[Variogram]) -> str:
+    lags = np.concatenate([[0], *(curve.h for curve in curves)])
+    values = np.concatenate([[0], *(np.r_[curve.empirical, curve.fitted] for curve in curves)])
+    chart = Chart(Axis.around(lags, "distance"), Axis.around(values, "semivariance"), name)
+    for curve, colour in zip(curves, COLOURS, strict=False):
+        chart.dots(curve.lags, curve.empirical, colour)
+        chart.line(curve.h, curve.fitted, colour)
+    if len(curves) > 1:
+        entries = zip((curve.direction for curve in curves), COLOURS, strict=False)
+        chart.legend(entries, chart.right - 175, chart.bottom - 17 * len(curves))
+    return chart.picture(f"Variogram of {name}")
+
+
 def _variograms(field: FieldModel) -> str:
     """Return the section with each component's empirical variogram and fitted model."""
-
-    def draw(j: int, ax: "Axes") -> None:
-        plot.variograms(field, [j], axes=np.array([ax]))
-
     names = field.separation.component_names
     try:
-        pictures = [
-            picture(f"Variogram of {name}", partial(draw, j))
-            for j, name in enumerate(names[:MAX_DRAWN])
-        ]
+        found = variograms_of(field, np.arange(min(len(names), MAX_DRAWN)), None)
     except ValueError:  # no two locations differ
-        pictures = []
+        found = []
+    pictures = list(map(_variogram, names, found))
     text = (
         "The variables were separated into components, and each was kriged under its own model. "
         "A variogram is half the mean squared difference between samples, by their distance. The "

@@ -1,0 +1,149 @@
+"""What spbss fit finds out beyond the fit itself, for its report.
+
+That is which of the file's other columns each component follows and, where little holds, what the
+factor method would give.
+"""
+
+import shlex
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spbss_ext._base.checks import require
+from spbss_ext._base.types import Array
+from spbss_ext._base.warnings import silenced
+from spbss_ext._result import SBSSResult
+
+from ..io.raster import Scene
+from ..stability.assessment import Stability, findings
+from .arguments import METHOD_OPTIONS, parse
+from .estimation import assess, estimate
+from .messages import flag_words
+from .samples import SampleTable
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+FAINTLY, CLOSELY = 0.3, 0.7  # the correlations from which a column is named, and pointed out
+NEARLY_AS_WELL = 0.05  # by which a column of fewer labels may fall short, and still be named
+MAX_CODES = 50  # distinct whole numbers that are taken for labels
+ROWS_PER_LABEL, MIN_ROWS = 5, 20
+LITTLE = 3  # stable components of several variables; with fewer, the factor method is tried
+
+
+@dataclass(frozen=True)
+class Link:
+    """A column of the file that is no variable, and its correlation with a component."""
+
+    column: str
+    correlation: float
+
+    def __str__(self) -> str:
+        return f"{self.column} ({self.correlation:.2f})"
+
+
+@dataclass(frozen=True)
+class FactorTrial:
+    """The factor method's fit of the same table, and the command line that gives it."""
+
+    fit: SBSSResult
+    stability: Stability
+    links: Sequence[Link | None]
+    command: str
+
+
+@dataclass(frozen=True)
+class FitOutcome:
+    """This is what spbss fit found, with the data and the warnings that its report needs."""
+
+    fit: SBSSResult
+    data: SampleTable | Scene
+    n_signals: int | None
+    stability: Stability | None
+    warnings: list[str]
+    links: Sequence[Link | None] = ()
+    trial: FactorTrial | None = None
+
+
+def links_of(fit: SBSSResult, data: SampleTable) -> list[Link | None]:
+    """Find the column that each component follows most. Without other columns the list is empty.
+
+    A batch is nested in its campaign, and so explains a little more. The campaign is the likelier
+    cause, so among columns that do nearly as well, that with the fewest labels is named.
+    """
+    used = np.isfinite(fit.sources[:, 0]) & (True if fit.outliers is None else ~fit.outliers)
+    sources = fit.sources[used]
+    measured = {name: _correlations(column[used], sources) for name, column in data.others.items()}
+    found = sorted(
+        ((*each, str(name)) for name, each in measured.items() if each), key=lambda f: f[0]
+    )
+    if not found:
+        return []
+    correlations = np.array([values for _, values, _ in found])
+    best = correlations.max(axis=0)
+    chosen = (correlations >= np.maximum(best - NEARLY_AS_WELL, FAINTLY)).argmax(axis=0)
+    return [
+        Link(found[k][2], float(correlations[k, j])) if best[j] >= FAINTLY else None
+        for j, k in enumerate(chosen)
+    ]
+
+
+def _correlations(column: "Series", sources: Array) -> tuple[int, Array] | None:
+    """Return a column's number of values and its |r| with each source, or None if it has no say.
+
+    Labels are scored by their means. What chance would give so many of them is taken off.
+    """
+    pd = require("pandas", "cli")
+    known = column.notna().to_numpy()
+    column, sources = column[known], sources[known]
+    codes, distinct = pd.factorize(column)
+    n, count = len(codes), len(distinct)
+    if n < MIN_ROWS or count < 2:
+        return None
+    sources = sources - sources.mean(axis=0)
+    numbers = pd.to_numeric(pd.Series(distinct), errors="coerce").to_numpy(float, na_value=np.nan)
+    can_label = count * ROWS_PER_LABEL <= n
+    are_codes = can_label and count <= MAX_CODES and (numbers == np.round(numbers)).all()
+    if np.isfinite(numbers).all() and not are_codes:
+        scaled = numbers[codes] / np.abs(numbers).max()  # a label such as 22E299 must not overflow
+        centred = scaled - scaled.mean()
+        explained, parameters = (centred @ sources) ** 2 / (centred @ centred or 1), 2
+    elif can_label:
+        sums = np.array([np.bincount(codes, source) for source in sources.T])
+        explained, parameters = sums**2 @ (1 / np.bincount(codes)), count
+    else:
+        return None
+    total = np.maximum(np.sum(sources**2, axis=0), 1e-300)
+    unexplained = (1 - explained / total) * (n - 1) / (n - parameters)
+    return count, np.sqrt(np.maximum(1 - unexplained, 0))
+
+
+def try_factors(args: Namespace, data: SampleTable, held: Stability | None) -> FactorTrial | None:
+    """Fit the factor method if little holds among many variables, and else return None."""
+    if held is None or not held._suits_factors or len(findings(held)) >= LITTLE:
+        return None
+    words = ["fit", str(args.file), *_factor_options(args), "--out", str(args.out / "factor")]
+    options = Namespace(**(vars(args) | vars(parse(words))))
+    try:
+        with silenced():  # the first fit has given those about the data
+            fit = estimate(options, data)
+            stability = assess(options, fit, data)
+    except ValueError:
+        return None
+    command = shlex.join(["spbss", *words])
+    return FactorTrial(fit, stability, links_of(fit, data), command) if stability else None
+
+
+def _factor_options(args: Namespace) -> list[str]:
+    """Return the options that read the table as before, and fit it by the factor method."""
+    defaults = vars(parse(["fit", "FILE", "--out", "DIR"]))
+    dropped = {"file", "out", "json", "kernels", "pca", "n_components"}
+    dropped.update(*METHOD_OPTIONS.values())
+    options = {k: v for k, v in vars(args).items() if k not in dropped and v != defaults[k]}
+    if args.block_column and not args.columns:
+        options["exclude"] = [*(args.exclude or ()), args.block_column]
+    options["method"] = "factor"
+    return [word for name, value in options.items() for word in flag_words(name, value)]
