@@ -125,21 +125,19 @@ def sparse_input() -> None:
 
 
 def denoising() -> None:
-    clean, rng = scene("jasper"), np.random.default_rng(0)
-    header("Jasper, RMSE over the mean value", "noisy", "MNF", "MNF recipe", "default kernels")
-    levels = {
-        "5% noise": 0.05,
-        "20% noise": 0.2,
-        "0 to 40%, by band": 0.4 * rng.random(clean.shape[-1]),
-    }
-    for name, level in levels.items():
-        noisy = clean + clean.mean() * level * rng.normal(size=clean.shape)
-        fits = [sb.jd_sbss_grid(noisy, n_components=10, **options) for options in (MNF_RECIPE, {})]
-        found = [noisy, mnf(noisy).denoise(noisy, num=10).real]
-        found += [fit.inverse_transform(fit.sources) for fit in fits]
-        row(
-            name, *(f"{np.sqrt(np.mean((each - clean) ** 2)) / clean.mean():.4f}" for each in found)
-        )
+    recipes = {f"pca={count}": {"pca": count} for count in (5, 10, 20)}
+    recipes["n_components=10"] = {"n_components": 10}
+    header("RMSE over the mean value", "noise", "noisy", *recipes, "Spectral Python's MNF, 10")
+    for name in size(("jasper", "samson", "indian_pines"), ("samson",)):
+        clean, rng = scene(name), np.random.default_rng(0)
+        levels = {"2%": 0.02, "20%": 0.2, "0 to 40%, by band": 0.4 * rng.random(clean.shape[-1])}
+        for noise, level in levels.items():
+            noisy = clean + clean.mean() * level * rng.normal(size=clean.shape)
+            fits = [sb.jd_sbss_grid(noisy, **MNF_RECIPE, **each) for each in recipes.values()]
+            found = [noisy, *(fit.inverse_transform(fit.sources) for fit in fits)]
+            found.append(mnf(noisy).denoise(noisy, num=10).real)
+            errors = (np.sqrt(np.mean((each - clean) ** 2)) / clean.mean() for each in found)
+            row(name, noise, *(f"{error:.3f}" for error in errors))
 
 
 def log_counts(sample: Any) -> sparse.csr_array:

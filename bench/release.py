@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import spbss_ext as sb
-from runner import Skip, header, options, row, run, size
+from runner import Skip, data_file, header, options, row, run, size
 from timing import (
     THREADS,
     check,
@@ -179,5 +180,24 @@ def gaps() -> None:
     compare(f"{n} x {p}, a fifth missing", filling_job, (coords, X), errors)
 
 
+def commands() -> None:
+    """Time whole commands with their reports, from the start of the interpreter."""
+    if not options.against:
+        raise Skip("name the other release's interpreter with --against")
+    header("the moss data", "theirs, s", "ours, s", "gain")
+    survey = [str(data_file("kola_moss.csv")), "--coords", "XCOO", "YCOO", "--transform", "ilr"]
+    jobs = {"fit": ["--out", "."], "predict": ["--grid", "5000", "--out", "maps.tif"]}
+    with tempfile.TemporaryDirectory() as folder:
+        call = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        for name, words in jobs.items():
+            lines = [
+                [python, "-m", "spbss_ext", name, *survey, *words]
+                for python in (options.against, sys.executable)
+            ]
+            rounds = [[timed(call, line, repeat=1)[0] for line in lines] for _ in range(size(5, 1))]
+            theirs, ours = np.min(rounds, axis=0).tolist()
+            row(f"spbss {name}", theirs, ours, f"{theirs / ours:.2f}")
+
+
 if __name__ == "__main__":
-    run(__doc__, plain, refine, models, maps, gaps)
+    run(__doc__, plain, refine, models, maps, gaps, commands)

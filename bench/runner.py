@@ -50,6 +50,7 @@ def run(description: str | None, *sections: Callable[[], None]) -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--out", type=Path, default=Path("bench/out"), help="folder for figures")
     parser.add_argument("--against", metavar="PYTHON", help="an interpreter with another release")
+    parser.add_argument("--peer", metavar="FILE", help="another implementation, for factors.py")
     parser.parse_args(namespace=options)
     if unknown := set(options.sections) - set(by_name):
         parser.error(f"unknown section {min(unknown)}; choose from {', '.join(by_name)}")

@@ -116,11 +116,13 @@ def principal_axes(coords: np.ndarray, X: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(np.cov(X.T))[1].T
 
 
-def peer_scores(method: Callable[..., np.ndarray], coords: np.ndarray, X: np.ndarray) -> np.ndarray:
+def peer_scores(
+    method: Callable[..., np.ndarray], coords: np.ndarray, X: np.ndarray, deals: int = 10
+) -> np.ndarray:
     """Score another method's components as `stability` does ours."""
     rng, parts = np.random.default_rng(0), compact_parts(coords, 16)
     whole, scores = X @ method(coords, X).T, []
-    for _ in range(10):
+    for _ in range(deals):
         first = (rng.permutation(16) < 8)[parts]
         halves = [X @ method(coords[rows], X[rows]).T for rows in (first, ~first)]
         a, b = (h[:, linear_sum_assignment(correlations(whole, h) ** 2, True)[1]] for h in halves)
