@@ -84,7 +84,7 @@ def loadings(p: int, q: int, mixing: str, rng: np.random.Generator) -> Array:
     if mixing == "sparse":
         A *= 0.1
         for j in range(q):
-            rows = rng.choice(p, rng.integers(3, 10), replace=False)
+            rows = rng.choice(p, rng.integers(3, min(10, p)), replace=False)
             signs = rng.choice([1, -1], len(rows), p=[0.8, 0.2])
             A[rows, j] += signs * rng.uniform(0.4, 1.2, len(rows))
     return A / np.sqrt(np.mean(A**2, axis=0))
