@@ -37,6 +37,10 @@ def plain_job(coords: np.ndarray, X: np.ndarray, radius: float | None) -> Job:
     return partial(sb.jd_sbss, coords, X, kernels), lambda fit: fit.unmixing
 
 
+def scene_job(cube: np.ndarray) -> Job:
+    return partial(sb.jd_sbss_grid, cube), lambda fit: fit.unmixing
+
+
 def refining_job(coords: np.ndarray, X: np.ndarray) -> Job:
     return partial(sb.jd_sbss, coords, X, refine=True), lambda fit: fit.unmixing
 
@@ -129,6 +133,22 @@ def plain() -> None:
             compare(f"{name}, no AVX2", plain_job, inputs, equal, repeat, simd="baseline")
 
 
+def many_variables() -> None:
+    def same_components(theirs: np.ndarray, ours: np.ndarray) -> str:
+        distance = sb.mdi(ours, np.linalg.inv(theirs))
+        assert distance < 1e-6, distance
+        return f"MDI {distance:.1g}"
+
+    start("full fits")
+    coords, X = uniform_survey(size(20_000, 2000))
+    noise = np.random.default_rng(5).normal(size=(len(X), size(290, 10)))
+    name = f"10 fields among p = {10 + noise.shape[1]}"
+    compare(name, plain_job, (coords, np.hstack([X, noise]), 6), same_components)
+    for name in size(("indian_pines", "jasper"), ()):
+        cube = np.load(data_file(f"cubes/{name}.npz"))["cube"]
+        compare(name, scene_job, (cube,), same_components, repeat=2, rounds=2)
+
+
 def refine() -> None:
     def errors(n: int, mixing: np.ndarray, *unmixings: np.ndarray) -> str:
         theirs, ours = (n * sb.mdi(W, mixing) ** 2 for W in unmixings)
@@ -200,4 +220,4 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, plain, refine, models, maps, gaps, commands)
+    run(__doc__, plain, many_variables, refine, models, maps, gaps, commands)
