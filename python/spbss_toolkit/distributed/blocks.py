@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.types import Array, Data, Mask
+from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.lazy import ONE_FRAME, check_labels_prove, check_same_labels
 from spbss_ext._input.nodata import screening_rows
@@ -17,6 +17,7 @@ from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
 from spbss_ext._sites import embed
 
+KEY_BITS = 32  # of a key, which number a row within its block
 PATCH_SIZE = 2000  # the points in a neighbourhood from which the spacing is measured
 
 
@@ -79,6 +80,20 @@ class Block:
         kept = np.ones(len(X), bool) if observations.kept is None else observations.kept
         table = replace(rows.dense, index=None) if kept.any() else None
         return cls(number, kept, observations, rows.places.values, table)
+
+    @property
+    def keys(self) -> Integers:
+        """Numbers that name its complete rows among those of all blocks, and keep their order."""
+        return (self.number << KEY_BITS) + np.flatnonzero(self.kept)
+
+    def without(self, keys: Integers) -> "Block":
+        """Leave out some of its complete rows."""
+        if self.table is None or len(keys) == 0:
+            return self
+        rest, kept = ~np.isin(self.keys, keys), self.kept.copy()
+        kept[self.kept] = rest
+        table = self.table.take(rest) if rest.any() else None
+        return replace(self, kept=kept, coords=self.coords[rest], table=table)
 
     def summarize(self, metric: str, n_sampled: int) -> list[BlockSummary]:
         """Return the summary in a list, so that adding those of all blocks concatenates them."""

@@ -1,9 +1,10 @@
 """These classes make a Dask collection a `Sample` for the pipeline.
 
-Each pass is one task graph that reads the collection anew. Only sums and a small sample of the rows
-reach the client.
+Each pass is one task graph that reads the collection anew. Only sums, a small sample of the rows
+and, for refinement, windows and means of them reach the client.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ import numpy as np
 from spbss_ext._artefacts import warn_of_two_limits
 from spbss_ext._base.checks import check_size, require
 from spbss_ext._base.runtime import Runtime, cached_property
-from spbss_ext._base.types import Array, Data
+from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._input.coords import Space
 from spbss_ext._input.lazy import Partitions, is_lazy
 from spbss_ext._input.nodata import warn_of_codes
@@ -27,10 +28,10 @@ from spbss_ext._sample import PREVIEW_ROWS, Metadata, PairSums, SumRequest, comp
 from spbss_ext._sites import Sites, edge_precision, embed, from_chord, rounding_slack, to_chord
 
 from ..grid.cubes import Tile
-from ..grid.raster import Raster, unmix_tile
-from ..grid.streaming import add_all, pairs_with_halo
-from .blocks import Block, BlockSummary, ReadOptions, nearest_patches
-from .tiling import empty_frame, plan_tiles, rows_for_tiles, tile_sums
+from ..grid.raster import Raster, tile_piece, unmix_tile
+from ..grid.streaming import Piece, add_all, pairs_with_halo
+from .blocks import KEY_BITS, Block, BlockSummary, ReadOptions, nearest_patches
+from .tiling import empty_frame, on_own_rows, plan_tiles, rows_for_tiles, tile_sums
 
 da, dd = require("dask.array", "dask"), require("dask.dataframe", "dask")
 delayed = require("dask", "dask").delayed
@@ -69,6 +70,7 @@ class PartitionedPoints:
         self.partitions = Partitions.of(coords, X)
         self.read_options = ReadOptions(metric, gaps, self.partitions.proven)
         self.blocks = list(zip(*self.partitions.parts, strict=True))
+        self.dropped = np.empty(0, np.int64)  # the keys of complete rows to leave out, sorted
 
         # One pass counts the rows, and brings a sample of them to the client.
         n_sampled = max(16, SAMPLE_SIZE // len(self.blocks))
@@ -106,11 +108,11 @@ class PartitionedPoints:
         One task both reads the block and calls the function, so that no converted copy waits in
         memory.
         """
+        ends = np.searchsorted(self.dropped, np.arange(1, len(self.blocks)) << KEY_BITS)
+        apply = partial(_read_and_apply, self.read_options, function, arguments)
         return [
-            delayed(partial(_read_and_apply, number, self.read_options, function, arguments))(
-                *block
-            )
-            for number, block in enumerate(self.blocks)
+            delayed(partial(apply, number, dropped))(*self.blocks[number])
+            for number, dropped in enumerate(np.split(self.dropped, ends))
         ]
 
     @cached_property
@@ -138,6 +140,32 @@ class PartitionedPoints:
     def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
         return _tree_reduce(self._map_blocks(Block.moments, centre, matrix, self.runtime.threads))
 
+    def _shuffled(self, count: int, halo: float) -> list[Any]:
+        """Shuffle the rows into a delayed frame for each of so many spatial tiles."""
+        tiling = plan_tiles(embed(self.sample, self.metric), count)
+        empty = empty_frame(self.bounds.shape[1] + self.preview.shape[1])
+        frames = self._map_blocks(rows_for_tiles, tiling, self.metric, halo, empty)
+        assigned = dd.from_delayed(frames, empty, verify_meta=False)
+        return list(assigned.set_index("tile", divisions=list(range(count + 1))).to_delayed())
+
+    def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
+        if self.partitions.shuffled:
+            raise ValueError(
+                "X comes from a shuffle or merge, whose rows change order each time it is "
+                "computed, so refine cannot name its outliers; persist() the frame before the fit"
+            )
+        on_tile = partial(on_own_rows, self.bounds.shape[1], task)
+        return _tree_reduce(
+            [delayed(on_tile)(each) for each in self._shuffled(-(-self.n // size), 0)]
+        )
+
+    def set_aside(self, keys: Integers) -> tuple["PartitionedPoints", Mask]:
+        mask, rest = np.zeros(sum(self.lengths), bool), copy.copy(self)
+        blocks, rows = np.divmod(keys, 1 << KEY_BITS)
+        mask[np.cumsum([0, *self.lengths])[blocks] + rows] = True
+        rest.dropped, rest.n = np.sort(keys), self.n - len(keys)
+        return rest, mask
+
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
         if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
             raise ValueError(f"{graph} cannot be cut by space; use spbss_ext.jd_sbss for it")
@@ -148,13 +176,7 @@ class PartitionedPoints:
         tiles_per_axis = np.maximum(1, np.ptp(self.bounds, axis=0) / (2 * halo + 1e-100))
         affordable = int(np.prod(tiles_per_axis.clip(max=1e4)[:4]))
         count = max(min(len(self.blocks), affordable), -(-self.n * (d + p) // MAX_SHUFFLED_ENTRIES))
-        tiling = plan_tiles(embed(self.sample, self.metric), count)
-
-        # Shuffle the rows into one partition for each tile, and sum each tile's pairs.
-        empty = empty_frame(d + p)
-        frames = self._map_blocks(rows_for_tiles, tiling, self.metric, halo, empty)
-        assigned = dd.from_delayed(frames, empty, verify_meta=False)
-        tiles = assigned.set_index("tile", divisions=list(range(count + 1))).to_delayed()
+        tiles = self._shuffled(count, halo)
         sum_pairs = partial(
             pairs_with_halo,
             rows=rows,
@@ -187,19 +209,27 @@ def _concatenate(tables: list[Table], collection: Data) -> Table:
 
 
 def _read_and_apply(
-    number: int,
     read_options: ReadOptions,
     function: Callable[..., T],
     arguments: tuple[Any, ...],
+    number: int,
+    dropped: Integers,
     coords: Data,
     X: Data,
 ) -> T:
-    return function(Block.read(number, coords, X, read_options), *arguments)
+    return function(Block.read(number, coords, X, read_options).without(dropped), *arguments)
 
 
 def _with_data(tile: Tile, data: Data, mask: Data) -> Tile:
     """Put a tile's computed arrays back into it."""
     return replace(tile, data=data, mask=mask)
+
+
+def _on_piece(
+    task: Callable[[Piece], T], read: Callable[[Tile], Piece | None], tile: Tile
+) -> T | None:
+    piece = read(tile)
+    return None if piece is None else task(piece)
 
 
 class ChunkedRaster(Raster):
@@ -221,6 +251,10 @@ class ChunkedRaster(Raster):
 
     def total(self, label: str, task: Callable[[Tile], T | None], tiles: list[Tile]) -> T:
         return _tree_reduce(self._map_tiles(task, tiles))
+
+    def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
+        read = partial(tile_piece, self.selection, self.layout.steps)
+        return self.total("averaging", partial(_on_piece, task, read), self._tiles_of(size))
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         tiles, rest = self.cube.tiles(self.height), (*self.layout.shape[1:], len(unmixing))

@@ -12,12 +12,11 @@ from spbss_ext._input.lazy import count_columns
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
-from spbss_ext._sbss import Settings, stationary_fit
+from spbss_ext._sbss import Settings
 from spbss_ext._scatter import check_kernel_count
 
-from ..estimators.grid import for_cube, refuse_transform
+from ..estimators.grid import fit_in_pieces, for_cube, refuse_transform
 from ..grid.cubes import Cube
-from ..grid.streaming import projected
 from .samples import ChunkedRaster, PartitionedPoints, da
 
 
@@ -26,11 +25,11 @@ def _task_runtime(n_threads: int | None) -> Runtime:
     return Runtime.of(1 if n_threads is None else n_threads)
 
 
-def _refuse_refinement(refine: Refine) -> None:
-    if refine:
+def _refuse_gaussian(refine: Refine) -> None:
+    if refine == "gaussian":
         raise ValueError(
-            "refine needs the rows on one machine; refine a window of them with spbss_ext.jd_sbss, "
-            "and apply its transform to all"
+            "refine='gaussian' needs all the rows on one machine; use refine=True, which fetches "
+            "only windows and means of them"
         )
 
 
@@ -61,7 +60,8 @@ def jd_sbss(
         coords, X: Dask arrays or frames, with their rows in any spatial order.
         kernels, scatter, whitening, n_components, pca, center: as for `spbss_ext.jd_sbss`.
         metric, nan_policy, tol, max_sweeps: likewise.
-        refine: only False, since refinement needs the rows on one machine.
+        refine: False or True. The workers screen and average the rows, and the client refines
+            windows and means of them. `outliers` is a NumPy array.
         transform: only None. Transform the values first, as by ``np.log``, which stays lazy.
         n_threads: for each task; 1 by default.
 
@@ -69,15 +69,15 @@ def jd_sbss(
         An `~spbss_ext.SBSSResult`, whose `sources` are a lazy Dask array in the order of X.
     """
     one_of("metric", metric, METRICS)
-    _refuse_refinement(refine)
     refuse_transform(transform)
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
+    _refuse_gaussian(settings.refine)
     check_kernel_count(kernels, count_columns(X), pca)
     sample = PartitionedPoints(
         coords, X, _task_runtime(n_threads), metric=metric, gaps=GapPolicy.of(nan_policy)
     )
-    return stationary_fit(projected(sample, pca), settings)
+    return fit_in_pieces(sample, pca, settings)
 
 
 @public("spbss_ext.distributed")
@@ -107,19 +107,20 @@ def jd_sbss_grid(
         band_axis, spacing, mask: as for `spbss_ext.jd_sbss_grid`.
         kernels, scatter, whitening, n_components, pca, center: as for `spbss_ext.jd_sbss`.
         nan_policy, tol, max_sweeps: likewise.
-        refine: only False, since refinement needs the rows on one machine.
+        refine: False or True. The workers screen and average the rows, and the client refines
+            windows and means of them. `outliers` is a NumPy array.
         transform: only None. Transform the values first, as by ``np.log``, which stays lazy.
         n_threads: for each task; 1 by default.
 
     Returns:
         An `~spbss_ext.SBSSResult`, whose `sources` are lazy.
     """
-    _refuse_refinement(refine)
     refuse_transform(transform)
     stopping = Stopping(tol, max_sweeps)
     settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
+    _refuse_gaussian(settings.refine)
     data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
     settings = for_cube(settings, data, pca)
     chunked = replace(data, data=da.asanyarray(data.data))
     raster = ChunkedRaster(chunked, _task_runtime(n_threads), gaps=GapPolicy.of(nan_policy))
-    return stationary_fit(projected(raster, pca), settings)
+    return fit_in_pieces(raster, pca, settings)

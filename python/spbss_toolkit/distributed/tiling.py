@@ -6,7 +6,7 @@ copies of other tiles' points that lie within the kernels' reach of it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._sample import PairSums
 from spbss_ext._sites import embed
 
+from ..grid.streaming import Piece
 from .blocks import Block
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ def rows_for_tiles(block: Block, tiling: Split | int, metric: str, reach: float,
     rows = np.concatenate(tile_rows)
     columns = [
         np.repeat(tile_numbers, [len(part) for part in tile_rows]),
-        (block.number << 32) + rows,
+        block.keys[rows],
         np.concatenate(tile_halos),
         *points[rows].T,
         *block.table.values[rows].T,
@@ -94,16 +97,29 @@ def rows_for_tiles(block: Block, tiling: Split | int, metric: str, reach: float,
     return require("pandas", "dask").DataFrame(dict(zip(empty.columns, columns, strict=True)))
 
 
-def tile_sums(
-    d: int, sum_pairs: Callable[[Array, Array, Mask], PairSums | None], frame: Any
-) -> PairSums | None:
-    """Sum over the pairs of one tile, whose frame has d coordinates.
+def _in_order(d: int, frame: Any) -> tuple[Piece, Mask]:
+    """Return the rows of a tile whose frame has d coordinates, and which of them are its halo.
 
-    A shuffle delivers rows in any order. They are sorted first, so that the sums repeat exactly.
+    A shuffle delivers rows in any order. They are sorted, so that results repeat exactly.
     """
-    order = np.argsort(frame["row"].to_numpy())
+    keys = frame["row"].to_numpy()
+    order = np.argsort(keys)
     columns = [frame[name].to_numpy() for name in frame.columns if name.startswith("v")]
     points, values = (
         np.column_stack([c[order] for c in part]) for part in (columns[:d], columns[d:])
     )
-    return sum_pairs(points, values, frame["halo"].to_numpy()[order])
+    return Piece(points, values, keys[order]), frame["halo"].to_numpy()[order]
+
+
+def tile_sums(
+    d: int, sum_pairs: Callable[[Array, Array, Mask], PairSums | None], frame: Any
+) -> PairSums | None:
+    """Sum over the pairs of one tile."""
+    piece, halo = _in_order(d, frame)
+    return sum_pairs(piece.points, piece.values, halo)
+
+
+def on_own_rows(d: int, task: Callable[[Piece], T], frame: Any) -> T | None:
+    """Run a task on a tile's rows without its halo, if it has any."""
+    own = frame[~frame["halo"]]
+    return task(_in_order(d, own)[0]) if len(own) else None

@@ -14,16 +14,15 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
 from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.observations import GapPolicy
-from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto, parse_kernels
-from spbss_ext._pipeline import build_result
+from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_fit
 from spbss_ext._scatter import check_kernel_count
 
 from ..grid.cubes import Cube
 from ..grid.raster import Raster
-from ..grid.streaming import Projected, projected
-from ..refinement.estimate import check_refinable, refine_survey
+from ..grid.streaming import Piecewise, projected
+from ..refinement import refined_in_pieces
 
 
 @public()
@@ -61,8 +60,8 @@ def jd_sbss_grid(
         mask: True for the pixels to use. The masked pixels of a masked array are left out too.
         out: a float array such as a memory map, to receive the sources. It has the grid's shape,
             and last the number of bands or of the components asked for.
-        refine: as in `jd_sbss`. It reads the whole cube into memory, and `outliers` has the shape
-            of the grid.
+        refine: as in `jd_sbss`. ``True`` holds only windows and means of a large cube in memory,
+            and ``"gaussian"`` all of it. `outliers` has the shape of the grid.
         scatter, whitening, n_components, pca, center: as for `jd_sbss`.
         nan_policy, tol, max_sweeps, n_threads, progress: likewise.
         transform: only None. Transform the cube first, or give its pixels to `jd_sbss`.
@@ -87,21 +86,13 @@ def jd_sbss_grid(
     raster = Raster(
         parsed_cube, Runtime.of(n_threads, progress), gaps=GapPolicy.of(nan_policy), out=out
     )
-    if not settings.refine:
-        return stationary_fit(projected(raster, pca), settings)
+    return fit_in_pieces(raster, pca, settings)
 
-    # Refinement works on points in memory. The raster then puts its result back on the grid.
-    if pca is None:
-        check_refinable(raster.preview.values, n_components)
-    survey, used_pixels = raster.as_survey()
-    survey, kernels = survey.reduced(pca), settings.kernels
-    resolved_kernels = raster.layout.auto_kernels() if is_auto(kernels) else parse_kernels(kernels)
-    raster.layout.halo(resolved_kernels)  # refuses what a raster cannot take
-    problem, refined = refine_survey(survey, replace(settings, kernels=resolved_kernels))
-    outliers = np.zeros_like(used_pixels)
-    outliers[used_pixels] = refined.outliers
-    sample = raster if survey.axes is None else Projected(raster, survey.axes)
-    return build_result(sample, problem, replace(refined, outliers=outliers))
+
+def fit_in_pieces(sample: Piecewise, pca: int | None, settings: Settings) -> SBSSResult:
+    """Separate a raster or a Dask collection."""
+    fit = refined_in_pieces if settings.refine else stationary_fit
+    return fit(projected(sample, pca), settings)
 
 
 def refuse_transform(transform: str | None) -> None:

@@ -5,6 +5,7 @@ into tiles of whole rows, which are read and converted to float64 one at a time.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.checks import check_size, number
-from spbss_ext._base.types import EPS, Array, Data, Mask
+from spbss_ext._base.types import EPS, Array, Data, Integers, Mask
 from spbss_ext._input.arrays import (
     Encoding,
     as_numbers,
@@ -77,6 +78,7 @@ class Tile:
     start: int  # of the own rows, in the cube
     own_rows: int
     rows_before: int = 0  # how many rows precede the own rows
+    dropped: Integers | None = None  # pixels to leave out besides, counted along its rows
 
     def read(self) -> TileContents:
         """Read the tile as float64, applying any scale, offset and code for no data."""
@@ -87,6 +89,9 @@ class Tile:
             values, coded = self.encoding.decode(values)
             no_data = coded if no_data is None else no_data | coded
         in_mask = None if self.mask is None else np.ma.filled(unwrap("mask", self.mask), 0) != 0
+        if self.dropped is not None and len(self.dropped):
+            in_mask = np.ones(values.shape[:-1], bool) if in_mask is None else in_mask
+            in_mask.flat[self.dropped] = False
         return TileContents(values, no_data, in_mask)
 
 
@@ -108,6 +113,7 @@ class Cube:
     labelled: Any = None  # the xarray object
     screened: bool = False  # whether it has been searched for codes for no data
     remedy_for_codes: str = MASK_CELLS
+    dropped: Integers | None = None  # pixels to leave out besides, counted along its rows; sorted
 
     @classmethod
     def of(
@@ -188,10 +194,15 @@ class Cube:
             rows = slice(max(0, start - rows_before), start + height + halo)
             mask = None if self.mask is None else self.mask[rows]
             own_rows = min(height, n - start)
-            tiles.append(
-                Tile(self.data[rows], mask, self.encoding, start, own_rows, start - rows.start)
-            )
+            tile = Tile(self.data[rows], mask, self.encoding, start, own_rows, start - rows.start)
+            tiles.append(replace(tile, dropped=self._dropped_in(rows)))
         return tiles
+
+    def _dropped_in(self, rows: slice) -> Integers | None:
+        if self.dropped is None:
+            return None
+        bounds = np.array([rows.start, rows.stop]) * math.prod(self.shape[1:-1])
+        return self.dropped[slice(*np.searchsorted(self.dropped, bounds))] - int(bounds[0])
 
     def table(self, rows: Array, bands: Mask | None = None) -> Table:
         """Return pixels as a `Table`, with the names and precision of all or the chosen bands."""

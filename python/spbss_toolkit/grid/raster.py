@@ -4,6 +4,7 @@ The work on one tile is done by plain functions that take the tile last, so that
 `spbss_toolkit.distributed` can send the same functions to Dask's workers.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,22 +15,23 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._base.types import Array, Mask
+from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._input.coords import Space
 from spbss_ext._input.nodata import SAMPLE_ROWS, warn_of_codes
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernel
 from spbss_ext._sample import PREVIEW_ROWS, Metadata, PairSums, SumRequest, component_names
 from spbss_ext._sites import Sites
-from spbss_ext._survey import Survey
 
 from .cubes import Cube, Tile
 from .lattice import Lattice
 from .pixels import PixelCounts, PixelSelection, warn_of_fill
 from .stencils import KernelStencils
-from .streaming import add_all, pairs_with_halo
+from .streaming import Piece, add_all, pairs_with_halo
 
 TILE_ENTRIES = 2**22
+MAX_PIECES = 4  # in memory at once
+MIN_PIECE_HEIGHT = 16  # so that most pixels of a piece have neighbours on all sides
 MAX_NARROW_BANDS = 48  # bands up to which the products cost less than the stencils
 RUNNING_SUM_ERROR = 1e-14  # relative to the size of the values that are summed
 
@@ -95,6 +97,20 @@ def _tile_differences(
     )
 
 
+def tile_piece(selection: PixelSelection, steps: Array, tile: Tile) -> Piece | None:
+    """Return a tile's pixels, if any is used. Keys count pixels along the cube's rows."""
+    values, valid = selection.read(tile)
+    used = np.ones(values.shape[:-1], bool) if valid is None else valid
+    if not len(places := np.flatnonzero(used)):
+        return None
+    first, *others = np.unravel_index(places, used.shape)
+    points = core.project(
+        np.column_stack([first + float(tile.start), *others]), 0 * steps[0], steps, 1
+    )
+    rows, keys = values.reshape(used.size, -1), places + tile.start * used[0].size
+    return Piece(points, rows if valid is None else rows[places], keys, (used, steps))
+
+
 def unmix_tile(
     selection: PixelSelection, mean: Array, unmixing: Array, threads: int, tile: Tile
 ) -> Array:
@@ -144,19 +160,6 @@ class Raster:
         tiles = self.cube.tiles(self.height)
         task = partial(self.selection.count, max(2, SAMPLE_ROWS // len(tiles)))
         return self.total("reading", task, tiles)
-
-    def as_survey(self) -> tuple[Survey, Mask]:
-        """Read the pixels in use into memory as points, and return also their mask on the grid."""
-        used = np.ones(self.layout.shape, bool)
-        rows = []
-        for tile in self.cube.tiles(self.height):
-            values, valid = self.selection.read(tile)
-            if valid is not None:
-                used[tile.start : tile.start + tile.own_rows] = valid
-            rows.append(values[used[tile.start : tile.start + tile.own_rows]])
-        sites = Sites(np.argwhere(used) @ self.layout.steps, self.layout.space, self.runtime)
-        table = replace(self.preview, values=np.concatenate(rows))
-        return Survey(sites, table, self.runtime), used
 
     def total(self, label: str, task: Callable[[Tile], T | None], tiles: list[Tile]) -> T:
         """Add up a task's results for the tiles."""
@@ -211,6 +214,31 @@ class Raster:
             np.linalg.eigvalsh(sums.matrices / np.outer(magnitudes, magnitudes))
         ).min()
         return bool(smallest_eigenvalue * request.precision > RUNNING_SUM_ERROR * weight)
+
+    def _tiles_of(self, size: int) -> list[Tile]:
+        """Cut into tiles with about so many pixels in use."""
+        count = max(-(-self.n // size), -(-math.prod(self.cube.shape) // (2 * TILE_ENTRIES)))
+        return self.cube.tiles(max(MIN_PIECE_HEIGHT, -(-self.cube.shape[0] // count)))
+
+    def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
+        """One thread reads the pieces, since a file may allow no more. Several work on them."""
+        tiles, width = self._tiles_of(size), min(self.runtime.threads, MAX_PIECES)
+        read, result = partial(tile_piece, self.selection, self.layout.steps), None
+        with self.runtime.stage("averaging") as progress:
+            for begin in range(0, len(tiles), width):
+                pieces = list(filter(None, map(read, tiles[begin : begin + width])))
+                result = add_all(result, *Runtime(width).map(task, pieces))
+                progress(min(1, (begin + width) / len(tiles)))
+        return cast(T, result)
+
+    def set_aside(self, keys: Integers) -> tuple["Raster", Mask]:
+        mask, rest = np.zeros(self.layout.shape, bool), copy.copy(self)
+        if len(keys):
+            mask.flat[keys] = True
+            rest.cube, rest.n = replace(self.cube, dropped=np.sort(keys)), self.n - len(keys)
+            # A tile with a gap is copied, so it must be small.
+            rest.height = max(1, TILE_ENTRIES // 4 // math.prod(self.cube.shape[1:]))
+        return rest, mask
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         task = partial(unmix_tile, self.selection, mean, unmixing, self.runtime.threads)

@@ -1,20 +1,46 @@
 """Rasters and Dask collections are both read piece by piece, and share these tools for it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import pair_limit
-from spbss_ext._base.types import EPS, Array, Mask
+from spbss_ext._base.types import EPS, Array, Integers, Mask
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel
 from spbss_ext._pairs import search_pairs
 from spbss_ext._pca import axes_of
 from spbss_ext._sample import PairSums, PrincipalAxes, Sample, SumRequest
 from spbss_ext._sites import check_search
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some rows that lie together, at their embedded points. A key names a row in its sample."""
+
+    points: Array
+    values: Array
+    keys: Integers
+    grid: tuple[Mask, Array] | None = None  # for pixels: which of a tile's they are, and its steps
+
+
+class Piecewise(Sample, Protocol):
+    """A sample that is not in memory at once, with what refinement needs of it."""
+
+    def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
+        """Add up a task's results for pieces of about `size` rows, none of them empty.
+
+        Several run at once, so each should use one thread.
+        """
+
+    def set_aside(self, keys: Integers) -> tuple["Piecewise", Mask]:
+        """Return the sample without some rows, and a mask of those in the shape of the input."""
 
 
 class Projected:
@@ -24,7 +50,7 @@ class Projected:
     the matrix of each request, which the whole sample then answers.
     """
 
-    def __init__(self, sample: Sample, axes: PrincipalAxes) -> None:
+    def __init__(self, sample: Piecewise, axes: PrincipalAxes) -> None:
         self.whole, self.axes = sample, axes
         self.runtime, self.n, self.layout = sample.runtime, sample.n, sample.layout
         self.metadata = replace(sample.metadata, axes=axes)
@@ -47,8 +73,20 @@ class Projected:
         centre, matrix = self._in_variables(mean, unmixing.T)
         return self.whole.sources(centre, matrix.T)
 
+    def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
+        return self.whole.over_pieces(partial(_on_components, task, self.axes), size)
 
-def projected(sample: Sample, pca: Any) -> Sample:
+    def set_aside(self, keys: Integers) -> tuple[Piecewise, Mask]:
+        rest, mask = self.whole.set_aside(keys)
+        return Projected(rest, self.axes), mask
+
+
+def _on_components(task: Callable[[Piece], T], axes: PrincipalAxes, piece: Piece) -> T:
+    values = core.project(piece.values, axes.mean, axes.vectors.T, 1)
+    return task(replace(piece, values=values))
+
+
+def projected(sample: Piecewise, pca: Any) -> Piecewise:
     """Apply the option `pca`: return so many principal components, or for None the sample."""
     return sample if pca is None else Projected(sample, axes_of(sample, pca))
 

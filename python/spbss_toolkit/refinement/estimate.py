@@ -1,32 +1,35 @@
-"""The option `refine`: from a survey to its refined separation.
+"""The option `refine`: from a sample to its refined separation.
 
 Outlying rows are set aside, and the paper's estimate of the rest is the start of a search. If that
-finds more wrong rows, they are set aside too, and the rest is taken to be Gaussian.
+finds more wrong rows, they are set aside too, and the rest is taken to be Gaussian. The stages of
+that search are in `search`, and `pyramid` runs them from coarse to fine.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._base.backend import core
 from spbss_ext._base.checks import whole_number
-from spbss_ext._base.types import Array, Integers
-from spbss_ext._base.warnings import ConvergenceWarning, is_silenced, warn
+from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, is_silenced, warn
 from spbss_ext._diagonalize import diagonalize, subspace_size
 from spbss_ext._kernels import is_auto
 from spbss_ext._pipeline import Problem, Unmixing, build_result
 from spbss_ext._result import SBSSResult
+from spbss_ext._sample import Sample
 from spbss_ext._sbss import Settings, stationary_problem
 from spbss_ext._scatter import check_kernel_count
 from spbss_ext._survey import Survey
 
 from ..fields.repeats import first_copies
-from ..fields.vecchia import Ordering
+from ..grid.streaming import Piecewise
 from .filters import ordering_of
+from .levels import Level, upwards
 from .linearity import warn_if_logarithmic
-from .newton import Solution
 from .outliers import can_adapt, find_outliers
-from .search import LikelihoodSearch
+from .pieces import Pyramid, pyramid_of_pieces
+from .pyramid import Frame, Outcome, refine_levels
 
 MAX_COMPONENTS = 256  # a round holds p matrices of p x p
 
@@ -39,7 +42,7 @@ def _check_count(r: int) -> None:
         )
 
 
-def check_refinable(rows: Array, n_components: int | None) -> None:
+def _check_refinable(rows: Array, n_components: int | None) -> None:
     """Refuse too many components before the work, if a few rows already show that many."""
     p = rows.shape[1]
     count = p if n_components is None else whole_number("n_components", n_components, 1, p)
@@ -50,71 +53,116 @@ def check_refinable(rows: Array, n_components: int | None) -> None:
         _check_count(subspace_size(min(count, rank), rank) if rank else 0)
 
 
+def _resolved(sample: Sample, settings: Settings) -> Settings:
+    """Check the settings before the work, and fix the kernels before any row is set aside."""
+    check_kernel_count(settings.kernels, sample.preview.shape[1])
+    if is_auto(settings.kernels):
+        return replace(settings, kernels=sample.layout.auto_kernels())
+    return settings
+
+
 def refined_fit(survey: Survey, settings: Settings) -> SBSSResult:
-    """Do the work of `jd_sbss` with `refine`."""
-    problem, refinement = refine_survey(survey, settings)
-    refinement = replace(refinement, outliers=survey.mark(refinement.outliers))
-    return build_result(survey, problem, refinement)
-
-
-def refine_survey(survey: Survey, settings: Settings) -> tuple[Problem, Unmixing]:
-    """Set up and solve the paper's problem on the rows that are kept, and refine its solution."""
-    kernels, mode = settings.kernels, settings.refine
-    check_refinable(survey.values, settings.n_components)
-    check_kernel_count(kernels, survey.values.shape[1])
-    chosen = survey.layout.auto_kernels() if is_auto(kernels) else kernels
-    first = first_copies(survey)
+    """Refine points in memory."""
+    _check_refinable(survey.values, settings.n_components)
+    settings, first = _resolved(survey, settings), first_copies(survey)
     distinct = np.flatnonzero(first == np.arange(survey.n))
     ordering = ordering_of(
         survey.layout if len(distinct) == survey.n else survey.layout.take(distinct)
     )
     rows = distinct[ordering.rows]
-    outliers = np.zeros(survey.n, bool)
-    wrong = outliers[rows]
-    if mode is True:
-        wrong = find_outliers(ordering, np.take(survey.values, rows, axis=0))
-    adapt = mode is True
-    with survey.runtime.stage("refining") as progress:
+    pyramid = Pyramid([Level(ordering, np.take(survey.values, rows, axis=0))], rows, rows[:0])
+    if settings.refine is True:
+        pyramid = pyramid.without(find_outliers(ordering, pyramid.levels[0].values))
+
+    def set_aside(rows: Integers) -> tuple[Sample, Mask]:
+        outliers = np.zeros(survey.n, bool)
+        outliers[rows] = True
+        return survey.without(outliers[first]), survey.mark(outliers[first])
+
+    return _result(survey, *_refine(survey, settings, pyramid, set_aside))
+
+
+def refined_in_pieces(sample: Piecewise, settings: Settings) -> SBSSResult:
+    """Refine a raster or a Dask collection."""
+    _check_refinable(sample.preview.values, settings.n_components)
+    settings = _resolved(sample, settings)
+    pyramid = pyramid_of_pieces(sample, adaptive=settings.refine is True)
+    refined = _refine(sample, settings, pyramid, sample.set_aside)
+    del pyramid  # before the sources take their memory
+    return _result(sample, *refined)
+
+
+def _refine(
+    sample: Sample,
+    settings: Settings,
+    pyramid: Pyramid,
+    set_aside: Callable[[Integers], tuple[Sample, Mask]],
+) -> tuple[Problem, Unmixing, Outcome]:
+    """Solve the paper's problem on the rows that are kept, and go on from its solution.
+
+    `set_aside` takes the keys of some rows. It returns the other rows, and a mask of the input.
+    """
+    adaptive = noise = settings.refine is True
+    with sample.runtime.stage("refining") as progress:
         while True:
-            outliers[rows[wrong]] = True
-            ordering, rows = ordering.without(wrong), rows[~wrong]
-            kept = survey.without(outliers[first])
-            problem = stationary_problem(kept, replace(settings, kernels=chosen))
+            kept, outliers = set_aside(pyramid.outliers)
+            problem = stationary_problem(kept, settings)
             _check_count(len(problem.white.forward))
             start = diagonalize(problem.local.matrices, settings.stopping, kept.runtime)
-            search = _search(ordering, survey, rows, problem)
-            outcome = search.run(start.rotation, progress, adapt=adapt, noise=mode is True)
-            if isinstance(outcome, Solution):
+            outcome = refine_levels(
+                upwards(pyramid.levels),
+                _frame(sample, problem),
+                start.rotation,
+                adaptive=adaptive,
+                noise=noise,
+                progress=progress,
+            )
+            if outcome.wrong is None:
                 break
-            wrong, adapt = outcome, False  # the rest is Gaussian
-    if _may_need_logarithms(survey, problem):
-        warn_if_logarithmic(ordering, survey.values[rows], outcome.B @ problem.white.forward)
-    if not outcome.converged:
+            pyramid, adaptive = pyramid.without(outcome.wrong), False
+    B, alike = outcome.solution.B, ~outcome.solution.separated
+    if _may_need_logarithms(sample, problem, pyramid.levels[0]):
+        warn_if_logarithmic(pyramid.levels[0], B @ problem.white.forward)
+    _warn_of(outcome)
+    converged = start.converged and outcome.solution.converged
+    return (
+        problem,
+        Unmixing(B, outliers, start.n_sweeps, converged, settings.refine, alike),
+        outcome,
+    )
+
+
+def _result(sample: Sample, problem: Problem, unmixing: Unmixing, outcome: Outcome) -> SBSSResult:
+    """Build the result, and record what gave it for the sake of its standard errors."""
+    fit = build_result(sample, problem, unmixing)
+    return replace(fit, _options={"depth": outcome.depth, "n_refined": outcome.n})
+
+
+def _frame(sample: Sample, problem: Problem) -> Frame:
+    forward, metadata = problem.white.forward, sample.metadata
+    columns = forward @ metadata.axes.vectors if metadata.axes else forward
+    return Frame(problem.white, problem.local.matrices, metadata.transform.from_basis(columns).T)
+
+
+def _may_need_logarithms(sample: Sample, problem: Problem, rows: Level) -> bool:
+    """Say whether the user's own values were refined, all of them positive and none redundant."""
+    r, p = problem.white.forward.shape
+    as_given = not sample.metadata.transform.name and not sample.metadata.axes
+    judged = 1 < r == p and can_adapt(*rows.values.shape) and not is_silenced()
+    return as_given and judged and rows.values.min() > 0
+
+
+def _warn_of(outcome: Outcome) -> None:
+    if outcome.undecided:
+        warn(
+            "noise hides the differences between these fields, so the refined components may be "
+            "mixtures of them, even where stability passes them; rely on the space that the "
+            "leading components span, or find more or less noisy rows",
+            DataWarning,
+        )
+    if not outcome.solution.converged:
         warn(
             "the refinement did not converge, so its components may be far from the likeliest "
             "ones; see with stability which of them hold, or use fewer variables",
             ConvergenceWarning,
         )
-    converged = start.converged and outcome.converged
-    return problem, Unmixing(
-        outcome.B, outliers[first], start.n_sweeps, converged, mode, ~outcome.separated
-    )
-
-
-def _may_need_logarithms(survey: Survey, problem: Problem) -> bool:
-    """Say whether the user's own values were refined, all of them positive and none redundant."""
-    r, p = problem.white.forward.shape
-    as_given = not survey.transform.name and not survey.axes
-    judged = 1 < r == p and can_adapt(survey.n, p) and not is_silenced()
-    return as_given and judged and survey.table.extremes[0] > 0
-
-
-def _search(
-    ordering: Ordering, survey: Survey, rows: Integers, problem: Problem
-) -> LikelihoodSearch:
-    """Set up the search on some rows of the survey, in the problem's whitened coordinates."""
-    forward = problem.white.forward
-    white = core.project(survey.values, problem.white.mean, forward.T, ordering.threads)
-    columns = forward @ survey.axes.vectors if survey.axes else forward
-    cells = survey.transform.from_basis(columns).T
-    return LikelihoodSearch(ordering, np.take(white, rows, axis=0), problem.local.matrices, cells)

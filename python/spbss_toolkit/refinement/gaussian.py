@@ -4,121 +4,96 @@ With the right covariances K the estimate reaches the Cramér-Rao bound. Each ro
 model to each source, and then solves the equations.
 """
 
-import copy
+from dataclasses import dataclass
 
 import numpy as np
 
-from spbss_ext._base.backend import core
-from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array
 from spbss_ext._whitening import square_roots
 
 from ..fields.fitting import ModelFitter
 from ..fields.matern import Matern
-from ..fields.vecchia import ConditioningSets, Ordering
+from ..fields.vecchia import ConditioningSets
 from .distributions import EVIDENCE
-from .filters import FILTER_NEIGHBORS
-from .newton import MIN_INFORMATION, newton_step, normalised, separable
+from .newton import MIN_INFORMATION, Solution, newton_step, normalised, separable
+from .rows import Rows
 
-MODEL_TARGETS = 3000
 MODEL_TOL = 0.05  # in log-likelihood
 MAX_STEPS = 300
 MAX_MIXTURES = 6  # each costs four more models
 
 
-class GaussianRounds:
-    """Rounds of fitting models and solving the equations, on ordered whitened rows."""
+@dataclass(frozen=True)
+class Models:
+    """A covariance model for each source, and the fitter that can go on from them."""
 
-    def __init__(self, ordering: Ordering, white: Array) -> None:
-        self.ordering = ordering
-        self.white = white
-        self._model_sites = ordering.conditioning(FILTER_NEIGHBORS, MODEL_TARGETS)
-        self._fitter = ModelFitter(self._model_sites, MODEL_TOL)
-        self.models: list[Matern] = []
-        self.inseparable = np.zeros((white.shape[1],) * 2, bool)
-        self.converged = True  # whether the last round solved its equations
+    each: list[Matern]
+    fitter: ModelFitter
 
-    def _sources(self, B: Array, white: Array | None = None) -> Array:
-        rows = self.white if white is None else white
-        return core.project(rows, np.zeros(len(B)), B.T, self.ordering.threads)
+    @classmethod
+    def of(cls, rows: Rows, B: Array) -> "Models":
+        return cls([], ModelFitter(rows.model_sites, MODEL_TOL)).refitted(rows, B)
 
-    @cached_property
-    def _sites(self) -> ConditioningSets:
-        return self.ordering.conditioning(FILTER_NEIGHBORS)
+    def refitted(self, rows: Rows, B: Array) -> "Models":
+        """Start from these models, which is quicker for sources that have moved only a little."""
+        fitter = self.fitter.fork()
+        return Models(fitter.fit(rows.sources(B)), fitter)
 
-    def fork(self) -> "GaussianRounds":
-        """Return rounds that go on from here, whatever these do next."""
-        other = copy.copy(self)
-        other._fitter = self._fitter.fork()
-        return other
 
-    def fit(self, B: Array) -> list[Matern]:
-        self.models = self._fitter.fit(self._sources(B))
-        return self.models
+def solve_gaussian(rows: Rows, B: Array, models: list[Matern]) -> Solution:
+    """Solve the equations from B on."""
+    forms = rows.sites.quadratic_forms(models, rows.sources(B))
+    step, converged = _maximise(forms, rows.n)
+    return Solution(normalised(step @ B), separable(curvature(forms), rows.n), converged)
 
-    def forget_models(self) -> None:
-        """Start the next fit afresh, because it is of other sources."""
-        self._fitter = ModelFitter(self._model_sites, MODEL_TOL)
 
-    def improve(self, B: Array, whole: tuple[Ordering, Array] | None = None) -> Array:
-        """Fit the models and solve the equations, on all of the `whole` if this is a sample."""
-        self.fit(B)
-        sites, white = self._sites, self.white
-        if whole is not None and whole[0] is not self.ordering:
-            sites, white = whole[0].conditioning(FILTER_NEIGHBORS), whole[1]
-        forms = sites.quadratic_forms(self.models, self._sources(B, white))
-        self.inseparable = ~separable(curvature(forms), len(sites.targets))
-        step, self.converged = _maximise(forms, len(sites.targets))
-        return normalised(step @ B)
+def separate_mixtures(rows: Rows, solution: Solution, models: list[Matern]) -> Array:
+    """Try to rotate the pairs that a solution left inseparable, and return the unmixing.
 
-    def separate_mixtures(self, B: Array) -> Array:
-        """Try to rotate the pairs that the last round found inseparable.
-
-        Two even mixtures of unlike sources have one model, so the equations leave them be. Their
-        innovations give them away, by being correlated otherwise than the mixtures are.
-        """
-        spatial = np.array([model.partial_sill > 0 for model in self.models])
-        pairs = np.argwhere(np.triu(self.inseparable, 1) & spatial & spatial[:, None])
-        if len(pairs) == 0:
-            return B
-        sites, sources = self._model_sites, self._sources(B)
-        forms = sites.quadratic_forms(self.models, sources)
-        rotations, evidence = [], []
-        for pair in pairs:
-            forward = square_roots(B[pair] @ B[pair].T)[0]
-            form = forms[np.ix_(pair, pair, pair)].sum(axis=0)
-            values, axes = np.linalg.eigh(forward @ form @ forward)
-            rotations.append(axes.T @ forward)
-            evidence.append(len(sites.targets) * np.log(values[1] / values[0]) ** 2)
-        tried = [
-            i
-            for i in np.argsort(evidence)[::-1][:MAX_MIXTURES]
-            if evidence[i] >= MIN_INFORMATION / 2
-        ]
-        if not tried:
-            return B
-        turns = [turn for i in tried for turn in (rotations[i], np.eye(2))]
-        twos = [sources[:, pairs[i]] for i in np.repeat(tried, 2)]
-        costs = self._costs([two @ turn.T for two, turn in zip(twos, turns, strict=True)], turns)
-        B, free = B.copy(), np.ones(len(B), bool)
-        for i, rotated, kept in zip(tried, costs[::2], costs[1::2], strict=True):
-            if rotated < kept - EVIDENCE / 2 and free[pairs[i]].all():
-                B[pairs[i]] = rotations[i] @ B[pairs[i]]
-                free[pairs[i]] = False
+    Two even mixtures of unlike sources have one model, so the equations leave them be. Their
+    innovations give them away, by being correlated otherwise than the mixtures are.
+    """
+    B, spatial = solution.B, np.array([model.partial_sill > 0 for model in models])
+    pairs = np.argwhere(np.triu(~solution.separated, 1) & spatial & spatial[:, None])
+    if len(pairs) == 0:
         return B
+    sites, sources = rows.model_sites, rows.sources(B)
+    forms = sites.quadratic_forms(models, sources)
+    rotations, evidence = [], []
+    for pair in pairs:
+        forward = square_roots(B[pair] @ B[pair].T)[0]
+        form = forms[np.ix_(pair, pair, pair)].sum(axis=0)
+        values, axes = np.linalg.eigh(forward @ form @ forward)
+        rotations.append(axes.T @ forward)
+        evidence.append(len(sites.targets) * np.log(values[1] / values[0]) ** 2)
+    tried = [
+        i for i in np.argsort(evidence)[::-1][:MAX_MIXTURES] if evidence[i] >= MIN_INFORMATION / 2
+    ]
+    if not tried:
+        return B
+    turns = [turn for i in tried for turn in (rotations[i], np.eye(2))]
+    twos = [sources[:, pairs[i]] for i in np.repeat(tried, 2)]
+    costs = _costs(sites, [two @ turn.T for two, turn in zip(twos, turns, strict=True)], turns)
+    B, free = B.copy(), np.ones(len(B), bool)
+    for i, rotated, kept in zip(tried, costs[::2], costs[1::2], strict=True):
+        if rotated < kept - EVIDENCE / 2 and free[pairs[i]].all():
+            B[pairs[i]] = rotations[i] @ B[pairs[i]]
+            free[pairs[i]] = False
+    return B
 
-    def _costs(self, twos: list[Array], rotations: list[Array]) -> list[float]:
-        """Return minus the log-likelihood of each two sources, after a round of their own."""
-        sites, sources = self._model_sites, np.hstack(twos)
-        n, models = len(sites.targets), ModelFitter(sites, MODEL_TOL).fit(sources)
-        deviations = sites.innovations(models, sources, np.zeros((len(models), 1), np.int64))[1]
-        costs = np.log(deviations).reshape(len(twos), -1).sum(axis=1).tolist()
-        for i, (two, rotation) in enumerate(zip(twos, rotations, strict=True)):
-            forms = sites.quadratic_forms(models[2 * i : 2 * i + 2], two)
-            B, _ = _maximise(forms, n)
-            own = np.einsum("st,stu,su->s", B, forms, B)
-            costs[i] += n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ rotation)[1])
-        return list(costs)
+
+def _costs(sites: ConditioningSets, twos: list[Array], rotations: list[Array]) -> list[float]:
+    """Return minus the log-likelihood of each two sources, after a round of their own."""
+    sources = np.hstack(twos)
+    n, models = len(sites.targets), ModelFitter(sites, MODEL_TOL).fit(sources)
+    deviations = sites.innovations(models, sources, np.zeros((len(models), 1), np.int64))[1]
+    costs = np.log(deviations).reshape(len(twos), -1).sum(axis=1).tolist()
+    for i, (two, rotation) in enumerate(zip(twos, rotations, strict=True)):
+        forms = sites.quadratic_forms(models[2 * i : 2 * i + 2], two)
+        B, _ = _maximise(forms, n)
+        own = np.einsum("st,stu,su->s", B, forms, B)
+        costs[i] += n * (np.log(own).sum() / 2 - np.linalg.slogdet(B @ rotation)[1])
+    return list(costs)
 
 
 def curvature(forms: Array) -> Array:

@@ -13,11 +13,11 @@ from spbss_ext._diagonalize import rotate
 from spbss_ext._whitening import square_roots
 
 from ..fields.neighbors import nearest_others
-from ..fields.vecchia import Ordering
 from .distributions import EVIDENCE
 from .filters import RUN
-from .newton import Solution
-from .search import LikelihoodSearch
+from .levels import Level
+from .rows import Rows
+from .search import NOISELESS, Estimate, cost_of, run
 
 SAMPLE_SITES = 2048
 # The gains in log-likelihood for each cell that the quick test and the full one must show.
@@ -25,10 +25,10 @@ QUICK_GAIN, FULL_GAIN = 0.005, 0.025
 SHIFTS = (0.03, 0.1, 0.3, 1, 3, 100)  # in standard deviations; the last leaves a source linear
 
 
-def warn_if_logarithmic(ordering: Ordering, values: Array, unmixing: Array) -> None:
-    """Judge rows that follow the ordering, given the square `unmixing` that refinement found."""
-    outside = ordering.outside_sample(SAMPLE_SITES, RUN)
-    ordering, values = ordering.without(outside), values[~outside]
+def warn_if_logarithmic(level: Level, unmixing: Array) -> None:
+    """Judge some rows, given the square `unmixing` that refinement found."""
+    level = level.without(level.ordering.outside_sample(SAMPLE_SITES, RUN))
+    ordering, values = level.ordering, level.values
     n, logs = len(values), np.log(values)
     margin = EVIDENCE + logs.sum()
 
@@ -46,15 +46,12 @@ def warn_if_logarithmic(ordering: Ordering, values: Array, unmixing: Array) -> N
     except np.linalg.LinAlgError:
         return
     roughness = rotate(forward, (residuals[1].T @ residuals[1])[None] / n)
-    search = LikelihoodSearch(ordering, (logs - logs.mean(axis=0)) @ forward, roughness)
-    solution = search.run(np.linalg.eigh(roughness[0])[1].T, noise=False)
-    assert isinstance(solution, Solution)
-    logarithmic = search.cost(solution.B) - n * np.linalg.slogdet(forward)[1]
+    rows = Rows(ordering, (logs - logs.mean(axis=0)) @ forward, roughness)
+    refined = run(NOISELESS, rows, Estimate.at(rows, np.linalg.eigh(roughness[0])[1].T))
+    logarithmic = cost_of(rows, refined.B) - n * np.linalg.slogdet(forward)[1]
 
     scores, log_jacobians = zip(*(_unskewed(z, nearest) for z in unmixing @ values.T), strict=True)
-    linear = LikelihoodSearch(ordering, np.column_stack(scores), roughness).cost(
-        np.eye(len(scores))
-    )
+    linear = cost_of(Rows(ordering, np.column_stack(scores)), np.eye(len(scores)))
     linear -= n * np.linalg.slogdet(unmixing)[1] + sum(log_jacobians)
     if linear - logarithmic > margin + FULL_GAIN * logs.size:
         warn(

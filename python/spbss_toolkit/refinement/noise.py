@@ -35,7 +35,8 @@ from .newton import Solution, newton_step, normalised, separable
 N_BLOCKS, MIN_BLOCK_SITES = 32, 16
 PROBE_ENTRIES = 2**16  # of the random signs from which traces are estimated
 MIN_SLOPE = 1e-3  # relative to tr(H_s H_t); below it the third equation repeats the other two
-PRIOR_WIDTHS = np.geomspace(1e-3, 0.5, 20)  # variances of N, relative to the most that it can be
+WIDEST = 0.5  # of the prior: the variance of N, relative to the most that its square can be
+PRIOR_WIDTHS = np.geomspace(1e-3, WIDEST, 20)
 NOISE_EVIDENCE = 2.0  # the gain in log-likelihood that a width above 0 must show
 PLAUSIBLE_WIDTH = 0.1  # for innovations that are all noise, whose correlation is about 0.3
 MAX_STEPS = 40
@@ -54,6 +55,7 @@ class NoiseEquations:
     variances: Array  # of those
     limits: Array  # the most that the square of each N can be
     width: float  # of the prior, which is 0 if there is no sign of noise
+    evidence: float  # the gain in log-likelihood from the likeliest width
 
     @classmethod
     def at(
@@ -100,9 +102,10 @@ class NoiseEquations:
         # A source's noise variance is at most about n / tr(H_s), and that bounds the covariances.
         limits = np.where(usable, n**2 / np.where(usable, traces * traces.T, 1), 0)
         pairs = np.triu(usable)
+        likeliest, evidence = _prior_width(estimates[pairs], variances[pairs], limits[pairs])
         if width is None:
-            width = _prior_width(estimates[pairs], variances[pairs], limits[pairs])
-        return cls(usual.sums, curvature, traces, k, estimates, variances, limits, width)
+            width = likeliest if evidence > NOISE_EVIDENCE else 0.0
+        return cls(usual.sums, curvature, traces, k, estimates, variances, limits, width, evidence)
 
     def _shrinkage(self, width: Array | float) -> Array:
         """Return the share of each estimate that is believed, under a prior of this width."""
@@ -124,23 +127,29 @@ class NoiseEquations:
         return self.coefficients**2 * (missed**2 + believed * self.variances)
 
 
-def _prior_width(estimates: Array, variances: Array, limits: Array) -> float:
-    """Return the likeliest w if each N is normal with the variance w * limit, or 0 if unclear."""
+def _prior_width(estimates: Array, variances: Array, limits: Array) -> tuple[float, float]:
+    """Return the likeliest w if each N is normal with the variance w * limit, and its gain on 0."""
     inflation = 1 + np.r_[0, PRIOR_WIDTHS][:, None] * limits / variances
     none, *costs = np.sum(np.log(inflation) + estimates**2 / variances / inflation, axis=1) / 2
-    return float(PRIOR_WIDTHS[np.argmin(costs)]) if min(costs) < none - NOISE_EVIDENCE else 0.0
+    return float(PRIOR_WIDTHS[np.argmin(costs)]), float(none - min(costs))
 
 
 def solve_with_noise(
-    patch: Patch, choices: Sequence[SourceModel], white: Array, start: Solution, anchor: Array
+    patch: Patch,
+    choices: Sequence[SourceModel],
+    white: Array,
+    start: Solution,
+    anchor: Array,
+    width: float | None = None,
 ) -> Solution | None:
     """Solve all three equations from a solution on, or return None if they show no noise.
 
-    The prior about the `anchor` is that of `descend`. If the steps do not settle, they may have
-    wandered anywhere, so the start is returned as not converged.
+    The prior about the `anchor` is that of `descend`, and by default the data choose the `width` of
+    that for N. If the steps do not settle, they may have wandered anywhere, so the start is
+    returned as not converged.
     """
     B, n, weight = start.B, patch.n, prior_weight(len(anchor))
-    damping, last_step, width = 1.0, np.zeros_like(B), None
+    damping, last_step = 1.0, np.zeros_like(B)
     for count in range(MAX_STEPS):
         equations = NoiseEquations.at(patch, choices, white @ B.T, width=width)
         if equations.width == 0:

@@ -61,27 +61,92 @@ def can_adapt(n: int, p: int) -> bool:
     return n >= max(MIN_ROWS, MIN_ROWS_PER_VARIABLE * p)
 
 
+@dataclass(frozen=True)
+class Neighbors:
+    """The nearest other sites of some points, by which each is judged."""
+
+    points: Array
+    nearest: Ids
+    reach: Array  # their mean distance; infinite if one of them is of another group or time
+    regular: Mask  # the points that all have their neighbours at the same lags
+
+    @classmethod
+    def of_points(cls, points: Array, threads: int, limit: float = np.inf) -> "Neighbors":
+        nearest, distances = nearest_others(points, OUTLIER_NEIGHBORS, threads)
+        reach = np.einsum("ij->i", distances) / OUTLIER_NEIGHBORS
+        reach[distances[:, -1] > limit] = np.inf
+        return cls(points, nearest, reach, np.zeros(len(points), bool))
+
+    @classmethod
+    def of_pixels(cls, points: Array, used: Mask, steps: Array) -> "Neighbors":
+        """Take the pixels in use, row by row. Only those near an edge or a gap need a search."""
+        margins = np.minimum(OUTLIER_NEIGHBORS, np.array(used.shape) - 1)
+        offsets = np.indices(2 * margins + 1).reshape(used.ndim, -1).T - margins
+        lengths = np.linalg.norm(offsets @ steps, axis=1)
+        shortest = np.argsort(lengths, kind="stable")[1 : OUTLIER_NEIGHBORS + 1]
+        padded = np.pad(used, np.abs(offsets[shortest]).max(axis=0)[:, None])
+        places, n = np.flatnonzero(padded), len(points)
+        numbers = np.full(padded.size, n, np.uint32)
+        numbers[places] = np.arange(n)
+        shifts = offsets[shortest] @ (np.array(padded.strides) // padded.itemsize)
+        nearest, regular = np.empty((n, OUTLIER_NEIGHBORS), np.uint32), np.ones(n, bool)
+        for j, shift in enumerate(shifts):
+            nearest[:, j] = column = np.take(numbers, places + shift)
+            regular &= column < n
+        # The nearest pixels of an irregular one lie within two steps of one such, or another.
+        near = np.r_[~regular, False]
+        for _ in range(2):
+            near[nearest[near[:n]]] = True
+        among, reach = np.flatnonzero(near[:n]), np.full(n, lengths[shortest].mean())
+        found, distances = nearest_others(points[among], OUTLIER_NEIGHBORS, 1)
+        irregular = ~regular[among]
+        nearest[~regular] = among[found[irregular]]
+        reach[~regular] = distances[irregular].mean(axis=1)
+        return cls(points, nearest, reach, regular)
+
+    def smooth_weights(self, reach: float, threads: int) -> Array:
+        """Return the weights of ordinary kriging from these sites, under a very smooth model.
+
+        A last column holds -1, for the site itself.
+        """
+        first = int(self.regular.argmax())
+        solved = ~self.regular
+        solved[first] = True
+        weights = core.innovation_weights(
+            self.points,
+            targets=np.flatnonzero(solved).astype(np.uint32),
+            neighbors=self.nearest if solved.all() else self.nearest[solved],
+            models=[for_core(Matern(2.5, 4 * reach, 1, 1e-6))],
+            sum_to_one=[True],
+            threads=threads,
+        )[0]
+        weights *= -1 / weights[:, -1:]
+        if solved.all():
+            return np.asarray(weights)
+        return np.take(weights, np.where(solved, np.cumsum(solved) - 1, solved[:first].sum()), 0)
+
+
 def find_outliers(ordering: Ordering, values: Array) -> Mask:
-    """Judge rows that follow the ordering, first against the median of their neighbours.
+    """Judge rows that follow the ordering."""
+    if not can_adapt(*values.shape):
+        return np.zeros(len(values), bool)
+    neighbors = Neighbors.of_points(ordering.points, ordering.threads, ordering.limit)
+    return far_from(neighbors, values, ordering.threads)
+
+
+def far_from(neighbors: Neighbors, values: Array, threads: int) -> Mask:
+    """Judge the rows, first against the median of their neighbours.
 
     A small error can hide from that in a smooth field, and still dwarf its innovations. So the
     rest are then judged against a smooth prediction.
     """
-    n, p = values.shape
-    outlying = np.zeros(n, bool)
-    if not can_adapt(n, p):
+    nearest, outlying, runtime = neighbors.nearest, np.zeros(len(values), bool), Runtime(threads)
+    sample = np.flatnonzero(np.isfinite(neighbors.reach))
+    if not can_adapt(len(sample), values.shape[1]):
         return outlying
-    nearest, distances = nearest_others(ordering.points, OUTLIER_NEIGHBORS, ordering.threads)
-    comparable = distances[:, -1] <= ordering.limit  # else a neighbour is of another group or time
-    if not can_adapt(int(comparable.sum()), p):
-        return outlying
-    reach = np.einsum("ij->i", distances) / OUTLIER_NEIGHBORS
-    typical = float(np.median(reach[comparable])) or 1.0
+    typical = float(np.median(neighbors.reach[sample])) or 1.0
     # Remote sites differ more from their neighbours.
-    allowance = np.where(comparable, np.maximum(1, reach / typical), np.inf)
-
-    del distances
-    sample, runtime = np.flatnonzero(comparable), Runtime(ordering.threads)
+    allowance = np.maximum(1, neighbors.reach / typical)
     sample = sample[:: len(sample) // SAMPLE_ROWS + 1]
 
     # A column that mostly holds one value, such as a detection limit, has no scale to go by.
@@ -94,7 +159,7 @@ def find_outliers(ordering: Ordering, values: Array) -> Mask:
     if len(rows := np.flatnonzero(outlying)):
         corrected[rows] = rough.predicted(rows)
 
-    weights = _smooth_weights(ordering, nearest, typical)
+    weights = neighbors.smooth_weights(typical, threads)
     allowance *= np.sqrt(np.einsum("ij,ij->i", weights, weights))
     smooth = _Residuals(corrected, nearest, allowance, weights)
     for _ in range(3):
@@ -106,23 +171,6 @@ def find_outliers(ordering: Ordering, values: Array) -> Mask:
             break
         outlying[peaks], corrected[peaks] = True, smooth.predicted(peaks)
     return outlying
-
-
-def _smooth_weights(ordering: Ordering, nearest: Ids, reach: float) -> Array:
-    """Return the weights of ordinary kriging from the nearest sites, under a very smooth model.
-
-    A last column holds -1, for the site itself.
-    """
-    weights = core.innovation_weights(
-        ordering.points,
-        targets=np.arange(len(nearest), dtype=np.uint32),
-        neighbors=nearest,
-        models=[for_core(Matern(2.5, 4 * reach, 1, 1e-6))],
-        sum_to_one=[True],
-        threads=ordering.threads,
-    )[0]
-    weights *= -1 / weights[:, -1:]
-    return np.asarray(weights)
 
 
 def _far(residuals: _Residuals, sampled: Integers, runtime: Runtime) -> tuple[Mask, Array]:

@@ -11,21 +11,74 @@ right, with
     u = sum over s of m_js r_s / v_s    and    I = sum over s of m_js^2 / v_s.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.types import Array, Ids, Integers
+from spbss_ext._base.types import Array, Ids, Integers, Mask
 
 from ..fields.matern import Matern
 from ..fields.neighbors import nearest_others
 from ..fields.vecchia import ConditioningSets, Ordering
+from .adaptive import gaussian_cost
+from .distributions import EVIDENCE
 from .filters import FILTER_NEIGHBORS
+from .gaussian import Models, solve_gaussian
+from .rows import Rows
 
 FALSE_DISCOVERIES = 0.1  # the expected share of the cells found that are not wrong
 MAX_WRONG_SHARE = 0.05  # of the rows; more are a property of the field
 PASSES = 5
+ROUNDS = 4
+MIN_FIRST_GAIN = 0.1  # of the rival's lead; correcting truly wrong cells gains half of it or more
+MAX_CELLS = 512  # in a row; among more, a small error in one hardly moves a source
+
+
+@dataclass(frozen=True)
+class WrongCells:
+    """The Gaussian sources and models under which some cells are wrong."""
+
+    B: Array
+    models: list[Matern]
+
+    @classmethod
+    def likelier_than(
+        cls, rival: float, rows: Rows, B: Array, models: Models
+    ) -> "WrongCells | None":
+        """Go on from a Gaussian solution with corrected cells, and try to beat a rival's cost."""
+        if rows.cells is None or len(rows.cells) > MAX_CELLS:
+            return None
+        patch, corrector = rows.choice_patch, CellCorrector(rows.ordering, rows.cells, rows.white)
+        corrected = replace(rows, white=corrector.white)
+
+        def total_cost(B: Array, models: Models) -> float:
+            fields = gaussian_cost(patch, B @ corrector.white[patch.rows].T, models.each)
+            return fields + corrector.cost(patch.targets) - patch.n * np.linalg.slogdet(B)[1]
+
+        cost, best = total_cost(B, models), None
+        rival = min(rival, cost - EVIDENCE)  # that of Gaussian fields with every cell right
+        for remaining in range(ROUNDS, 0, -1):
+            corrector.correct(B, models.each)
+            if not corrector.plausible or corrector.count == 0:
+                return None
+            if best is None and cost - total_cost(B, models) < MIN_FIRST_GAIN * (cost - rival):
+                return None
+            refitted = models.refitted(corrected, B)
+            improved = solve_gaussian(corrected, B, refitted.each).B
+            if (gain := cost - total_cost(improved, refitted)) < 0:
+                break  # sharper models can blame right cells, so the round before stands
+            best, B, models, cost = cls(B, models.each), improved, refitted, cost - gain
+            if gain < EVIDENCE or cost - gain * remaining > rival:
+                break
+        return best if cost < rival else None
+
+    def among(self, rows: Rows) -> Mask:
+        """Mark the rows that hold a wrong cell."""
+        assert rows.cells is not None
+        corrector = CellCorrector(rows.ordering, rows.cells, rows.white)
+        corrector.correct(self.B, self.models)
+        return corrector.sizes > 0
 
 
 @dataclass

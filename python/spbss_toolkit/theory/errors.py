@@ -32,10 +32,11 @@ from ..refinement.adaptive import (
     rough_filter_models,
 )
 from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch, nugget_shares, ordering_of
-from ..refinement.gaussian import curvature
-from ..refinement.noise import NoiseEquations
+from ..refinement.gaussian import Models, curvature
+from ..refinement.levels import Level
+from ..refinement.noise import WIDEST, NoiseEquations
 from ..refinement.outliers import can_adapt
-from ..refinement.search import CHOICE_SITES
+from ..refinement.rows import Rows
 from .fitted import survey_of_sources
 from .limits import Asymptotics
 from .traces import check_window_size, windowed_scatter_moments
@@ -164,43 +165,70 @@ def _joint_diagonalization_variances(
 def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern, ...]) -> Array:
     """Return n times the variance of each E[s, t] for a refined fit.
 
-    The Fisher information of the pair (E[s, t], E[t, s]) is [[a[s, t], 1], [1, a[t, s]]] for each
-    site, where a holds the curvatures of the log-likelihood. For Gaussian sources the variance is
-    the first entry of its inverse, a[t, s] / (a[s, t] a[t, s] - 1). Noise adds the error of its own
-    estimate. A fit does not store the filters and distributions that its refinement chose, so they
+    The cross-talk is that of the level of the pyramid which gave the fit. The scale comes from all
+    the rows. A fit does not store the filters and distributions that its refinement chose, so they
     are chosen again here.
     """
-    ordering = ordering_of(survey.layout)
-    sources, patch = survey.values[ordering.rows], Patch.sample(ordering, PATCH_SITES)
+    ordering, record = ordering_of(survey.layout), fit._options or {}
+    level = Level(ordering, survey.values[ordering.rows])
+    rows = Rows(ordering, level.values)
+    # A fit of format version 1 has no outliers, and its refinement was Gaussian.
+    adaptive = fit.refined is True and fit.outliers is not None and can_adapt(*level.values.shape)
+    choices = _source_models(rows, models, adaptive)
+    gaussian = [choice.distribution.is_gaussian for choice in choices]
     # A source's scale is its standard deviation, which has half the error of its variance of 1.
     scale_variances = (
         windowed_scatter_moments(survey, models, []).covariances[:, :, 0, 0].diagonal() / 4
     )
-    choices = gaussian_source_models(models)
-    # A fit of format version 1 has no outliers, and its refinement was Gaussian.
-    if adaptive := fit.refined is True and fit.outliers is not None and can_adapt(*sources.shape):
-        few, rough = Patch.sample(ordering, CHOICE_SITES), rough_filter_models(survey.layout)
-        choices = choose_source_models(few, sources[few.rows].T, models, rough)
-    gaussian = [choice.distribution.is_gaussian for choice in choices]
-    if all(gaussian):
-        forms = ordering.conditioning(FILTER_NEIGHBORS, 100_000).quadratic_forms(models, sources)
-        a = curvature(forms)
-        determinants = a * a.T - 1
-        variances = np.divide(
-            a.T, determinants, np.full_like(a, np.inf), where=determinants > 1e-12
-        )
-    else:
-        variances = _sandwich_variances(patch, choices, sources[patch.rows])
-        in_blocks = _scale_variances(sources[ordering.spatial])
+    if not all(gaussian):
+        in_blocks = _scale_variances(level.values[ordering.spatial])
         scale_variances = np.where(
             gaussian, scale_variances, np.maximum(scale_variances, in_blocks)
         )
+
+    for _ in range(record.get("depth", 0)):
+        level = level.coarser() or level
+    units, fitted = np.ones(len(models)), list(models)
+    if level.depth:
+        units = level.values.std(axis=0)
+        rows = Rows(level.ordering, level.values / units)
+        fitted = Models.of(rows, np.eye(len(models))).each
+        choices = _source_models(rows, fitted, adaptive)
+    n = min(rows.n, record.get("n_refined", rows.n))  # of a large raster, only windows count
+    patch = Patch.sample(rows.ordering, PATCH_SITES)
+    variances = _cross_talk_variances(rows, patch, fitted, choices) / n
     if adaptive:  # the noise is estimated on the patch alone, however many rows there are
-        noise = NoiseEquations.at(patch, choices, sources[patch.rows])
-        variances += survey.n * noise.added_variances(nugget_shares(patch, models))
+        width = WIDEST if level.depth else None
+        noise = NoiseEquations.at(patch, choices, rows.white[patch.rows], width=width)
+        variances += noise.added_variances(nugget_shares(patch, fitted))
+    variances *= survey.n * (units[:, None] / units) ** 2
     np.fill_diagonal(variances, scale_variances)
     _warn_if_few(survey.n, len(models), all(gaussian))
-    return variances * (1 + OVERFIT_SITES * len(models) / survey.n)
+    return variances * (1 + OVERFIT_SITES * len(models) / n)
+
+
+def _source_models(rows: Rows, models: Sequence[Matern], adaptive: bool) -> list[SourceModel]:
+    if not adaptive:
+        return gaussian_source_models(models)
+    few, rough = rows.choice_patch, rough_filter_models(rows.ordering.sites)
+    return choose_source_models(few, rows.white[few.rows].T, models, rough)
+
+
+def _cross_talk_variances(
+    rows: Rows, patch: Patch, models: Sequence[Matern], choices: Sequence[SourceModel]
+) -> Array:
+    """Return n times the variance of each E[s, t] that solves the equations without noise.
+
+    The Fisher information of the pair (E[s, t], E[t, s]) is [[a[s, t], 1], [1, a[t, s]]] for each
+    site, where a holds the curvatures of the log-likelihood. For Gaussian sources the variance is
+    the first entry of its inverse, a[t, s] / (a[s, t] a[t, s] - 1).
+    """
+    if not all(choice.distribution.is_gaussian for choice in choices):
+        return _sandwich_variances(patch, choices, rows.white[patch.rows])
+    sites = rows.ordering.conditioning(FILTER_NEIGHBORS, 100_000)
+    a = curvature(sites.quadratic_forms(models, rows.white))
+    determinants = a * a.T - 1
+    return np.divide(a.T, determinants, np.full_like(a, np.inf), where=determinants > 1e-12)
 
 
 def _warn_if_few(n: int, r: int, gaussian: bool) -> None:
@@ -223,7 +251,7 @@ def _sandwich_variances(patch: Patch, choices: Sequence[SourceModel], sources: A
     """Return n times the variance of the cross-talk E[s, t], without trusting the likelihood.
 
     This is the sandwich estimate inv(H) J inv(H). For each pair of sources H is the 2 x 2 Hessian
-    of `_refinement_variances`. J is the covariance of the two estimating equations, taken from
+    of `_cross_talk_variances`. J is the covariance of the two estimating equations, taken from
     their sums over blocks of sites so that dependence between neighbours counts. The variance is
     infinite where H is not positive definite.
     """

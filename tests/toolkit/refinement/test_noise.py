@@ -4,20 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
-from spbss_toolkit.fields.vecchia import Ordering
 from spbss_toolkit.refinement.adaptive import SourceModel, gaussian_source_models
-from spbss_toolkit.refinement.block_means import block_means
 from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
 from spbss_toolkit.refinement.filters import FilterModel, Patch
-from spbss_toolkit.refinement.gaussian import GaussianRounds
+from spbss_toolkit.refinement.gaussian import Models
 from spbss_toolkit.refinement.newton import newton_step
 from spbss_toolkit.refinement.noise import NoiseEquations
-from spbss_toolkit.refinement.search import LikelihoodSearch
-from support import assert_close, lattice, waves
+from spbss_toolkit.refinement.rows import Rows
+from support import assert_close, waves
 from toolkit.refinement.fields import MIXING, gaussian, ordered
 
 # The first source is so smooth that its innovations are mostly noise.
@@ -97,47 +93,5 @@ def test_clean_fields_and_one_shared_extreme_show_no_noise():
     )
     Z[700] += 8
     ordering, Z = ordered(coords, Z)
-    choices = gaussian_source_models(GaussianRounds(ordering, Z).fit(np.eye(3)))
+    choices = gaussian_source_models(Models.of(Rows(ordering, Z), np.eye(3)).each)
     assert NoiseEquations.at(Patch.sample(ordering, 1500), choices, Z).width == 0
-
-
-@pytest.mark.slow
-def test_smooth_images_do_not_lead_to_the_axes_of_the_noise(monkeypatch):
-    from sklearn.datasets import load_sample_images
-
-    rng = np.random.default_rng(0)
-    images = [
-        gaussian_filter(each.mean(axis=2), 3)[::2, ::2] for each in load_sample_images().images
-    ]
-    Z = np.column_stack(
-        [each[60:150, left : left + 90].ravel() for each in images for left in (40, 160)]
-    )
-    mixing = (
-        np.linalg.qr(rng.normal(size=(4, 4)))[0]
-        * [1, 1.5, 2, 3]
-        @ np.linalg.qr(rng.normal(size=(4, 4)))[0]
-    )
-    X = Z / Z.std(axis=0) @ mixing.T
-    X += 0.2 * X.std(axis=0) * rng.normal(size=X.shape)
-    error = sb.mdi(sb.jd_sbss(lattice(90, 90), X, refine=True).unmixing, mixing) ** 2
-    monkeypatch.setattr("spbss_toolkit.refinement.search.is_swamped", lambda *_: False)
-    without = sb.mdi(sb.jd_sbss(lattice(90, 90), X, refine=True).unmixing, mixing) ** 2
-    assert error < min(0.03, without / 3)
-
-
-def test_block_means_stay_within_groups():
-    coords, X = waves(403)
-    groups = np.arange(403) % 3
-    ordering = Ordering(Survey.of(coords, X, groups=groups).layout)
-    coarse, means = block_means(ordering, np.c_[groups, coords][ordering.rows])
-    assert 98 <= len(means) <= 100
-    assert_close(means, np.c_[coarse.sites.groups, coarse.sites.points][coarse.rows])
-
-
-@pytest.mark.parametrize("angle", [0, 0.3])
-def test_block_means_of_a_sample_disagree_only_with_a_wrong_unmixing(angle):
-    coords = waves(9000)[0]
-    Z = sb.simulate(coords, [sb.Matern(2, 3, 1, 0.1), sb.Matern(1, 1, 1, 0.1)], random_state=0)
-    search = LikelihoodSearch(*ordered(coords, Z), np.eye(2)[None])
-    B = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    assert search._block_means_disagree(B, adapt=True) == (angle > 0)

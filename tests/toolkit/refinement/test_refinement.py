@@ -9,8 +9,9 @@ from spbss_ext._base.backend import core
 from spbss_toolkit.refinement.adaptive import SourceModel, descend, step_on_all
 from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
 from spbss_toolkit.refinement.filters import FilterModel, Patch
-from spbss_toolkit.refinement.gaussian import GaussianRounds
+from spbss_toolkit.refinement.gaussian import Models, solve_gaussian
 from spbss_toolkit.refinement.newton import Solution
+from spbss_toolkit.refinement.rows import Rows
 from support import assert_close, assert_same_sources, lattice, moss, real_data, waves, write_tiff
 from toolkit.refinement.fields import MIXING, MODELS, gaussian, ordered, volatile
 
@@ -24,10 +25,10 @@ def spoiled(X, rows, size):
 
 def test_the_gaussian_equations_equal_the_reference():
     ordering, Z = ordered(*gaussian(400))
-    rounds = GaussianRounds(ordering, Z)
-    B = rounds.improve(np.eye(3))
-    assert not np.triu(rounds.inseparable, 1).any()
-    expected = reference.refine(ordering.points, Z, rounds.models)
+    models = Models.of(Rows(ordering, Z), np.eye(3)).each
+    solution = solve_gaussian(Rows(ordering, Z), np.eye(3), models)
+    assert not np.triu(~solution.separated, 1).any()
+    B, expected = solution.B, reference.refine(ordering.points, Z, models)
     assert_close(B / B.diagonal()[:, None], expected, 1e-4)
     assert np.abs(expected - np.eye(3)).max() > 0.01
 
