@@ -13,7 +13,7 @@ import spbss_ext as sb
 from designs import diamond, nested_squares
 from runner import header, row, run, size
 from spbss_ext import Matern
-from studies import parallel, random_mixing, replicates, with_wrong_cells
+from studies import parallel, random_mixing, replicates, with_noise, with_wrong_cells
 
 
 def ring(inner: float, outer: float) -> sb.Ring:
@@ -170,6 +170,31 @@ def wrong_cells() -> None:
         row(name, f"{aside:.2%}", *errors)
 
 
+def dense_errors(sizes: tuple[int, ...], case: tuple[int, float]) -> list[tuple[float, bool]]:
+    """Return the MDI for ever more rows of one noisy world, and whether the fit warned."""
+    rng = np.random.default_rng(case[0])
+    coords, mixing = rng.uniform(0, 181, (max(sizes), 2)), random_mixing(3, rng, case[1])
+    models = [Matern(1.5, scale) for scale in (12, 7, 4)]
+    X = with_noise(sb.simulate(coords, models, mixing=mixing, random_state=rng), 0.2, rng)
+    found = []
+    for n in sizes:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = sb.jd_sbss(coords[:n], X[:n], refine=True)
+        found.append((sb.mdi(fit.unmixing, mixing), bool(caught)))
+    return found
+
+
+def dense() -> None:
+    sizes = size((4000, 16_384, 65_536, 262_144, 1_000_000), (1000,))
+    cases = list(enumerate(np.linspace(10, 1, size(10, 1)), 200))  # seeds and condition numbers
+    found = parallel("dense", partial(dense_errors, sizes), cases)
+    header("rows", "mean MDI", "its standard error", "worst", "warned")
+    for n, (errors, warned) in zip(sizes, found.transpose(1, 2, 0), strict=True):
+        spread = errors.std() / max(1, len(errors) - 1) ** 0.5
+        row(f"{n:,}", errors.mean(), spread, errors.max(), int(warned.sum()))
+
+
 def warns_of_logarithms(kind: str, seed: int) -> bool:
     rng = np.random.default_rng(seed)
     coords = rng.uniform(0, 30, (size(900, 200), 2))
@@ -195,4 +220,4 @@ def logarithms() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, refine, wrong_cells, coverage, logarithms)
+    run(__doc__, refine, dense, wrong_cells, coverage, logarithms)

@@ -127,6 +127,25 @@ def noise() -> None:
         row(name, p, ours.mean(), np.median(ours), peer.mean())
 
 
+def crop_error(n: int, condition: float, seed: int) -> float:
+    rng = np.random.default_rng(seed)
+    coords, Z = sampled_images(survey_images, n, rng)
+    mixing = random_mixing(4, rng, condition)
+    fit = sb.jd_sbss(coords, with_noise(Z @ mixing.T, 0.2, rng), refine=True)
+    return sb.mdi(fit.unmixing, mixing) ** 2
+
+
+def conditions() -> None:
+    survey_images()
+    header("sites", "condition number", "mean MDI²", "median", "worst")
+    for n in size((2000, 8000, SIDE**2), (300,)):
+        for condition in size((5.5, 10), (10,)):
+            errors = parallel(
+                "crops", partial(crop_error, n, condition), range(200, size(224, 201))
+            )
+            row(f"{n:,}", condition, errors.mean(), np.median(errors), errors.max())
+
+
 def matched_correlation(sources: np.ndarray, abundances: np.ndarray) -> float:
     q = abundances.shape[1]
     r = np.abs(np.corrcoef(abundances.T, sources.T)[:q, q:])
@@ -151,4 +170,4 @@ def abundances() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, mixtures, other_images, noise, abundances)
+    run(__doc__, mixtures, other_images, noise, conditions, abundances)

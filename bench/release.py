@@ -20,6 +20,7 @@ from timing import (
     check,
     four_rings,
     given_field,
+    matern_scene,
     matern_survey,
     moss,
     nodes,
@@ -37,8 +38,9 @@ def plain_job(coords: np.ndarray, X: np.ndarray, radius: float | None) -> Job:
     return partial(sb.jd_sbss, coords, X, kernels), lambda fit: fit.unmixing
 
 
-def scene_job(cube: np.ndarray) -> Job:
-    return partial(sb.jd_sbss_grid, cube), lambda fit: fit.unmixing
+def scene_job(cube: np.ndarray | str, refine: bool = False) -> Job:
+    cube = np.load(cube) if isinstance(cube, str) else cube
+    return partial(sb.jd_sbss_grid, cube, refine=refine), lambda fit: fit.unmixing
 
 
 def refining_job(coords: np.ndarray, X: np.ndarray) -> Job:
@@ -164,6 +166,20 @@ def refine() -> None:
         compare("moss", refining_job, moss(), lambda *_: "the truth is unknown", 2, rounds=2)
 
 
+def scenes() -> None:
+    def errors(mixing: np.ndarray, *unmixings: np.ndarray) -> str:
+        return "MDI² " + ", ".join(f"{sb.mdi(W, mixing) ** 2:.1g}" for W in unmixings)
+
+    start("scenes of 4 bands")
+    for side in size((1582, 4473), (60,)):
+        cube, mixing = matern_scene(side)
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := str(Path(folder) / "cube.npy"), cube)
+            for refined in (False, True):
+                name = f"{side**2 / 1e6:.2g} million pixels" + ", refined" * refined
+                compare(name, scene_job, (path, refined), partial(errors, mixing))
+
+
 def models() -> None:
     def same_spread(theirs: np.ndarray, ours: np.ndarray) -> str:
         return "the kriging SD is " + equal(theirs.mean(axis=0), ours.mean(axis=0), tol=0.05)
@@ -220,4 +236,4 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, plain, many_variables, refine, models, maps, gaps, commands)
+    run(__doc__, plain, many_variables, refine, scenes, models, maps, gaps, commands)

@@ -16,6 +16,7 @@ from runner import options
 
 def _quiet() -> None:
     warnings.simplefilter("ignore", sb.KernelWarning)
+    warnings.filterwarnings("ignore", "noise hides", sb.DataWarning)
 
 
 def parallel(label: str, task: Callable[[Any], Any], items: Sequence[Any]) -> np.ndarray:
@@ -34,10 +35,10 @@ def replicates(coords: np.ndarray, models: list[sb.Matern], count: int, seed: in
     return np.hsplit(Z, count)
 
 
-def random_mixing(p: int, rng: np.random.Generator) -> np.ndarray:
-    """Return a matrix with random axes and singular values from 1 to 3."""
+def random_mixing(p: int, rng: np.random.Generator, condition: float = 3) -> np.ndarray:
+    """Return a matrix with random axes, and singular values from 1 to the condition number."""
     left, right = (ortho_group.rvs(p, random_state=rng) for _ in range(2))
-    return left * np.linspace(1, 3, p) @ right
+    return left * np.linspace(1, condition, p) @ right
 
 
 def with_noise(X: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:

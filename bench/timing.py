@@ -46,6 +46,21 @@ def matern_survey(n: int, p: int, heavy: bool = False) -> tuple[np.ndarray, ...]
     return coords, Z @ mixing.T, mixing
 
 
+def matern_scene(side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a square raster of four mixed periodic Matérn fields, and the mixing."""
+    rng = np.random.default_rng(0)
+    squares = (2 * np.pi) ** 2 * (np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2)
+    mixing, cube = rng.normal(size=(4, 4)), np.zeros((side, side, 4))
+    for column, shape, scale in zip(mixing.T, (0.5, 1, 1.5, 0.3), (30, 10, 4, 3), strict=True):
+        amplitudes = (scale**-2 + squares) ** (-(shape + 1) / 2)
+        field = np.fft.irfft2(
+            amplitudes * np.fft.rfft2(rng.normal(size=(side, side))), (side, side)
+        )
+        for band, weight in enumerate(column / field.std()):
+            cube[..., band] += weight * field
+    return cube, mixing
+
+
 def with_gaps(X: np.ndarray, cells: int) -> np.ndarray:
     X = X.copy()
     X.flat[np.random.default_rng(1).choice(X.size, cells, replace=False)] = np.nan

@@ -21,7 +21,8 @@ from ..fields.vecchia import Ordering
 OUTLIER_NEIGHBORS = 8
 MIN_ROWS = 30
 FALSE_ALARMS = 1e-4  # the share of Gaussian rows that may be taken for outliers
-SAMPLE_ROWS = 20_000  # from which the covariance of the residuals is measured
+# The covariance of the residuals is measured from at most the greater of these many rows.
+SAMPLE_ROWS, SAMPLE_ROWS_PER_VARIABLE = 8192, 200
 ISOLATION = 2  # times as far off as its neighbours are, or it is part of a rough patch
 CHUNK_ENTRIES = 2**16
 
@@ -147,7 +148,8 @@ def far_from(neighbors: Neighbors, values: Array, threads: int) -> Mask:
     typical = float(np.median(neighbors.reach[sample])) or 1.0
     # Remote sites differ more from their neighbours.
     allowance = np.maximum(1, neighbors.reach / typical)
-    sample = sample[:: len(sample) // SAMPLE_ROWS + 1]
+    most = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_VARIABLE * values.shape[1])
+    sample = sample[:: len(sample) // most + 1]
 
     # A column that mostly holds one value, such as a detection limit, has no scale to go by.
     varied = np.mean(_Residuals(values, nearest, allowance).at(sample) == 0, axis=0) < 0.5

@@ -19,7 +19,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import cached_property
-from spbss_ext._base.types import Array, Mask
+from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._diagonalize import rotate
 from spbss_ext._whitening import Whitening, square_roots
 
@@ -124,6 +124,11 @@ class _LevelFit:
         return np.array([model.distribution.is_gaussian for model in self.estimate.source_models])
 
     @property
+    def exposed(self) -> bool:
+        """Whether one source is so noisy that the fit may drift, and overstate its precision."""
+        return bool((self.noisy(SWAMPED) & self.gaussian).any())
+
+    @property
     def oversampled(self) -> Mask:
         """The sources that are so smooth between neighbours that slight noise swamps them."""
         models = self.estimate.models.each
@@ -165,20 +170,30 @@ class _LevelFit:
         variance = self.variances[self._pairs_with(self)].sum()
         return bool(np.sum(self.cross_talk(other) ** 2) <= MAX_DRIFT * variance)
 
-    def cross_talk(self, other: "_LevelFit") -> Array:
-        """Return how much of each spatial source is in the others, in another estimate."""
+    def partners_in(self, other: "_LevelFit") -> Integers:
+        """Return for each source the one of another estimate that matches it."""
         from scipy.optimize import linear_sum_assignment
 
-        gains = normalised(other.B @ np.linalg.inv(self.B))
-        gains = gains[linear_sum_assignment(np.abs(gains.T), maximize=True)[1]]
+        gains = np.abs(normalised(other.B @ np.linalg.inv(self.B)))
+        return np.asarray(linear_sum_assignment(gains.T, maximize=True)[1])
+
+    def cross_talk(self, other: "_LevelFit") -> Array:
+        """Return how much of each spatial source is in the others, in another estimate."""
+        gains = normalised(other.B[self.partners_in(other)] @ np.linalg.inv(self.B))
         return np.abs(gains[self._pairs_with(self)])
+
+    def confirms(self, other: "_LevelFit") -> bool:
+        """Say whether this estimate is decided, and at the same maximum as another."""
+        decided = self.spatial.sum() >= other.spatial.sum() and not self.leaves_undecided(
+            self.spatial
+        )
+        return decided and self.cross_talk(other).max(initial=0) < CLOSE
 
     def improves_on(self, coarser: "_LevelFit") -> bool:
         """Say whether this estimate is the more precise, and has not been led astray by noise."""
         pairs = self._pairs_with(coarser)
         precise = self.variances[pairs].sum() <= coarser.variances[pairs].sum()
-        exposed = (self.noisy(SWAMPED) & self.gaussian).any()
-        astray = exposed and not coarser.agrees_with(self)
+        astray = self.exposed and not coarser.agrees_with(self)
         return bool(self.estimate.solution.converged and precise and not astray)
 
 
@@ -201,19 +216,18 @@ def refine_levels(
     noise = noise and can_adapt(first.n, r)
     fit = _LevelFit.at(first, frame, start, adaptive).after(*(FULL if noise else GAUSSIAN))
     progress(0.4)
-    guided = None
     if noise and _needs_means(fit):
         means = list(takewhile(lambda level: level.n >= _fewest_means(r), levels))
-        guided = _downwards([*reversed(means), first], frame, start, fit)
-        fit = guided or fit
-    undecided = noise and fit.leaves_undecided(fit.spatial if fit is guided else fit.oversampled)
+        fit, undecided = _downwards([*reversed(means), first], frame, start, fit)
+    else:
+        undecided = noise and fit.leaves_undecided(fit.oversampled)
     progress(0.8)
 
     whole, estimate, solution = fit.whole, fit.estimate, fit.estimate.solution
     if estimate.wrong_cells:
         return Outcome(solution, 0, whole.n, wrong=estimate.wrong_cells.among(whole))
     depth, forward, sampled = fit.depth, fit.forward, fit.rows is not whole
-    del fit, guided  # their filters would add to the peak of memory
+    del fit  # its filters would add to the peak of memory
     solution = on_all_rows(whole, estimate) if sampled else solution
     return Outcome(replace(solution, B=normalised(solution.B @ forward)), depth, whole.n, undecided)
 
@@ -237,16 +251,17 @@ def _needs_means(fit: _LevelFit) -> bool:
 
 def _downwards(
     levels: list[Level], frame: Frame, start: Array, fine: _LevelFit
-) -> _LevelFit | None:
-    """Return the most precise fit of the levels, from the coarsest on; None if `fine` stands."""
+) -> tuple[_LevelFit, bool]:
+    """Go down the levels, from the coarsest on, unless they confirm the `fine` fit of the rows.
+
+    Return the fit that stands, and whether noise leaves it undecided.
+    """
     adaptive = fine.estimate.adaptive
     best, noisy = _LevelFit.at(levels[0], frame, start, adaptive).after(*FULL), False
+    judge = best  # the finest of them whose errors can be believed
     for level in levels[1:]:
-        if (
-            best.spatial.sum() >= fine.spatial.sum()
-            and best.cross_talk(fine).max(initial=0) < CLOSE
-        ):
-            return None
+        if best.confirms(fine):
+            return fine, False
         fit = _LevelFit.at(level, frame, best.B, adaptive).after(choose_distributions)
         noisy |= fit.equations.evidence > EVIDENCE
         if fit.noisy(SWAMPED).sum() > 1:
@@ -258,4 +273,7 @@ def _downwards(
                 fit = fit.after(*NOISELESS)
             fit = fit.after(assume_noise)
             best = fit if fit.improves_on(best) else best
-    return best if noisy and not best.agrees_with(fine) else None
+            judge = judge if best.exposed else best
+    if noisy and not best.agrees_with(fine):
+        return best, judge.leaves_undecided(judge.spatial)
+    return fine, judge.leaves_undecided(fine.oversampled[judge.partners_in(fine)])

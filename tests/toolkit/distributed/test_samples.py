@@ -23,7 +23,8 @@ def test_chunked_rasters(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(SANITIZED, reason="starts several interpreters")
-def test_a_worker_that_dies_changes_nothing(tmp_path):
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_worker_that_dies_changes_nothing(tmp_path, refine):
     marker, client_pid = tmp_path / "died", os.getpid()
 
     def deadly(lags):
@@ -35,7 +36,8 @@ def test_a_worker_that_dies_changes_nothing(tmp_path):
     given = da.from_array(COORDS, (1000, 2)), da.from_array(X, (1000, 3)), sb.Custom(deadly, 1)
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster):
-        wounded, calm = sb.distributed.jd_sbss(*given), sb.distributed.jd_sbss(*given)
+        wounded, calm = (sb.distributed.jd_sbss(*given, refine=refine) for _ in range(2))
     assert marker.exists()
     assert (wounded.unmixing == calm.unmixing).all()
-    assert_close(calm.unmixing, sb.jd_sbss(COORDS, X, "ball:1").unmixing, 1e-9)
+    expected = sb.jd_sbss(COORDS, X, "ball:1", refine=refine)
+    assert_close(calm.unmixing, expected.unmixing, 1e-6 if refine else 1e-9)

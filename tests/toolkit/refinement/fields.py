@@ -26,3 +26,12 @@ def volatile(coords, seed=0):
 def ordered(coords, Z):
     ordering = Ordering(Survey.of(coords, Z).layout)
     return ordering, (Z - Z.mean(axis=0))[ordering.rows]
+
+
+def mixing_of(p, condition, rng):
+    left, right = (np.linalg.qr(rng.normal(size=(p, p)))[0] for _ in range(2))
+    return left * np.linspace(1, condition, p) @ right
+
+
+def with_noise(X, rng):
+    return X + 0.2 * X.std(axis=0) * rng.normal(size=X.shape)

@@ -1,0 +1,145 @@
+"""Refinement from coarse to fine, on rows so dense that noise swamps their innovations."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+from scipy.optimize import linear_sum_assignment
+
+import spbss_ext as sb
+from spbss_ext._survey import Survey
+from spbss_toolkit.fields.vecchia import Ordering
+from spbss_toolkit.refinement import pyramid
+from spbss_toolkit.refinement.levels import Blocks, Level
+from support import assert_close, lattice, real_data, waves
+from toolkit.refinement.fields import MIXING, gaussian, mixing_of, volatile, with_noise
+
+
+@cache
+def dense(seed, n=16_384, side=181):
+    rng = np.random.default_rng(seed)
+    coords, mixing = rng.uniform(0, side, (n, 2)), mixing_of(3, 7, rng)
+    models = [sb.Matern(1.5, scale) for scale in (12, 7, 4)]
+    X = sb.simulate(coords, models, mixing=mixing, random_state=seed)
+    return coords, with_noise(X, rng), mixing
+
+
+def error(coords, X, mixing):
+    return sb.mdi(sb.jd_sbss(coords, X, refine=True).unmixing, mixing)
+
+
+@pytest.fixture
+def without_means(monkeypatch):
+    return lambda: monkeypatch.setattr(pyramid, "_needs_means", lambda fit: False)
+
+
+@pytest.mark.filterwarnings("ignore::spbss_ext.SBSSWarning")
+def test_means_avoid_the_false_maximum_and_more_rows_do_no_harm(without_means):
+    worlds = [dense(seed) for seed in range(4)]
+    many = np.mean([error(*world) for world in worlds])
+    few = np.mean([error(coords[:4000], X[:4000], mixing) for coords, X, mixing in worlds])
+    without_means()
+    assert many < min(0.25, few + 0.03, np.mean([error(*world) for world in worlds]) / 2)
+
+
+def test_the_result_is_at_full_resolution_whatever_the_order_and_the_units():
+    coords, X, _ = dense(0)
+    hot = np.arange(50, len(X), 400)
+    X = X + 30 * X.std(axis=0) * np.isin(np.arange(len(X)), hot)[:, None] * [1, 0, 0]
+    fit = sb.jd_sbss(coords, X, refine=True)
+    assert fit._options["depth"] > 0 and fit.outliers[hot].all() and fit.outliers.sum() < 50
+    assert_close(fit.sources[~fit.outliers].std(axis=0), np.ones(3))
+    assert sb.mdi(fit.unmixing, dense(0)[2]) < 0.25
+    order = np.random.default_rng(0).permutation(len(X))
+    other = sb.jd_sbss(1000 * coords[order], X[order] * [1, 100, 0.1], refine=True)
+    assert_close(np.abs(other.sources), np.abs(fit.sources[order]), 1e-4)
+
+
+def test_one_row_more_changes_the_fit_within_its_errors():
+    coords, X, _ = dense(1)
+    fit, other = (sb.jd_sbss(coords[:n], X[:n], refine=True) for n in (len(X), len(X) - 1))
+    assert sb.mdi(other.unmixing, fit.mixing) < 0.15
+
+
+def test_the_standard_errors_are_those_of_the_means():
+    """The rows themselves promise a precision that only their noise gives."""
+    scores = []
+    for coords, X, mixing in map(dense, range(3)):
+        fit = sb.jd_sbss(coords, X, refine=True)
+        gains = fit.unmixing @ mixing
+        order = linear_sum_assignment(np.abs(gains.T), maximize=True)[1]
+        truth = np.linalg.inv(mixing) * np.sign(gains[order].diagonal())[:, None]
+        truth /= np.std(X @ truth.T, axis=0)[:, None]
+        scores.append((fit.unmixing[order] - truth) / sb.standard_errors(fit, coords)[order])
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.7
+
+
+def test_fields_that_noise_leaves_undecided_get_a_warning():
+    rng = np.random.default_rng(0)
+    coords, models = rng.uniform(0, 60, (6000, 2)), [sb.Matern(1.5, 9), sb.Matern(1.5, 8)]
+    X = sb.simulate(coords, models, mixing=mixing_of(2, 7, rng), random_state=0)
+    with pytest.warns(sb.DataWarning, match="noise hides the differences"):
+        sb.jd_sbss(coords, with_noise(X, rng), refine=True)
+
+
+@pytest.mark.parametrize("heavy", [False, True])
+def test_rows_without_noise_are_refined_as_they_are(heavy, without_means):
+    coords, Z = gaussian(4000)
+    X = (volatile(coords) if heavy else Z) @ MIXING.T
+    fit = sb.jd_sbss(coords, X, refine=True)
+    without_means()
+    assert (fit.unmixing == sb.jd_sbss(coords, X, refine=True).unmixing).all()
+
+
+@pytest.mark.slow
+def test_smooth_images_do_not_lead_to_the_axes_of_the_noise(without_means):
+    from sklearn.datasets import load_sample_images
+
+    rng = np.random.default_rng(0)
+    images = [
+        gaussian_filter(each.mean(axis=2), 3)[::2, ::2] for each in load_sample_images().images
+    ]
+    Z = np.column_stack(
+        [each[60:150, left : left + 90].ravel() for each in images for left in (40, 160)]
+    )
+    mixing = mixing_of(4, 3, rng)
+    world = lattice(90, 90), with_noise(Z / Z.std(axis=0) @ mixing.T, rng), mixing
+    found = error(*world) ** 2
+    without_means()
+    assert found < min(0.03, error(*world) ** 2 / 3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spbss_ext.ConvergenceWarning")
+def test_rough_images_under_an_ill_conditioned_mixing(without_means):
+    """The axis of their noise is fitted by a model with a tiny shape, and no nugget."""
+    Z = np.column_stack(
+        [each[:120, :120].ravel() for each in np.load(real_data("real_fields.npz")).values()]
+    )
+    worlds = []
+    for rng in map(np.random.default_rng, range(4)):
+        mixing = mixing_of(4, 5.5, rng)
+        worlds.append((lattice(120, 120), with_noise(Z / Z.std(axis=0) @ mixing.T, rng), mixing))
+    assert max(error(*world) for world in worlds) ** 2 < 0.03
+    without_means()
+    assert max(error(*world) for world in worlds) ** 2 > 0.1
+
+
+def test_means_stay_within_groups():
+    coords, X = waves(403)
+    groups = np.arange(403) % 3
+    ordering = Ordering(Survey.of(coords, X, groups=groups).layout)
+    level = Level(ordering, np.c_[groups, coords][ordering.rows]).coarser()
+    sites = level.ordering.sites
+    assert 90 <= level.n <= 100
+    assert_close(level.values, np.c_[sites.groups, sites.points][level.ordering.rows])
+
+
+def test_no_mean_straddles_a_gap_in_the_sampling():
+    """Islands of 50 sites cannot be cut into fours."""
+    island = np.arange(1000) // 50
+    points = np.random.default_rng(0).random((1000, 2)) + 20 * np.c_[np.divmod(island, 5)]
+    blocks = Blocks.of(points, 1)
+    assert blocks.whole.sum() > 200
+    assert (blocks.means(island[:, None] ** 2) == blocks.means(island[:, None]) ** 2).all()
