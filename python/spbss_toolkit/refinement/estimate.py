@@ -25,11 +25,12 @@ from spbss_ext._survey import Survey
 from ..fields.repeats import first_copies
 from ..grid.streaming import Piecewise
 from .filters import ordering_of
-from .levels import Level, upwards
+from .level_fit import Frame
+from .levels import Level, Pyramid
 from .linearity import warn_if_logarithmic
 from .outliers import can_adapt, find_outliers
-from .pieces import Pyramid, pyramid_of_pieces
-from .pyramid import Frame, Outcome, refine_levels
+from .pieces import pyramid_of_pieces
+from .pyramid import Outcome, refine_levels
 
 MAX_COMPONENTS = 256  # a round holds p matrices of p x p
 
@@ -110,7 +111,7 @@ def _refine(
             _check_count(len(problem.white.forward))
             start = diagonalize(problem.local.matrices, settings.stopping, kept.runtime)
             outcome = refine_levels(
-                upwards(pyramid.levels),
+                pyramid.upwards(),
                 _frame(sample, problem),
                 start.rotation,
                 adaptive=adaptive,

@@ -4,7 +4,7 @@ A mean is mixed as its rows are, so every level has the same unmixing. Each has 
 noise of the one below it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,10 +104,23 @@ class Level:
         return Level.at(points, values, self.depth + 1, ordering.threads, groups)
 
 
-def upwards(given: Sequence[Level]) -> Iterator[Level]:
-    """Yield the given levels, and then coarser ones, each when it is asked for."""
-    yield from given
-    level = given[-1].coarser()
-    while level is not None:
-        yield level
-        level = level.coarser()
+@dataclass(frozen=True)
+class Pyramid:
+    """The finest levels of a sample without its outliers. Keys name rows, as the sample does."""
+
+    levels: list[Level]
+    keys: Integers  # of the rows of the first level
+    outliers: Integers
+
+    def without(self, wrong: Mask) -> "Pyramid":
+        """Set aside more rows of the first level. Means that exist already dilute them enough."""
+        levels = [self.levels[0].without(wrong), *self.levels[1:]]
+        return Pyramid(levels, self.keys[~wrong], np.r_[self.outliers, self.keys[wrong]])
+
+    def upwards(self) -> Iterator[Level]:
+        """Yield its levels, and then coarser ones, each when it is asked for."""
+        yield from self.levels
+        level = self.levels[-1].coarser()
+        while level is not None:
+            yield level
+            level = level.coarser()

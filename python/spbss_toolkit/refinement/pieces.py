@@ -5,36 +5,21 @@ held is represented by evenly spread windows, so the memory does not grow with t
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._base.types import Array, Integers
 
 from ..fields.repeats import originals
 from ..fields.vecchia import GOLDEN_RATIO
 from ..grid.streaming import Piece, Piecewise
 from .filters import PATCH_SITES
-from .levels import BLOCK_ROWS, Blocks, Level
+from .levels import BLOCK_ROWS, Blocks, Level, Pyramid
 from .outliers import Neighbors, can_adapt, far_from
 
 LEVEL_ENTRIES = 2**19
 WINDOW_BLOCKS = 256
-
-
-@dataclass(frozen=True)
-class Pyramid:
-    """The finest levels of a sample without its outliers. Keys name rows, as the sample does."""
-
-    levels: list[Level]
-    keys: Integers  # of the rows of the first level
-    outliers: Integers
-
-    def without(self, wrong: Mask) -> "Pyramid":
-        """Set aside more rows of the first level. Means that exist already dilute them enough."""
-        levels = [self.levels[0].without(wrong), *self.levels[1:]]
-        return Pyramid(levels, self.keys[~wrong], np.r_[self.outliers, self.keys[wrong]])
 
 
 def level_rows(p: int) -> int:
