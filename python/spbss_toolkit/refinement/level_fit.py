@@ -133,9 +133,11 @@ class LevelFit:
         return spatial & spatial[:, None] & ~np.eye(len(spatial), dtype=bool)
 
     def agrees_with(self, other: "LevelFit") -> bool:
-        """Say whether the cross-talk with another estimate is within this one's errors."""
-        variance = self.variances[self._pairs_with(self)].sum()
-        return bool(np.sum(self.cross_talk(other) ** 2) <= MAX_DRIFT * variance)
+        """Say whether another estimate is within this one's errors, for the pairs it decides."""
+        decided = np.maximum(self.variances, self.variances.T) <= UNDECIDED
+        pairs = self._pairs_with(self) & decided
+        squares = self._gains(other)[pairs] ** 2
+        return bool(squares.sum() <= MAX_DRIFT * self.variances[pairs].sum())
 
     def partners_in(self, other: "LevelFit") -> Integers:
         """Return for each source the one of another estimate that matches it."""
@@ -144,16 +146,15 @@ class LevelFit:
         gains = np.abs(normalised(other.B @ np.linalg.inv(self.B)))
         return np.asarray(linear_sum_assignment(gains.T, maximize=True)[1])
 
-    def cross_talk(self, other: "LevelFit") -> Array:
-        """Return how much of each spatial source is in the others, in another estimate."""
-        gains = normalised(other.B[self.partners_in(other)] @ np.linalg.inv(self.B))
-        return np.abs(gains[self._pairs_with(self)])
+    def _gains(self, other: "LevelFit") -> Array:
+        """Return how much of each source, by column, is in each partner in another estimate."""
+        return np.abs(normalised(other.B[self.partners_in(other)] @ np.linalg.inv(self.B)))
 
     def confirms(self, other: "LevelFit") -> bool:
         """Say whether this estimate is decided, and at the same maximum as another."""
         if self.spatial.sum() < other.spatial.sum() or self.leaves_undecided(self.spatial):
             return False
-        return bool(self.cross_talk(other).max(initial=0) < CLOSE)
+        return bool(self._gains(other)[self._pairs_with(self)].max(initial=0) < CLOSE)
 
     def improves_on(self, coarser: "LevelFit") -> bool:
         """Say whether this estimate is the more precise, and has not been led astray by noise."""
