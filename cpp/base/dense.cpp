@@ -64,10 +64,30 @@ template <bool Add> void multiply_narrow(Strided a, Input b, Output c) {
     });
 }
 
-void prefetch_row(const double* row, Size columns) {
+template <class T> void prefetch_row(const T* row, Size columns) {
     for (Size j = 0; j < std::min<Size>(columns, 32); j += 8)
         prefetch(row + j);
     prefetch(row + columns - 1);
+}
+
+// Writes from - centre to a padded row.
+void subtract(const double* from, const double* centre, Size p, double* to) {
+    const Size full_vectors_end = p / lanes * lanes;
+    if (full_vectors_end < p)
+        Vec::all(0).store(to + full_vectors_end);
+    for (Size j = 0; j < full_vectors_end; j += lanes)
+        (Vec::load(from + j) - Vec::load(centre + j)).store(to + j);
+    if (const Size last = p - lanes; last >= 0) // it may overlap the vector before
+        (Vec::load(from + last) - Vec::load(centre + last)).store(to + last);
+    else
+        for (Size j = 0; j < p; ++j)
+            to[j] = from[j] - centre[j];
+}
+
+void subtract(const float* from, const double* centre, Size p, double* to) {
+    Vec::all(0).store(to + padded(p) - lanes);
+    for (Size j = 0; j < p; ++j)
+        to[j] = static_cast<double>(from[j]) - centre[j];
 }
 
 } // namespace
@@ -154,6 +174,19 @@ std::array<double, 2> extremes(const double* x, Size count) {
             *std::max_element(high, high + lanes) + sum(nan_if_not_finite)};
 }
 
+std::array<double, 2> extremes(const float* x, Size count) {
+    constexpr Size step = 1024;
+    double part[step + 2] = {};
+    std::array<double, 2> found = extremes(part, 0);
+    for (Size begin = 0; begin < count && !std::isnan(found[0]); begin += step) {
+        double* end = std::copy(x + begin, x + std::min(count, begin + step), part);
+        if (begin > 0)
+            end = std::copy(found.begin(), found.end(), end);
+        found = extremes(part, end - part);
+    }
+    return found;
+}
+
 template <class T> bool all_in_range(const T* values, Size count, Size low, Size end) {
     return std::all_of(values, values + count, [=](std::int64_t v) { return low <= v && v < end; });
 }
@@ -178,9 +211,14 @@ AffineMap::AffineMap(const double* centre, Size columns, const Input* matrix)
 
 Matrix AffineMap::make_scratch() const { return Matrix(has_matrix_ ? block_rows : 0, inputs()); }
 
-void AffineMap::apply(const Input x, const Id* order, const Output out, Matrix& scratch) const {
+void AffineMap::apply(Stored x, const Id* order, Output out, Matrix& scratch) const {
+    x.visit(0, x.rows, [&](auto rows) { apply_to(rows, order, out, scratch); });
+}
+
+template <class T>
+void AffineMap::apply_to(const View<T> x, const Id* order, const Output out, Matrix& scratch) const {
     SPBSS_ASSERT(x.columns == inputs() && out.stride >= padded(outputs()));
-    const Size p = inputs(), full_vectors_end = p / lanes * lanes;
+    const Size p = inputs();
     const double* centre = centre_.data;
     for (Size begin = 0; begin < out.rows; begin += block_rows) {
         const Size count = std::min(block_rows, out.rows - begin);
@@ -190,17 +228,7 @@ void AffineMap::apply(const Input x, const Id* order, const Output out, Matrix& 
             if (const Size ahead = begin + i + prefetch_distance;
                 ahead < (order ? out.rows : x.rows))
                 prefetch_row(x.row(order ? Size{order[ahead]} : ahead), p);
-            const double* from = x.row(order ? Size{order[begin + i]} : begin + i);
-            double* to = centred.row(i);
-            if (full_vectors_end < p)
-                Vec::all(0).store(to + full_vectors_end);
-            for (Size j = 0; j < full_vectors_end; j += lanes)
-                (Vec::load(from + j) - Vec::load(centre + j)).store(to + j);
-            if (const Size last = p - lanes; last >= 0) // it may overlap the vector before
-                (Vec::load(from + last) - Vec::load(centre + last)).store(to + last);
-            else
-                for (Size j = 0; j < p; ++j)
-                    to[j] = from[j] - centre[j];
+            subtract(x.row(order ? Size{order[begin + i]} : begin + i), centre, p, centred.row(i));
         }
         if (has_matrix_)
             set_product(centred, matrix_, target);
@@ -224,7 +252,7 @@ namespace {
 // Computes moments(). Before they are summed, `adjust(block, extra)` may change each block of
 // mapped rows, and add to two further sums.
 template <class Adjust>
-void adjusted_moments(Input x, const AffineMap& map, double* sum, Output products, double* extra,
+void adjusted_moments(Stored x, const AffineMap& map, double* sum, Output products, double* extra,
                       Job& job, Adjust adjust) {
     const Size r = map.outputs();
     const Size tasks = partial_sum_count(ceil_div(x.rows, 32 * block_rows), r * r, x.rows * r);
@@ -238,7 +266,7 @@ void adjusted_moments(Input x, const AffineMap& map, double* sum, Output product
             job.checkpoint();
             const Size count = std::min(block_rows, end - begin);
             const Output y = block.block(0, 0, count, r);
-            map.apply(x.block(begin, 0, end - begin, x.columns), nullptr, y, scratch);
+            map.apply(x.slice(begin, end), nullptr, y, scratch);
             adjust(y, extras.row(task));
             add_product(ones.block(0, 0, 1, count), y, total);
             add_upper_product(y, y, part);
@@ -254,12 +282,12 @@ void adjusted_moments(Input x, const AffineMap& map, double* sum, Output product
 
 } // namespace
 
-void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job) {
+void moments(Stored x, const AffineMap& map, double* sum, Output products, Job& job) {
     double unused[2];
     adjusted_moments(x, map, sum, products, unused, job, [](Output, double*) {});
 }
 
-void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
+void sign_moments(Stored x, const AffineMap& map, double least_norm, double* sum, Output products,
                   double* norms, Job& job) {
     adjusted_moments(x, map, sum, products, norms, job, [&](Output y, double* extra) {
         double inverses = 0, skipped = 0;
@@ -279,14 +307,14 @@ void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum,
     });
 }
 
-void project(Input x, const AffineMap& map, Output out, Job& job) {
+void project(Stored x, const AffineMap& map, Output out, Job& job) {
     const Size r = map.outputs();
     // A task fills a huge page or more, so that threads do not wait on each other's page faults.
     job.for_ranges(x.rows, round_up((1 << 19) / r, block_rows), [&](Size first, Size end, int) {
         Matrix scratch = map.make_scratch(), block(block_rows, r);
         for (Size begin = first; begin < end; begin += block_rows) {
             const Size count = std::min(block_rows, end - begin);
-            map.apply(x.block(begin, 0, end - begin, x.columns), nullptr,
+            map.apply(x.slice(begin, end), nullptr,
                       block.block(0, 0, count, r), scratch);
             // Whole vectors spill into the next row, which is written later, but not beyond a task.
             const Size overrunning_rows = out.stride == r && r >= lanes ? count - 1 : 0;

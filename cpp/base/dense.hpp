@@ -9,6 +9,7 @@
 #pragma once
 
 #include <array>
+#include <type_traits>
 #include <vector>
 
 #include "base/runtime.hpp"
@@ -35,6 +36,37 @@ template <class T> struct View {
 };
 using Input = View<const double>;
 using Output = View<double>;
+
+// Stored refers to the user's rows, in single or double precision. An AffineMap converts them as
+// it reads them, so they need no copy.
+struct Stored {
+    Stored(Input x) : Stored(x, false) {}
+    Stored(View<const float> x) : Stored(x, true) {}
+
+    // Calls f with the rows from `first` to `end`, as a View of their own type.
+    template <class F> auto visit(Size first, Size end, F f) const {
+        const auto as = [&](auto* values) {
+            using Value = std::remove_pointer_t<decltype(values)>;
+            return f(View<Value>{values + first * stride_, end - first, columns, stride_});
+        };
+        return single_ ? as(static_cast<const float*>(data_)) : as(static_cast<const double*>(data_));
+    }
+
+    Stored slice(Size first, Size end) const {
+        return visit(first, end, [](auto view) { return Stored(view); });
+    }
+
+    Size rows, columns;
+
+  private:
+    template <class T>
+    Stored(View<T> x, bool single)
+        : rows(x.rows), columns(x.columns), data_(x.data), stride_(x.stride), single_(single) {}
+
+    const void* data_;
+    Size stride_;
+    bool single_;
+};
 
 // A Matrix owns its memory, and starts as zeros. Rows are padded with zeros to whole vectors.
 class Matrix : public Output {
@@ -67,6 +99,7 @@ void mirror_upper(Output c);
 
 // Returns the least and the greatest value, or NaN for both if one is not finite.
 std::array<double, 2> extremes(const double* x, Size count);
+std::array<double, 2> extremes(const float* x, Size count);
 
 // Returns whether low <= values[i] < end for all i. T is a 32-bit or 64-bit index.
 template <class T> bool all_in_range(const T* values, Size count, Size low, Size end);
@@ -87,24 +120,26 @@ class AffineMap {
 
     // Maps rows order[0], order[1], ... of x to the padded rows of `out`; without `order`, rows
     // 0, 1, ... `scratch` comes from make_scratch() and belongs to one thread.
-    void apply(Input x, const Id* order, Output out, Matrix& scratch) const;
+    void apply(Stored x, const Id* order, Output out, Matrix& scratch) const;
     Matrix make_scratch() const;
 
   private:
+    template <class T> void apply_to(View<T> x, const Id* order, Output out, Matrix& scratch) const;
+
     Matrix centre_, matrix_;
     bool has_matrix_;
 };
 
 // Computes the sum of the mapped rows y, and the sum of y y'.
-void moments(Input x, const AffineMap& map, double* sum, Output products, Job& job);
+void moments(Stored x, const AffineMap& map, double* sum, Output products, Job& job);
 
 // Does the same for the spatial signs y / |y| of the rows longer than `least_norm`. `norms` gets
 // the sum of 1 / |y| over those rows, and the number of the others.
-void sign_moments(Input x, const AffineMap& map, double least_norm, double* sum, Output products,
+void sign_moments(Stored x, const AffineMap& map, double least_norm, double* sum, Output products,
                   double* norms, Job& job);
 
 // Maps each row of x to a row of `out`, which need not be padded.
-void project(Input x, const AffineMap& map, Output out, Job& job);
+void project(Stored x, const AffineMap& map, Output out, Job& job);
 
 // Returns how many partial sums of `doubles` numbers a parallel pass over `items` keeps. The count
 // does not depend on the threads, and the sums are added in order, so neither does the result.

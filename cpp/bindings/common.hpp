@@ -12,6 +12,7 @@
 #pragma once
 
 #include <algorithm>
+#include <variant>
 
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
@@ -65,6 +66,13 @@ template <class T> View<const T> input(const ArrayOf<T>& array) {
     require(array.ndim() >= 2 && array.size() > 0, "expected a matrix");
     const Size columns = array.shape(array.ndim() - 1);
     return {array.data(), array.size() / columns, columns, columns};
+}
+
+// The user's rows stay in single precision if they have it. Anything else is converted to double.
+using Floats = std::variant<Array, ArrayOf<float>>;
+
+inline Stored stored(const Floats& array) {
+    return std::visit([](const auto& each) { return Stored(input(each)); }, array);
 }
 
 inline Output output(Array& array) {

@@ -10,23 +10,26 @@ namespace {
 void bind_dense(py::module_& m) {
     m.def(
         "extremes",
-        [](const Array& x) {
-            const double* const values = x.data();
-            const Size count = x.size();
-            const WithoutGil released;
-            return extremes(values, count);
+        [](const Floats& x) {
+            const auto of_array = [](const auto& array) {
+                const auto* const values = array.data();
+                const Size count = array.size();
+                const WithoutGil released;
+                return extremes(values, count);
+            };
+            return std::visit(of_array, x);
         },
         "x"_a);
 
     m.def(
         "moments",
-        [](const Array& x, const Array& centre, const std::optional<Array>& matrix, int threads) {
-            const Input data = input(x);
+        [](const Floats& x, const Array& centre, const std::optional<Array>& matrix, int threads) {
+            const Stored data = stored(x);
             const AffineMap map = affine_map(data.columns, centre, matrix);
             Array sum(map.outputs()), products({map.outputs(), map.outputs()});
             double* const total = sum.mutable_data();
             const Output out = output(products);
-            run(threads_for(x.size(), threads), py::none(),
+            run(threads_for(data.rows * data.columns, threads), py::none(),
                 [&](Job& job) { moments(data, map, total, out, job); });
             return py::make_tuple(sum, products);
         },
@@ -34,14 +37,14 @@ void bind_dense(py::module_& m) {
 
     m.def(
         "sign_moments",
-        [](const Array& x, const Array& centre, const Array& matrix, double least_norm,
+        [](const Floats& x, const Array& centre, const Array& matrix, double least_norm,
            int threads) {
-            const Input data = input(x);
+            const Stored data = stored(x);
             const AffineMap map = affine_map(data.columns, centre, matrix);
             Array sum(map.outputs()), products({map.outputs(), map.outputs()});
             double *const total = sum.mutable_data(), norms[2] = {};
             const Output out = output(products);
-            run(threads_for(x.size(), threads), py::none(),
+            run(threads_for(data.rows * data.columns, threads), py::none(),
                 [&](Job& job) { sign_moments(data, map, least_norm, total, out, norms, job); });
             return py::make_tuple(sum, products, norms[0], norms[1]);
         },
@@ -49,12 +52,12 @@ void bind_dense(py::module_& m) {
 
     m.def(
         "project",
-        [](const Array& x, const Array& centre, const Array& matrix, int threads) {
-            const Input data = input(x);
+        [](const Floats& x, const Array& centre, const Array& matrix, int threads) {
+            const Stored data = stored(x);
             const AffineMap map = affine_map(data.columns, centre, matrix);
             Array result({data.rows, map.outputs()});
             const Output out = output(result);
-            run(threads_for(x.size(), threads), py::none(),
+            run(threads_for(data.rows * data.columns, threads), py::none(),
                 [&](Job& job) { project(data, map, out, job); });
             return result;
         },

@@ -31,21 +31,22 @@ WeightedKernel weighted_kernel(const WeightedSpec& spec) {
     return kernel;
 }
 
-py::tuple sum_pairs(SiteIndex& index, const Array& x, const Array& centre,
+py::tuple sum_pairs(SiteIndex& index, const Floats& x, const Array& centre,
                     const std::optional<Array>& matrix,
                     const std::vector<std::pair<double, double>>& shells,
                     const std::vector<WeightedSpec>& weighted, double sphere_radius,
-                    const Integers& links, bool differences, Size n_sets, int threads,
+                    const Integers& links, bool differences, Size n_sets, Size slab_bytes, int threads,
                     const py::object& progress) {
-    const Input data = input(x);
+    const Stored data = stored(x);
     const AffineMap map = affine_map(data.columns, centre, matrix);
-    PairRequest request{{{}, {}, sphere_radius}, input(links), differences, n_sets};
+    PairRequest request{{{}, {}, sphere_radius}, input(links), differences, n_sets, slab_bytes};
     for (const auto& [low, high] : shells)
         request.kernels.shells.push_back({low, high});
     for (const WeightedSpec& spec : weighted)
         request.kernels.weighted.push_back(weighted_kernel(spec));
     const Size k = request.kernels.size();
     require(data.rows == index.points().count, "one row for each site");
+    require(slab_bytes > 0, "no room for a slab");
     require(k > 0 && n_sets > 0 && map.outputs() % n_sets == 0, "no kernels or uneven sets");
     require(n_sets == 1 || map.outputs() / n_sets % 4 == 0, "sets must fill whole vectors");
     require(request.links.rows == index.n_segments(), "one row of links for each segment");
@@ -55,7 +56,7 @@ py::tuple sum_pairs(SiteIndex& index, const Array& x, const Array& centre,
     const Size width = map.outputs() / n_sets;
     Array matrices({k, n_sets, width, width}), totals({k, Size{2}});
     const Output out = output(matrices), out_totals = output(totals);
-    run(threads_for(8 * x.size(), threads), progress,
+    run(threads_for(8 * data.rows * data.columns, threads), progress,
         [&](Job& job) { pair_sums(index, data, map, request, out, out_totals, job); });
     return py::make_tuple(matrices, totals);
 }
@@ -109,7 +110,7 @@ void bind_sites(py::module_& m) {
             },
             py::kw_only(), "n_samples"_a, "count"_a, "slack"_a, "threads"_a)
         .def("pair_sums", &sum_pairs, "x"_a, py::kw_only(), "centre"_a, "matrix"_a, "shells"_a,
-             "weighted"_a, "sphere_radius"_a, "links"_a, "differences"_a, "n_sets"_a, "threads"_a,
+             "weighted"_a, "sphere_radius"_a, "links"_a, "differences"_a, "n_sets"_a, "slab_bytes"_a, "threads"_a,
              "progress"_a);
 }
 

@@ -18,7 +18,7 @@ class CandidateBatch {
 
     explicit CandidateBatch(const Targets& of)
         : targets(of), axes_(of.dimensions(), max_batch),
-          rows_(max_batch + leaf_capacity, padded(of.data.rows.columns)) {}
+          rows_(max_batch + leaf_capacity, padded(of.data.columns())) {}
 
     const Targets& targets;
 
@@ -105,7 +105,7 @@ class CandidateBatch {
                 to[j] = from[listed[j]];
         }
         for_panels<4>(rows_.stride, [&](auto vectors, Size column) {
-            const Input from = targets.data.rows;
+            const SortedRows::Table from = targets.data.table();
             double* to = rows_.data + column;
             for (Size j = 0, stride = rows_.stride; j < count; ++j, to += stride) {
                 const double* const row = from.row(listed[j]) + column;

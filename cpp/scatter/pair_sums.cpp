@@ -9,6 +9,7 @@ namespace {
 
 // From this width on, in sides of the targets' box, whole quads save more than lists do.
 constexpr double wide_shell = 0.5;
+constexpr Size max_slabs = 10; // so that each has tasks for many threads
 
 // Groups the shells into runs in which each begins where the one before it ends.
 std::vector<ShellRun> runs_of(const std::vector<Shell>& shells) {
@@ -40,6 +41,30 @@ bool needs_quads(const SiteIndex& index, const std::vector<Shell>& shells) {
     return 20 * wide > seen;
 }
 
+double reach_of(const KernelSet& kernels) {
+    double squared = 0;
+    for (const Shell& shell : kernels.shells)
+        squared = std::max(squared, shell.high);
+    for (const WeightedKernel& kernel : kernels.weighted)
+        squared = std::max(squared, kernel.shell.high);
+    return std::sqrt(squared);
+}
+
+Size first_partner(const PairRequest& request, Size leaf) { return request.differences ? 0 : leaf; }
+
+// Lists the candidates for a compact run of leaves from `leaf` on, and returns where the run ends.
+Size search_run(const SiteIndex& index, const PairRequest& request, Size leaf, Size end,
+                std::vector<Id>& candidates) {
+    const double reach = reach_of(request.kernels);
+    const std::int64_t* const links = request.links.row(index.segment(leaf));
+    end = index.run_end(leaf, end, reach);
+    candidates.clear();
+    for (Size k = 0; k < request.links.columns; ++k)
+        if (links[k] >= 0)
+            index.search(leaf, end, links[k], first_partner(request, leaf), reach, candidates);
+    return end;
+}
+
 // Each thread has one Worker, which owns its scratch space. It sums each point's neighbours,
 // leaf by leaf, and multiplies a block of points by its sums.
 //
@@ -49,18 +74,14 @@ class Worker {
   public:
     Worker(const SiteIndex& index, const SortedRows& data, const PairRequest& request)
         : index_(index), data_(data), request_(request), n_kernels_(request.kernels.size()),
-          stride_(padded(data.rows.columns)), targets_{index, data, request.differences},
+          stride_(padded(data.columns())), targets_{index, data, request.differences},
           batch_(targets_), runs_(runs_of(request.kernels.shells)),
           block_rows_(std::clamp<Size>(4096 / (n_kernels_ * stride_), 2 * leaf_capacity,
                                        8 * leaf_capacity)),
           sums_(n_kernels_ * block_rows_, stride_), totals_(n_kernels_, 2),
-          accumulators_(n_kernels_) {
+          accumulators_(n_kernels_), reach_(reach_of(request.kernels)) {
         if (!request.kernels.weighted.empty())
             weighted_.emplace(request.kernels.sphere_radius, batch_);
-        for (const Shell& shell : request.kernels.shells)
-            reach_ = std::max(reach_, std::sqrt(shell.high));
-        for (const WeightedKernel& kernel : request.kernels.weighted)
-            reach_ = std::max(reach_, std::sqrt(kernel.shell.high));
     }
 
     void run(Size first_leaf, Size end_leaf, Output matrices, Output totals, Job& job) {
@@ -68,7 +89,7 @@ class Worker {
         Size block_begin = index_.begin(first_leaf);
         for (Size leaf = first_leaf, searched = leaf; leaf < end_leaf; ++leaf) {
             if (leaf == searched)
-                search(leaf, searched = index_.run_end(leaf, end_leaf, reach_));
+                searched = search_run(index_, request_, leaf, end_leaf, candidates_);
             add_leaf(leaf, index_.begin(leaf) - block_begin, job);
             const Size end = index_.begin(leaf + 1);
             if (leaf + 1 == end_leaf ||
@@ -82,22 +103,12 @@ class Worker {
     }
 
   private:
-    Size first_partner(Size leaf) const { return request_.differences ? 0 : leaf; }
-
-    void search(Size begin, Size end) {
-        const Size segment = index_.segment(begin);
-        targets_.own_pairs = false;
-        candidates_.clear();
-        for (Size k = 0; k < request_.links.columns; ++k)
-            if (const Size other = request_.links.row(segment)[k]; other >= 0) {
-                targets_.own_pairs |= other == segment;
-                index_.search(begin, end, other, first_partner(begin), reach_, candidates_);
-            }
-    }
-
     void add_leaf(Size leaf, Size offset, Job& job) {
         SPBSS_ASSERT(offset + padded(index_.size(leaf)) <= block_rows_); // whole quads are written
-        index_.filter_by_box(candidates_, leaf, first_partner(leaf), reach_, targets_.near);
+        index_.filter_by_box(candidates_, leaf, first_partner(request_, leaf), reach_, targets_.near);
+        const Size segment = index_.segment(leaf), n_links = request_.links.columns;
+        const std::int64_t* const links = request_.links.row(segment);
+        targets_.own_pairs = std::count(links, links + n_links, segment) > 0;
         targets_.leaf = leaf;
         for (Size c = 0; c < n_kernels_; ++c)
             accumulators_[c] = {
@@ -123,14 +134,14 @@ class Worker {
         for (Size c = 0; c < n_kernels_; ++c) {
             for (Size set = 0; set < request_.n_sets; ++set)
                 add_transposed_product(
-                    data_.rows.block(begin, set * width, count, width),
+                    data_.block(begin, count).block(0, set * width, count, width),
                     sums_.block(c * block_rows_, set * width, count, width),
                     matrices.block((c * request_.n_sets + set) * width, 0, width, width));
         }
     }
 
     const SiteIndex& index_;
-    const SortedRows data_;
+    const SortedRows& data_;
     const PairRequest& request_;
     const Size n_kernels_;
     const Size stride_;
@@ -142,33 +153,31 @@ class Worker {
     const Size block_rows_;
     Matrix sums_, totals_;
     std::vector<Accumulator> accumulators_;
-    double reach_ = 0;
+    const double reach_;
     std::vector<Id> candidates_; // for the present run of leaves
 };
 
-// Maps the rows of x into the order of the index, and fills the leaf sums of SortedRows.
-void sort_rows(const SiteIndex& index, Input x, const AffineMap& map, Output rows, Output leaf_sums,
-               Job& job) {
-    constexpr Size leaves_in_cache = 32;
-    const Size step = round_up((1 << 15) / rows.stride, leaves_in_cache);
-    job.for_ranges(index.n_leaves(), step, [&](Size first, Size last, int) {
-        Matrix scratch = map.make_scratch();
-        for (Size leaf = first; leaf < last; ++leaf) {
-            const Size begin = index.begin(leaf);
-            if (leaf % leaves_in_cache == 0) {
-                const Size end = index.begin(std::min(last, leaf + leaves_in_cache));
-                map.apply(x, index.points().order.data() + begin,
-                          rows.block(begin, 0, end - begin, rows.columns), scratch);
+// Lists the groups of leaves whose rows are read in summing the leaves from `first` to `end`.
+std::vector<Size> groups_in_reach(const SiteIndex& index, const PairRequest& request, Size first,
+                                  Size end, Job& job) {
+    constexpr Size size = SortedRows::group_leaves;
+    std::vector<std::atomic<bool>> needed(ceil_div(index.n_leaves(), size));
+    for (Size group = first / size; group * size < end; ++group)
+        needed[group].store(true, std::memory_order_relaxed);
+    if (end - first < index.n_leaves())
+        job.for_ranges(end - first, 8 * size, [&](Size from, Size to, int) {
+            std::vector<Id> candidates;
+            for (Size leaf = first + from; leaf < first + to;) {
+                leaf = search_run(index, request, leaf, first + to, candidates);
+                for (const Id other : candidates)
+                    needed[other / size].store(true, std::memory_order_relaxed);
             }
-            for (Size j = 0; j < rows.stride; j += lanes) {
-                const Vec origin = Vec::load(rows.row(begin) + j);
-                Vec total = Vec::all(0);
-                for (Size i = 1; i < index.size(leaf); ++i)
-                    total = total + (Vec::load(rows.row(begin + i) + j) - origin);
-                total.store(leaf_sums.row(leaf) + j);
-            }
-        }
-    });
+        });
+    std::vector<Size> groups;
+    for (Size group = 0; group < static_cast<Size>(needed.size()); ++group)
+        if (needed[group])
+            groups.push_back(group);
+    return groups;
 }
 
 void scale(Output m, double factor) {
@@ -179,29 +188,36 @@ void scale(Output m, double factor) {
 
 } // namespace
 
-void pair_sums(SiteIndex& index, Input x, const AffineMap& map, const PairRequest& request,
+void pair_sums(SiteIndex& index, Stored x, const AffineMap& map, const PairRequest& request,
                Output matrices, Output totals, Job& job) {
     if (needs_quads(index, request.kernels.shells))
         index.make_quads(job);
-    const Size n = x.rows, r = map.outputs(), stride = padded(r), n_leaves = index.n_leaves();
-    const Buffer<double> memory((n + n_leaves) * stride);
-    const Output rows{memory.data(), n, r, stride}, leaf_sums{rows.row(n), n_leaves, r, stride};
-    sort_rows(index, x, map, rows, leaf_sums, job);
-
+    const Size n = x.rows, r = map.outputs(), n_leaves = index.n_leaves();
     const Size tasks =
         partial_sum_count(ceil_div(n_leaves, 8), matrices.rows * matrices.columns, n * r);
+    const auto first_leaf = [&](Size task) { return n_leaves * task / tasks; };
     Matrix parts(tasks * matrices.rows, matrices.columns), part_totals(tasks * totals.rows, 2);
-    std::vector<std::unique_ptr<Worker>> workers(job.threads());
     std::atomic<Size> done{0};
-    job.for_each(tasks, [&](Size task, int thread) {
-        auto& worker = workers[thread];
-        if (!worker)
-            worker = std::make_unique<Worker>(index, SortedRows{rows, leaf_sums}, request);
-        worker->run(n_leaves * task / tasks, n_leaves * (task + 1) / tasks,
-                    parts.block(task * matrices.rows, 0, matrices.rows, matrices.columns),
-                    part_totals.block(task * totals.rows, 0, totals.rows, 2), job);
-        job.set_progress(static_cast<double>(++done) / static_cast<double>(tasks));
-    });
+
+    // A slab is a run of whole tasks, so the sums do not depend on the number of slabs.
+    const Size bytes = n * padded(r) * Size{sizeof(double)};
+    const Size slabs = std::min({ceil_div(bytes, request.slab_bytes), max_slabs, tasks});
+    for (Size slab = 0; slab < slabs; ++slab) {
+        const Size begin = tasks * slab / slabs, end = tasks * (slab + 1) / slabs;
+        const auto groups = groups_in_reach(index, request, first_leaf(begin), first_leaf(end), job);
+        const SortedRows rows(index, groups, x, map, job);
+        std::vector<std::unique_ptr<Worker>> workers(job.threads());
+        job.for_each(end - begin, [&](Size i, int thread) {
+            const Size task = begin + i;
+            auto& worker = workers[thread];
+            if (!worker)
+                worker = std::make_unique<Worker>(index, rows, request);
+            worker->run(first_leaf(task), first_leaf(task + 1),
+                        parts.block(task * matrices.rows, 0, matrices.rows, matrices.columns),
+                        part_totals.block(task * totals.rows, 0, totals.rows, 2), job);
+            job.set_progress(static_cast<double>(++done) / static_cast<double>(tasks));
+        });
+    }
     add_up(parts, matrices);
     add_up(part_totals, totals);
     // Wide shells are found by subtraction, which leaves rounding error where there is no pair.

@@ -29,13 +29,16 @@ struct PairRequest {
 
     // The mapped columns form this many data sets of equal width, which share the search.
     Size n_sets = 1;
+
+    // Mapped rows that need more memory than this are gathered and summed a slab at a time.
+    Size slab_bytes = 1;
 };
 
 // For each kernel f, shells first, sums over the unordered pairs of distinct mapped rows y.
 // `matrices` stacks a square block by kernel, then by data set; its symmetric part is the sum of
 // f (y_i y_j' + y_j y_i') / 2, or of f (y_i - y_j)(y_i - y_j)'. `totals` has a row for each
 // kernel: the number of pairs with a weight, and the sum of f^2. It may sort the index into quads.
-void pair_sums(SiteIndex& index, Input x, const AffineMap& map, const PairRequest& request,
+void pair_sums(SiteIndex& index, Stored x, const AffineMap& map, const PairRequest& request,
                Output matrices, Output totals, Job& job);
 
 } // namespace spbss

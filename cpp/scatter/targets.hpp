@@ -9,15 +9,9 @@
 
 #include "base/bits.hpp"
 #include "base/simd.hpp"
-#include "search/site_index.hpp"
+#include "scatter/sorted_rows.hpp"
 
 namespace spbss {
-
-// SortedRows holds the data in the order of the index.
-struct SortedRows {
-    Input rows;
-    Input leaf_sums; // for each leaf, the sum of its rows less its first row
-};
 
 // An Accumulator is where one kernel puts its sums for the current leaf.
 struct Accumulator {
@@ -31,7 +25,7 @@ struct Accumulator {
 // before adding keeps a trend from drowning the differences in rounding error.
 struct Targets {
     const SiteIndex& index;
-    const SortedRows data;
+    const SortedRows& data;
     const bool differences;
     Size leaf = 0;
     bool own_pairs = false; // whether the leaf's points pair with each other
@@ -40,7 +34,7 @@ struct Targets {
     Size dimensions() const { return index.points().dimensions; }
     Size count() const { return index.size(leaf); }
     const double* axis(Size a) const { return index.points().axis(a) + index.begin(leaf); }
-    const double* row(Size i) const { return data.rows.row(index.begin(leaf) + i); }
+    const double* row(Size i) const { return data.row(index.begin(leaf) + i); }
 
     std::uint32_t full_mask(Size other) const { return ~0u >> (leaf_capacity - index.size(other)); }
 

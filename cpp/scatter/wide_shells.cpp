@@ -80,7 +80,7 @@ void add_row(const double* row, const double* origin, double factor, Size stride
 } // namespace
 
 WideShells::WideShells(const Targets& targets)
-    : targets_(targets), stride_(padded(targets.data.rows.columns)), origin_(1, stride_),
+    : targets_(targets), stride_(padded(targets.data.columns())), origin_(1, stride_),
       sites_(max_quads, targets.dimensions() * quad), boxes_(2 * targets.dimensions(), max_quads),
       rows_(max_quads * quad, stride_), quad_sums_(max_quads, stride_),
       target_sites_(leaf_quads, targets.dimensions() * quad),
@@ -146,8 +146,8 @@ template <int Dim> void WideShells::gather(const ShellRun& run, Job& job) {
 
 void WideShells::add_whole_leaf(Size leaf, int shell) {
     const double size = static_cast<double>(targets_.index.size(leaf));
-    const double *const first = targets_.data.rows.row(targets_.index.begin(leaf)),
-                        *const rest = targets_.data.leaf_sums.row(leaf);
+    const double *const first = targets_.data.row(targets_.index.begin(leaf)),
+                        *const rest = targets_.data.leaf_sum(leaf);
     double* const to = whole_sums_.row(shell * (leaf_quads + 1) + leaf_quads);
     add_row(first, origin_.data, size, stride_, to);
     for (Size j = 0; j < stride_; j += lanes)
@@ -161,7 +161,7 @@ template <int Dim> void WideShells::copy_batch(Size count) {
     for_panels<3>(stride_, [&](auto vectors, Size column) {
         constexpr int Vectors = constant<decltype(vectors)>;
         const Size stride = stride_;
-        const Input data = targets_.data.rows;
+        const SortedRows::Table data = targets_.data.table();
         const double* const origin = origin_.data + column;
         double *to = rows_.data + column, *sums = quad_sums_.data + column;
         Vec base[Vectors];

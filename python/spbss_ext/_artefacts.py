@@ -56,13 +56,13 @@ def warn_of_two_limits(points: Array, given: Table) -> None:
     Those are what two campaigns put in place of their detection limits. Values that are merely
     coarse are mixed among each other, and a variable with two classes has no values above them.
     """
-    few = np.sort(given.values[:: given.shape[0] // FEW_ROWS + 1], axis=0)
+    few = np.sort(given.cells[:: given.shape[0] // FEW_ROWS + 1], axis=0)
     run = len(few) // 8 + 1
     if len(tied := (few[run:] == few[:-run]).any(axis=0).nonzero()[0]) == 0:
         return
     rows, findings = _spread_rows(len(points), SAMPLE_ROWS), []
     for j in tied:
-        column = given.values[rows, j]
+        column = given.values_at((rows, j))
         values, counts = np.unique(column, return_counts=True)
         two = np.sort(np.argsort(-counts, kind="stable")[:2])
         shares = counts[two] / len(column)
@@ -73,7 +73,7 @@ def warn_of_two_limits(points: Array, given: Table) -> None:
         is_low = column[at_limit] == low
         mixed = np.mean(is_low[_nearest_others(points[rows[at_limit]])] != is_low[:, None])
         if mixed < MIXED * 2 * is_low.var():
-            share = np.isin(given.values[:, j], (low, high)).mean()
+            share = np.isin(given.cells[:, j], (low, high)).mean()
             findings.append((-share, f"{given.column(j)} ({share:.0%} is {low:g} or {high:g})"))
     if findings:
         columns = listing((text for _, text in sorted(findings)), 6)
@@ -131,7 +131,8 @@ def _warn_of_levels(survey: Survey, groups: Integers) -> None:
     """
     rows = _spread_rows(survey.n, SAMPLE_ROWS)
     _, group, counts = np.unique(groups[rows], return_inverse=True, return_counts=True)
-    centred = survey.values[rows] - survey.values[rows].mean(axis=0)
+    sampled = survey.table.values_at(rows)
+    centred = sampled - sampled.mean(axis=0)
     left, sizes, _ = np.linalg.svd(centred / np.maximum(centred.std(axis=0), 1e-300), False)
     white = left[:, sizes > 1e-6 * sizes[0]]
     (n, r), count = white.shape, len(counts)

@@ -64,6 +64,7 @@ class SiteIndex:
         links: Integers,
         differences: bool,
         n_sets: int,
+        slab_bytes: int,
         threads: int,
         progress: _Progress,
     ) -> tuple[Array, Array]: ...

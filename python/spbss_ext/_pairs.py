@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from ._core import SiteIndex
 
+SLAB_BYTES = 100 * 2**20  # of sorted rows, beyond which the core gathers them a slab at a time
+
 
 def _shell(kernel: Kernel, metric: str, slack: float) -> tuple[float, float]:
     """Return (low, high]: the squared straight-line distances that a kernel covers."""
@@ -77,6 +79,7 @@ def search_pairs(
         links=links,
         differences=rows.differences,
         n_sets=rows.n_sets,
+        slab_bytes=SLAB_BYTES,
         threads=threads,
         progress=progress,
     )

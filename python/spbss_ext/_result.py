@@ -309,7 +309,7 @@ def _with_width(
 ) -> tuple[Table, tuple[int, ...]]:
     """Check that there are p columns. For one column, a vector will do."""
     if p == 1 and len(shape) == 1:
-        return replace(table, values=table.values.reshape(-1, 1)), (*shape, 1)
+        return replace(table, cells=table.values.reshape(-1, 1)), (*shape, 1)
     if shape[-1] != p:
         raise ValueError(f"{name} has shape {shape}, but the fit needs {p} columns")
     return table, shape

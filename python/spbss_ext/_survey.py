@@ -29,7 +29,7 @@ T = TypeVar("T", bound=np.generic)
 
 
 def _preview_of(table: Table) -> Table:
-    few = table.values[:: max(1, len(table.values) // PREVIEW_ROWS)]
+    few = table.values_at(slice(None, None, max(1, table.shape[0] // PREVIEW_ROWS)))
     return Table(table.name, few, table.eps, table.columns)
 
 
@@ -127,7 +127,7 @@ class Survey:
             weights = declustering_weights(sites.coords, sites.metric, np.isfinite(self.values))
             transform = NormalScores.fit(self.values, weights)
         table = transform.coordinates(given)
-        table = replace(table, values=self.gather(table.values))
+        table = replace(table, cells=self.gather(table.values))
         return replace(
             self, table=table, transform=transform, totals=totals, untransformed=self.table
         )
@@ -137,9 +137,9 @@ class Survey:
         if pca is None:
             return self
         axes = dense_axes(self.table, pca) if self.table.shape[1] > WIDE else axes_of(self, pca)
-        scores = core.project(self.values, axes.mean, axes.vectors.T, self.runtime.threads)
-        if (variables := self.transform.from_basis(self.values)) is not self.values:
-            axes = replace(axes, std=np.std(variables, axis=0))
+        scores = core.project(self.table.cells, axes.mean, axes.vectors.T, self.runtime.threads)
+        if isinstance(self.transform, Composition):
+            axes = replace(axes, std=np.std(self.transform.from_basis(self.values), axis=0))
         return replace(self, table=Table(self.table.name, scores), axes=axes, variables=self.table)
 
     def with_values(self, values: Array) -> "Survey":
@@ -178,7 +178,7 @@ class Survey:
 
     @property
     def n(self) -> int:
-        return len(self.values)
+        return self.table.shape[0]
 
     @property
     def n_given(self) -> int:
@@ -206,7 +206,7 @@ class Survey:
         return row_name(self.index, i if self.kept is None else np.flatnonzero(self.kept)[i])
 
     def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
-        return core.moments(self.values, centre, matrix, self.runtime.threads)
+        return core.moments(self.table.cells, centre, matrix, self.runtime.threads)
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
         """Sum over pairs, with one search for all the kernels that share a time lag."""
@@ -224,7 +224,7 @@ class Survey:
             with self.runtime.stage("summing pairs") as progress:
                 sums = search_pairs(
                     search,
-                    self.values,
+                    self.table.cells,
                     links=segments.links(lag),
                     rows=rows,
                     kernels=chosen,
@@ -250,7 +250,7 @@ class Survey:
         return matrix.tocsr()
 
     def sources(self, mean: Array, unmixing: Array) -> Array:
-        rows = core.project(self.values, mean, unmixing.T, self.runtime.threads)
+        rows = core.project(self.table.cells, mean, unmixing.T, self.runtime.threads)
         return with_nan_rows(rows, self.kept)
 
     def gather(self, rows: NDArray[T]) -> NDArray[T]:

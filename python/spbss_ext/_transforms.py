@@ -78,7 +78,7 @@ class Composition(Transform):
     def forward(self, table: Table) -> Array:
         if self.zeros is None:
             return clr(table)
-        return clr(replace(table, values=np.where(table.values == 0, self.zeros, table.values)))
+        return clr(replace(table, cells=np.where(table.values == 0, self.zeros, table.values)))
 
     def inverse(self, values: Array) -> Array:
         return closed_exponentials(values, self.total)

@@ -20,6 +20,7 @@ CONTAINERS = {
 }
 _ARRAY_MARKS = ("__array__", "__array_interface__", "__float__")
 
+FLOAT32_EPS = float(np.finfo(np.float32).eps)
 CODE_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 
 
@@ -37,7 +38,7 @@ def precision(dtype: Any) -> float:
     name = dtype.str if isinstance(dtype, np.dtype) else str(dtype)  # NumPy's own name is slow
     name = name.lower().removesuffix("[pyarrow]")
     if name.endswith(("float32", "f4")) or name == "float":
-        return float(np.finfo(np.float32).eps)
+        return FLOAT32_EPS
     half = name.endswith(("float16", "f2", "halffloat"))
     return float(np.finfo(np.float16).eps) if half else EPS
 
@@ -98,6 +99,13 @@ def as_numbers(name: str, data: Data) -> Array:
         values = np.where(np.ma.getmaskarray(stored), np.nan, values)
     encoding = Encoding.of([data]) if is_xarray(data) else None
     return values if encoding is None else encoding.decode(values)[0]
+
+
+def as_floats(name: str, data: Data) -> Array:
+    """Do what `as_numbers` does, but leave a float32 array or memory map in its own type."""
+    if type(data) in (np.ndarray, np.memmap) and data.dtype == np.float32:
+        return np.require(data, requirements=["C", "A", "E"])
+    return as_numbers(name, data)
 
 
 def without_hidden_cells(name: str, data: Data) -> Data:

@@ -93,14 +93,14 @@ def _negative_limits(values: NDArray[np.float64]) -> SuspectedCodes | None:
 
 def screening_rows(table: Table, count: int = SAMPLE_ROWS) -> Array:
     """Return about `count` of the complete rows, and any whose extreme value is a code."""
-    rows = table.values
+    rows = table.cells
     step = len(rows) // count + 1
     if step == 1:
-        return rows
+        return table.values
     # Steps of the golden ratio cannot fall in with the width of a raster, and miss its border.
     picks = (np.arange(count) * 0.6180339887498949 % 1 * len(rows)).astype(np.int64)
     ends = [(rows == end).argmax() // rows.shape[1] for end in table.extremes if is_code(end)]
-    return rows[sorted_unique(np.r_[picks, ends].astype(np.int64))]
+    return table.values_at(sorted_unique(np.r_[picks, ends].astype(np.int64)))
 
 
 def warn_of_codes(table: Table, remedy: str, *, limits: bool = True, noun: str = "column") -> None:
@@ -108,7 +108,7 @@ def warn_of_codes(table: Table, remedy: str, *, limits: bool = True, noun: str =
 
     In the remedy, "{codes}" stands for the values that were found.
     """
-    if len(table.values) == 0:
+    if table.shape[0] == 0:
         return
     low, high = table.extremes
     reaches_codes = not (max(CODES) + 1 <= low and high <= HUGE)

@@ -106,7 +106,7 @@ class Observations:
         known = {"coords": places.complete_rows(None), name: table.complete_rows(None)}
         if gaps.keeps_gaps and known[name] is not None and isinstance(table, Table):
             measured = np.isfinite(table.values)
-            table = replace(table, values=np.where(measured, table.values, np.nan))
+            table = replace(table, cells=np.where(measured, table.values, np.nan))
             known[name] = np.asarray(measured.any(axis=1))
         codes = times = None
         if groups is not None:

@@ -17,24 +17,38 @@ from .._base.checks import listing
 from .._base.runtime import cached_property
 from .._base.types import EPS, Array, Data, Integers, Mask, RowLabels
 from .._base.warnings import DataWarning, warn
-from .arrays import as_numbers, check_array_like, is_lazy_frame, is_xarray, precision_of
+from .arrays import FLOAT32_EPS, as_floats, check_array_like, is_lazy_frame, is_xarray, precision_of
+
+TRANSPOSED_ENTRIES = 2**16  # at a time, which stay in cache
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Table:
-    """A C-ordered float64 matrix. Passing one to an entry point skips the conversion."""
+    """A C-ordered matrix. Passing one to an entry point skips the conversion.
+
+    Its `cells` may be the user's own float32, which the core reads in place. Anything that NumPy
+    computes with must be float64, and takes the `values`.
+    """
 
     name: str
-    values: Array
+    cells: Array
     eps: float | Array = EPS  # the relative precision it was stored with, by column for a frame
     columns: tuple[str, ...] | None = None
     index: RowLabels = None
     crs: str | None = None  # of coordinates
     screened: bool = True  # False if it has yet to be searched for codes for no data
 
+    @cached_property
+    def values(self) -> Array:
+        return self.cells.astype(np.float64) if self.cells.dtype == np.float32 else self.cells
+
+    def values_at(self, key: Any) -> Array:
+        """Return `values[key]`, without converting the rest."""
+        return self.cells[key].astype(np.float64, copy=False)
+
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+        return self.cells.shape
 
     @property
     def largest_eps(self) -> float:
@@ -50,32 +64,32 @@ class Table:
     @cached_property
     def extremes(self) -> list[float]:
         """The least and the greatest value, or NaN if one is not finite."""
-        return core.extremes(self.values)
+        return core.extremes(self.cells)
 
     def complete_rows(self, remedy: str | None) -> Mask | None:
         """Return which rows are finite, or None if all are. With a remedy, refuse the others."""
         if not math.isnan(self.extremes[0]):
             return None
-        finite = np.isfinite(self.values)
+        finite = np.isfinite(self.cells)
         if remedy is not None:
             i, j = divmod(int(finite.argmin()), finite.shape[1])
-            what = "a missing value (NaN)" if np.isnan(self.values[i, j]) else "an infinity"
+            what = "a missing value (NaN)" if np.isnan(self.cells[i, j]) else "an infinity"
             raise ValueError(f"{self.name} has {what} at {self.cell(i, j)}; {remedy}")
         return np.asarray(finite.all(axis=1))
 
     def missing_counts(self) -> Integers:
-        return np.count_nonzero(~np.isfinite(self.values), axis=0)
+        return np.count_nonzero(~np.isfinite(self.cells), axis=0)
 
     def take(self, rows: Any) -> "Table":
         index = None if self.index is None else self.index[rows]
-        return replace(self, values=self.values[rows], index=index)
+        return replace(self, cells=self.cells[rows], index=index)
 
     def pick(self, positions: Sequence[int]) -> "Table":
         """Return some of the columns."""
         chosen = list(positions)
         return replace(
             self,
-            values=np.ascontiguousarray(self.values[:, chosen]),
+            cells=np.ascontiguousarray(self.cells[:, chosen]),
             eps=self.eps if np.ndim(self.eps) == 0 else np.take(self.eps, chosen),
             columns=self.columns and tuple(self.columns[j] for j in chosen),
         )
@@ -182,7 +196,7 @@ def as_table(name: str, data: Data, columns: Sequence[str] | None = None) -> Tab
 
 
 def _from_array(name: str, data: Data, names: tuple[str, ...] | None) -> Table:
-    values = as_numbers(name, data)
+    values = as_floats(name, data)
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(
             f"{name} has shape {values.shape}, but must be a matrix with one row for each location"
@@ -197,14 +211,20 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
     shapes = {np.shape(each) if is_xarray(each) else (len(each),) for each in series}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
         raise ValueError(f"{name} needs rows and columns, with one row for each location")
-    values = np.empty((len(series), *shape))
-    for row, j, each in zip(values, positions, series, strict=True):
-        plain = each.to_numpy() if hasattr(each, "iloc") else each
-        row[:] = as_numbers(f"column {names[j]!r} of {name}", plain)
+    eps = np.array([precision_of(each) for each in series])
+    # The scale that an xarray variable may declare gives it more digits.
+    single = (eps == FLOAT32_EPS).all() and not is_xarray(frame)
+    columns = [
+        as_floats(f"column {names[j]!r} of {name}", each.to_numpy() if hasattr(each, "iloc") else each)
+        for j, each in zip(positions, series, strict=True)
+    ]
+    cells = np.empty((*shape, len(columns)), np.float32 if single else np.float64)
+    for begin in range(0, len(cells), step := TRANSPOSED_ENTRIES // len(columns) + 1):
+        cells[begin : begin + step] = np.transpose([each[begin : begin + step] for each in columns])
     return Table(
         name,
-        values.T.copy(),
-        eps=np.array([precision_of(each) for each in series]),
+        cells,
+        eps=eps,
         columns=tuple(names[j] for j in positions),
         index=row_labels(series[0] if is_xarray(frame) else frame),
         screened=False,

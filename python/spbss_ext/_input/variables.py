@@ -11,7 +11,7 @@ import numpy as np
 from .._base.checks import listing, whole_number
 from .._base.types import Array, Data
 from .._base.warnings import DataWarning, warn
-from .arrays import as_matrix, as_numbers, is_lazy_frame, is_xarray, precision_of
+from .arrays import as_floats, as_matrix, as_numbers, is_lazy_frame, is_xarray, precision_of
 from .coords import EAST, NORTH, UP, direction
 from .tables import Table, as_table, column_names, find_columns, row_labels
 
@@ -35,8 +35,8 @@ def as_variables(
     is_cube = is_xarray(data) and len(data.sizes) > 2
     if isinstance(data, Table) or (column_names(data) is not None and not is_cube):
         table = as_table(name, data, columns)
-        return table, table.values.shape
-    values = np.atleast_1d(as_numbers(name, data))
+        return table, table.shape
+    values = np.atleast_1d(as_floats(name, data))
     rows = values.reshape(-1, values.shape[-1]) if values.shape[-1] else np.empty((0, 0))
     named = tuple(columns) if columns is not None and len(columns) == rows.shape[1] else None
     return Table(name, rows, precision_of(data), named, screened=False), values.shape

@@ -234,7 +234,7 @@ class SampleTable:
                 f"replaced {count} zeros by {ZERO_FRACTION} of their column's least value",
                 DataWarning,
             )
-        X = replace(self.X, values=np.where(zeros, small, self.X.values))
+        X = replace(self.X, cells=np.where(zeros, small, self.X.values))
         return replace(self, X=X, zeros=tuple(small.tolist()))
 
 

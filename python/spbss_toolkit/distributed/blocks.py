@@ -105,9 +105,9 @@ class Block:
         preview = BlockPreview(
             at_places=self.table.values[picks],
             box=np.array([points.min(axis=0), points.max(axis=0)]),
-            places=replace(self.observations.places, values=self.coords[picks], index=None),
+            places=replace(self.observations.places, cells=self.coords[picks], index=None),
             table=replace(
-                self.table, values=screening_rows(self.table, max(1, n_sampled // 4)).copy()
+                self.table, cells=screening_rows(self.table, max(1, n_sampled // 4)).copy()
             ),
         )
         return [BlockSummary(len(self.kept), n, missing, preview)]

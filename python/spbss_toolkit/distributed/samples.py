@@ -89,7 +89,7 @@ class PartitionedPoints:
         check_size(table.values.shape[1])
         warn_of_codes(places, TO_NAN, limits=False)
         warn_of_codes(table, TO_NAN)
-        sampled = replace(table, values=np.concatenate([each.at_places for each in previews]))
+        sampled = replace(table, cells=np.concatenate([each.at_places for each in previews]))
         warn_of_two_limits(embed(places.values, metric), sampled)
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=table.columns)
@@ -204,7 +204,7 @@ def _concatenate(tables: list[Table], collection: Data) -> Table:
     """Join rows of the blocks. A frame that was paired with an array lends its headings."""
     columns = tables[0].columns or headings(collection) or None
     return replace(
-        tables[0], values=np.concatenate([table.values for table in tables]), columns=columns
+        tables[0], cells=np.concatenate([table.values for table in tables]), columns=columns
     )
 
 

@@ -252,7 +252,7 @@ def _scores(
     table = rows.dense
     if table.shape[1] != len(fit.mean):
         raise ValueError(f"X has shape {table.shape}, but the fit needs {len(fit.mean)} columns")
-    survey = Survey.at(rows, replace(table, values=fit._transform.forward(table)), runtime)
+    survey = Survey.at(rows, replace(table, cells=fit._transform.forward(table)), runtime)
     return replace(survey, totals=row_totals(table, fit._transform))
 
 

@@ -102,7 +102,7 @@ class Known:
         check_transform(transform)
         values = table.values
         if isinstance(transform, NormalScores):  # a rank says no more than "beyond all samples"
-            table = replace(table, values=np.clip(values, *transform.sample_range()))
+            table = replace(table, cells=np.clip(values, *transform.sample_range()))
         scores = transform.forward(table)
         return cls(values, *(score_bounds(transform, scores) if censored else (scores, scores)))
 

@@ -248,7 +248,7 @@ def separate_with_gaps(
     )
     whole = replace(
         survey,
-        table=replace(survey.table, values=_cokriged_values(survey, coregionalization, models)),
+        table=replace(survey.table, cells=_cokriged_values(survey, coregionalization, models)),
     )
     problem, p = stationary_problem(whole, Settings(kernels)), len(models)
     if len(problem.white.forward) < p:
