@@ -175,8 +175,8 @@ OTHERS = {
 }
 
 
-def survey(name: str) -> tuple[Array, Array]:
-    """Return the sites, and the log-ratios of the elements that were measured well throughout."""
+def parts_of(name: str) -> tuple[Array, pd.DataFrame]:
+    """Return the sites, and the elements that were measured well throughout."""
     file, axes, pattern, reading = (TUNED_ON | OTHERS)[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.DataWarning)
@@ -188,7 +188,12 @@ def survey(name: str) -> tuple[Array, Array]:
     coords = places[complete].to_numpy(float, copy=True)
     if np.abs(coords).max() <= 180 and axes != EAST_NORTH:  # degrees
         coords[:, 0] *= np.cos(np.radians(coords[:, 1].mean()))
-    return coords, sb.compositions.clr(parts[complete])
+    return coords, parts[complete]
+
+
+def survey(name: str) -> tuple[Array, Array]:
+    coords, parts = parts_of(name)
+    return coords, sb.compositions.clr(parts)
 
 
 def in_survey(peer: str | None, deals: int, name: str) -> Array:

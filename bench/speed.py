@@ -1,13 +1,13 @@
-"""The main job against its peers, with the answers checked."""
+"""The memory of the main job, and its parts against their peers. `spbss bench` times the whole."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import spbss_ext as sb
 from runner import header, row, run, size
-from scipy_sparse import ring_covariances
 from spbss_ext import reference
 from timing import (
     THREADS,
@@ -32,24 +32,14 @@ def memory() -> None:
         row(f"{len(X):,}", radius, inputs / 1e6, peak / 1e6, peak / inputs)
 
 
-def baseline() -> None:
-    header("points", "radius", "SciPy, s", "1 thread, s", "2 threads, s", "vs SciPy", "vs 1 thread")
-    for n, radius in size(((100_000, 6), (1_000_000, 6), (100_000, 24)), ((5000, 6),)):
-        coords, X = uniform_survey(n)
-        theirs, matrices = timed(ring_covariances, coords, X, np.linspace(0, radius, 5), repeat=2)
-        one, _ = timed(sb.jd_sbss, coords, X, four_rings(radius), n_threads=1, repeat=9)
-        two, fit = timed(sb.jd_sbss, coords, X, four_rings(radius), n_threads=THREADS, repeat=9)
-        check(fit.mixing @ fit.diagonalized @ fit.mixing.T, matrices)
-        row(f"{n:,}", radius, theirs, one, two, f"{theirs / two:.0f}x", f"{one / two:.2f}x")
-
-
-def references() -> None:
-    header("points", "NumPy reference, s", "jd_sbss, s", "ratio")
-    coords, X = uniform_survey(size(4000, 400))
-    theirs, expected = timed(reference.jd_sbss, coords, X, four_rings(6), repeat=2)
-    ours, fit = timed(sb.jd_sbss, coords, X, four_rings(6), n_threads=THREADS)
-    check(fit.unmixing, expected.unmixing, 1e-6)
-    row(f"{len(X):,}", theirs, ours, f"{theirs / ours:.0f}x")
+def single_precision() -> None:
+    header("float32 rows, n_components=2", "X, MB", "peak above the inputs, MB", "ratio")
+    coords, X = uniform_survey(size(10_000_000, 20_000))
+    X = X.astype(np.float32)
+    for name, sites in (("float64 coords", coords), ("float32 coords", coords.astype(np.float32))):
+        call = partial(sb.jd_sbss, sites, X, four_rings(6), n_components=2, n_threads=THREADS)
+        peak = peak_bytes(call)
+        row(name, X.nbytes / 1e6, peak / 1e6, peak / X.nbytes)
 
 
 def diagonalizer() -> None:
@@ -119,4 +109,4 @@ def reading() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, memory, baseline, references, diagonalizer, many_variables, grid, reading)
+    run(__doc__, memory, single_precision, diagonalizer, many_variables, grid, reading)

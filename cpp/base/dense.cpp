@@ -216,7 +216,8 @@ void AffineMap::apply(Stored x, const Id* order, Output out, Matrix& scratch) co
 }
 
 template <class T>
-void AffineMap::apply_to(const View<T> x, const Id* order, const Output out, Matrix& scratch) const {
+void AffineMap::apply_to(const View<T> x, const Id* order, const Output out,
+                         Matrix& scratch) const {
     SPBSS_ASSERT(x.columns == inputs() && out.stride >= padded(outputs()));
     const Size p = inputs();
     const double* centre = centre_.data;
@@ -314,8 +315,7 @@ void project(Stored x, const AffineMap& map, Output out, Job& job) {
         Matrix scratch = map.make_scratch(), block(block_rows, r);
         for (Size begin = first; begin < end; begin += block_rows) {
             const Size count = std::min(block_rows, end - begin);
-            map.apply(x.slice(begin, end), nullptr,
-                      block.block(0, 0, count, r), scratch);
+            map.apply(x.slice(begin, end), nullptr, block.block(0, 0, count, r), scratch);
             // Whole vectors spill into the next row, which is written later, but not beyond a task.
             const Size overrunning_rows = out.stride == r && r >= lanes ? count - 1 : 0;
             for (Size i = 0; i < overrunning_rows; ++i)

@@ -49,7 +49,8 @@ struct Stored {
             using Value = std::remove_pointer_t<decltype(values)>;
             return f(View<Value>{values + first * stride_, end - first, columns, stride_});
         };
-        return single_ ? as(static_cast<const float*>(data_)) : as(static_cast<const double*>(data_));
+        return single_ ? as(static_cast<const float*>(data_))
+                       : as(static_cast<const double*>(data_));
     }
 
     Stored slice(Size first, Size end) const {

@@ -35,8 +35,8 @@ py::tuple sum_pairs(SiteIndex& index, const Floats& x, const Array& centre,
                     const std::optional<Array>& matrix,
                     const std::vector<std::pair<double, double>>& shells,
                     const std::vector<WeightedSpec>& weighted, double sphere_radius,
-                    const Integers& links, bool differences, Size n_sets, Size slab_bytes, int threads,
-                    const py::object& progress) {
+                    const Integers& links, bool differences, Size n_sets, Size slab_bytes,
+                    int threads, const py::object& progress) {
     const Stored data = stored(x);
     const AffineMap map = affine_map(data.columns, centre, matrix);
     PairRequest request{{{}, {}, sphere_radius}, input(links), differences, n_sets, slab_bytes};
@@ -110,8 +110,8 @@ void bind_sites(py::module_& m) {
             },
             py::kw_only(), "n_samples"_a, "count"_a, "slack"_a, "threads"_a)
         .def("pair_sums", &sum_pairs, "x"_a, py::kw_only(), "centre"_a, "matrix"_a, "shells"_a,
-             "weighted"_a, "sphere_radius"_a, "links"_a, "differences"_a, "n_sets"_a, "slab_bytes"_a, "threads"_a,
-             "progress"_a);
+             "weighted"_a, "sphere_radius"_a, "links"_a, "differences"_a, "n_sets"_a,
+             "slab_bytes"_a, "threads"_a, "progress"_a);
 }
 
 // `pixels` is (rows, lines, width, bands). A stencil has a row for each term.

@@ -105,7 +105,8 @@ class Worker {
   private:
     void add_leaf(Size leaf, Size offset, Job& job) {
         SPBSS_ASSERT(offset + padded(index_.size(leaf)) <= block_rows_); // whole quads are written
-        index_.filter_by_box(candidates_, leaf, first_partner(request_, leaf), reach_, targets_.near);
+        index_.filter_by_box(candidates_, leaf, first_partner(request_, leaf), reach_,
+                             targets_.near);
         const Size segment = index_.segment(leaf), n_links = request_.links.columns;
         const std::int64_t* const links = request_.links.row(segment);
         targets_.own_pairs = std::count(links, links + n_links, segment) > 0;
@@ -204,7 +205,8 @@ void pair_sums(SiteIndex& index, Stored x, const AffineMap& map, const PairReque
     const Size slabs = std::min({ceil_div(bytes, request.slab_bytes), max_slabs, tasks});
     for (Size slab = 0; slab < slabs; ++slab) {
         const Size begin = tasks * slab / slabs, end = tasks * (slab + 1) / slabs;
-        const auto groups = groups_in_reach(index, request, first_leaf(begin), first_leaf(end), job);
+        const auto groups =
+            groups_in_reach(index, request, first_leaf(begin), first_leaf(end), job);
         const SortedRows rows(index, groups, x, map, job);
         std::vector<std::unique_ptr<Worker>> workers(job.threads());
         job.for_each(end - begin, [&](Size i, int thread) {

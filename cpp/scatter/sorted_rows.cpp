@@ -19,7 +19,8 @@ SortedRows::SortedRows(const SiteIndex& index, const std::vector<Size>& groups, 
     for (const Size group : groups) {
         const Size first = index.begin(group * group_leaves) >> page_bits;
         const Size last = (index.begin(end_leaf(index, group)) - 1) >> page_bits;
-        for (Size page = used.empty() ? first : std::max(first, used.back() + 1); page <= last; ++page)
+        for (Size page = used.empty() ? first : std::max(first, used.back() + 1); page <= last;
+             ++page)
             used.push_back(page);
     }
     const Size count = static_cast<Size>(used.size());

@@ -32,7 +32,9 @@ class SortedRows {
     Size columns() const { return columns_; }
     Table table() const { return {pages_.data(), stride_}; }
     const double* row(Size position) const { return table().row(position); }
-    Input block(Size position, Size count) const { return {row(position), count, columns_, stride_}; }
+    Input block(Size position, Size count) const {
+        return {row(position), count, columns_, stride_};
+    }
 
     // Returns the sum of a leaf's rows, each less its first row.
     const double* leaf_sum(Size leaf) const { return leaf_sums_.data() + leaf * stride_; }

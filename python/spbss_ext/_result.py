@@ -1,18 +1,19 @@
 """`SBSSResult` is what every estimator returns, and `load` reads back what it saves."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ._base.archive import Writer, attributes, reading
-from ._base.atomic import FilePath
+from ._base.archive import ModelFile, Writer, attributes, reading
 from ._base.backend import core
 from ._base.checks import listing, one_of, require, whole_number
 from ._base.pickling import PlainParts, public
-from ._base.runtime import Runtime
+from ._base.runtime import Runtime, cached_property
 from ._base.types import Array, Data, Integers, Mask, Refine, RowLabels
+from ._batches import BatchCheck
 from ._diagonalize import diagonals_of
 from ._input.coords import Space
 from ._input.nodata import warn_of_codes
@@ -23,11 +24,8 @@ from ._input.variables import as_variables, headings
 from ._kernels import Kernel
 from ._sample import component_names
 from ._storage import pack_fit, unpack_fit
-from ._summary import rebuilt_loadings, summary_of
+from ._summary import facts_of, rebuilt_loadings, summary_of
 from ._transforms import IDENTITY, Composition, Marginal, Transform, stored_marginal
-
-if TYPE_CHECKING:
-    from spbss_toolkit.prediction import FieldModel
 
 Components = int | slice | Sequence[int] | Integers | Mask | None
 
@@ -38,9 +36,10 @@ class SBSSResult(PlainParts):
 
     r is less than p if X was reduced or lacks rank. Components come in order of decreasing
     pseudo-eigenvalue, or of eigenvalue for one kernel; increasing for differences. Those of
-    `factor_sbss` come by the share of the variance they add. Under a ``transform``, `unmixing`,
-    `mixing` and `mean` refer to the transformed variables (for ``"ilr"`` the centred log-ratios),
-    and the methods take and return the user's values.
+    `factor_sbss` come by the share of the variance they add. `align` gives them the order and the
+    signs of another fit instead. Under a ``transform``, `unmixing`, `mixing` and `mean` refer to
+    the transformed variables (for ``"ilr"`` the centred log-ratios), and the methods take and
+    return the user's values.
 
     Attributes:
         sources: (n, r), the components at the locations. They are NaN in rows that were left out.
@@ -67,6 +66,8 @@ class SBSSResult(PlainParts):
         crs: that of the coordinates, if they had one.
         composition: None, except under ``transform="ilr"``. Its ``total`` is the mean sum of the
             parts, to which `inverse_transform` closes them.
+        agreement: (r,), after `align`: each component's correlation with its partner in the other
+            fit, or NaN if it has none. None for a fit that was never aligned.
     """
 
     unmixing: Array
@@ -90,6 +91,7 @@ class SBSSResult(PlainParts):
     index: RowLabels = None
     composition: Composition | None = None
     crs: str | None = None
+    agreement: Array | None = None
     # What later calls check their input against. Models of format version 1 do not know it.
     _coord_names: tuple[str, ...] | None = None
     _dimensions: int | None = None
@@ -102,8 +104,26 @@ class SBSSResult(PlainParts):
     _loadings: Array | None = None
     _covariance: Array | None = None  # of the sources, without the outliers
     _options: dict[str, Any] | None = None  # those of `method` that no other attribute records
+    _described: Array | None = None  # the `unmixing` whose components the private arrays describe
 
     _PARTS: ClassVar[dict[str, Any]] = {"composition": Composition, "_marginals": stored_marginal}
+
+    def __post_init__(self) -> None:
+        """Let the private arrays follow where `dataclasses.replace` moved the components."""
+        if self._described is not None and self._described is not self.unmixing:
+            vars(self).update(_rearranged(self, self._described))
+        vars(self)["_described"] = self.unmixing
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = ("_described", "_batch_check")
+        return {key: value for key, value in super().__getstate__().items() if key not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_described": state["unmixing"]})
+
+    @cached_property
+    def _batch_check(self) -> BatchCheck | None:
+        return BatchCheck.of(self)
 
     @property
     def _transform(self) -> Transform:
@@ -138,27 +158,38 @@ class SBSSResult(PlainParts):
     def transform(self, X: Data, *, n_threads: int | None = None) -> Array:
         """Find the components of other rows. They need no coordinates.
 
+        A `DataWarning` names the likeliest variable if most rows lie far beyond those of the fit,
+        as a wrong unit or two swapped columns make them.
+
         Args:
             X: the same variables: matched by name if labelled, and else along the last axis. A
                 sparse matrix is not made dense.
             n_threads: as for `jd_sbss`.
 
         Returns:
-            An array with the components along its last axis, NaN for incomplete rows.
+            An array with the components along its last axis, NaN for incomplete rows. It has no
+            rows if X has none.
         """
         p = len(self.mean)
         if is_sparse(X):
             return self._transform_sparse(SparseTable.of("X", X), n_threads)
         table, shape = as_variables("X", X, self.columns)
         table, shape = _with_width("X", table, shape, p)
+        if table.shape[0] == 0:
+            return np.empty((*shape[:-1], len(self.unmixing)))
         if not table.screened:
             complete = table.complete_rows(None)
             rows = table if complete is None else table.take(complete)
             warn_of_codes(rows, TO_NAN, limits=False)
-        values, centre, matrix = self._transform.forward(table), self.mean, self.unmixing.T
-        if not (used := np.isfinite(centre)).all():
-            values, centre, matrix = values[:, used], centre[used], matrix[used]
-        return _project(values, centre, matrix, n_threads).reshape(*shape[:-1], len(self.unmixing))
+        values = self._transform.forward(table) if self._transform.name else table.cells
+        if not math.isnan(core.extremes(self.mean)[0]):
+            sources = _project(values, self.mean, self.unmixing.T, n_threads)
+        else:
+            used = np.isfinite(self.mean)
+            sources = _project(values[:, used], self.mean[used], self.unmixing.T[used], n_threads)
+        if self._batch_check:
+            self._batch_check.warn_if_far(self, values, sources)
+        return sources.reshape(*shape[:-1], len(self.unmixing))
 
     def _transform_sparse(self, table: SparseTable, n_threads: int | None) -> Array:
         if table.shape[1] != len(self.mean):
@@ -217,6 +248,32 @@ class SBSSResult(PlainParts):
         mixed += self.mean
         return self._transform.inverse(mixed)
 
+    def align(self, previous: "SBSSResult", X: Data) -> "SBSSResult":
+        """Give the components the numbers and the signs that they have in an earlier fit.
+
+        They are matched one to one, by their correlations over X. Those without a partner come
+        last. A component can really change between fits, so read `agreement` before you rely on it.
+
+        Args:
+            previous: the earlier fit, of any estimator, with at most as many components.
+            X: rows with the variables of both, as for `transform`. As a rule they are those of
+                this fit, whose `outliers` and masked pixels then have no say.
+
+        Returns:
+            The same fit, with everything that belongs to a component in its new place.
+
+        Example:
+            >>> coords = np.random.default_rng(0).uniform(0, 30, (900, 2))
+            >>> fields, mixing = [sb.Matern(2, 1), sb.Matern(0.25, 1)], [[1, 2], [3, 1]]
+            >>> X = sb.simulate(coords, fields, mixing=mixing, random_state=0)
+            >>> previous = sb.jd_sbss(coords[:800], X[:800])
+            >>> (sb.jd_sbss(coords, X).align(previous, X).agreement > 0.99).tolist()
+            [True, True]
+        """
+        from spbss_toolkit.alignment import aligned
+
+        return aligned(self, previous, X)
+
     @property
     def component_names(self) -> list[str]:
         """The names ``"IC1"``, ``"IC2"`` and so on."""
@@ -249,6 +306,14 @@ class SBSSResult(PlainParts):
         values = stored_sources(self) if what == "sources" else getattr(self, what)
         return require("pandas", "cli").DataFrame(values, index, columns)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the fit for a log, without its matrices.
+
+        Returns:
+            Its settings, its transform and its diagnostics, as plain values that JSON can hold.
+        """
+        return facts_of(self)
+
     def summary(self) -> str:
         """Describe the kernels, and what each component is.
 
@@ -261,16 +326,37 @@ class SBSSResult(PlainParts):
         """
         return summary_of(self)
 
-    def save(self, path: FilePath, *, sources: bool = True) -> None:
+    def save(self, path: ModelFile, *, sources: bool = True) -> None:
         """Write the fit, for `load`.
 
         Args:
-            path: the file, which gets no suffix added.
+            path: the file, which gets no suffix added, or one that is open for writing bytes.
             sources: whether to store those too. Lazy ones never are.
         """
         archive = Writer()
         pack_fit(attributes(self), archive, sources=sources)
         archive.save(path)
+
+
+def _rearranged(fit: SBSSResult, before: Array) -> dict[str, Any]:
+    """Return the private arrays for a fit whose `unmixing` is made of rows of an earlier one.
+
+    The result is empty if it was changed in any other way.
+    """
+    pairs = ((j, sign) for j in range(len(before)) for sign in (1.0, -1.0))
+    known = {(sign * before[j] + 0.0).tobytes(): (j, sign) for j, sign in pairs}
+    found = [known.get((row + 0.0).tobytes()) for row in np.asarray(fit.unmixing, np.float64)]
+    if not found or None in found:
+        return {}
+    order, signs = map(np.array, zip(*filter(None, found), strict=True))
+    moved, square = {}, np.ix_(order, order)
+    if fit._loadings is not None:
+        moved["_loadings"] = fit._loadings.take(order, 1) * signs
+    if fit._covariance is not None:
+        moved["_covariance"] = fit._covariance[square] * np.outer(signs, signs)
+    if fit._alike is not None:
+        moved["_alike"] = np.triu((fit._alike | fit._alike.T)[square], 1)
+    return moved
 
 
 def stored_sources(fit: SBSSResult) -> Array:
@@ -320,20 +406,21 @@ def _project(values: Array, centre: Array, matrix: Array, n_threads: int | None)
     if values.size == 0:
         return np.empty((0, matrix.shape[1]))
     rows = core.project(values, centre, matrix, Runtime.of(n_threads).threads)
-    if np.isinf(rows).any():
+    if math.isnan(core.extremes(rows)[0]):
         rows[~np.isfinite(rows).all(axis=1)] = np.nan
     return rows
 
 
 @public()
-def load(path: FilePath) -> "SBSSResult | FieldModel":
+def load(path: ModelFile) -> Any:
     """Read a saved model, from this or any earlier release. Nothing in the file is run.
 
     Args:
-        path: what `SBSSResult.save`, `FieldModel.save` or ``spbss fit`` wrote.
+        path: what `SBSSResult.save`, `FieldModel.save` or ``spbss fit`` wrote, by its name or
+            open for reading bytes.
 
     Returns:
-        The `SBSSResult` or `FieldModel`.
+        The `SBSSResult` or `FieldModel`. A type checker cannot know which, so it is told neither.
     """
     with reading(path) as archive:
         if "field_coords" not in archive:

@@ -24,7 +24,7 @@ SETTINGS = (
     *("n_sweeps", "converged", "n_samples", "method"),
     *("scatter", "refined", "center", "metric"),
 )
-OPTIONAL_ARRAYS = ("_alike", "_spread", "_loadings", "_covariance")
+OPTIONAL_ARRAYS = ("_alike", "_spread", "_loadings", "_covariance", "agreement")
 CONTEXT = ("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part", "_pca", "_options")
 
 
@@ -34,7 +34,7 @@ def pack_fit(fit: Mapping[str, Any], archive: Writer, *, sources: bool = True) -
         archive.put(name, fit[name])
     for name in OPTIONAL_ARRAYS:
         if fit[name] is not None:
-            archive.put(name[1:], fit[name])
+            archive.put(name.lstrip("_"), fit[name])
     _pack_marginal(fit["_marginals"], archive)
     with_sources = sources and fit["sources"] is not None and not is_lazy(fit["sources"])
     if with_sources:
@@ -66,12 +66,14 @@ def unpack_fit(archive: Reader) -> dict[str, Any]:
         or arrays["diagonalized"].shape[1:] != (r, r)
         or ("loadings" in archive and archive.get("loadings").shape != (p, r))
         or ("covariance" in archive and archive.get("covariance").shape != (r, r))
+        or ("agreement" in archive and archive.get("agreement").shape != (r,))
         or (columns and len(columns) != p)
         or (sources is not None and sources.shape[-1] != r)
     ):
         raise ValueError("its arrays do not fit together")
     context: dict[str, Any] = {name: header.get(name.lstrip("_")) for name in CONTEXT}
-    context |= {name: archive.get(name[1:]) for name in OPTIONAL_ARRAYS if name[1:] in archive}
+    keys = {name: name.lstrip("_") for name in OPTIONAL_ARRAYS}
+    context |= {name: archive.get(key) for name, key in keys.items() if key in archive}
     zeros = parts and parts["zeros"] and tuple(parts["zeros"])
     return dict(
         **arrays,

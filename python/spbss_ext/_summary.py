@@ -5,7 +5,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ ONE_VARIABLE = 2 / 3  # of a component's effect on the standardised variables
 CLOSED = 1e-2  # the relative size up to which the sum of a column of the mixing counts as 0
 REPEATS = 0.9  # the correlation from which a component is a copy of others
 DISTORTED = 0.1  # the change of a loading from which it misleads
+CHANGED = 0.9  # the agreement up to which an aligned component is not the one that it was
 TRAIT_HEADINGS = f"{'share':>5}  {'highest correlation':<19}"
 
 
@@ -79,7 +80,7 @@ def _rebuilt_covariance(fit: "SBSSResult") -> Array | None:
     return np.atleast_2d(np.cov(sources[~np.isnan(sources[:, 0])].T, bias=True))
 
 
-def _variable_std(mixing: Array, covariance: Array, spread: Array | None) -> Array:
+def variable_std(mixing: Array, covariance: Array, spread: Array | None) -> Array:
     """Return the `spread` of a reduced fit. Any other fit's sources give the variables whole."""
     if spread is not None:
         return spread
@@ -96,7 +97,7 @@ def variance_shares(mixing: Array, covariance: Array, spread: Array | None) -> A
 
     What correlated components explain together counts for the earliest.
     """
-    std = _variable_std(mixing, covariance, spread)
+    std = variable_std(mixing, covariance, spread)
     return np.mean((mixing[std > 0] @ _sequential_root(covariance) / std[std > 0, None]) ** 2, 0)
 
 
@@ -105,7 +106,7 @@ def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> In
 
     A field then comes before the blurred copies and blends of it that weak axes give.
     """
-    std = _variable_std(mixing, covariance, spread)
+    std = variable_std(mixing, covariance, spread)
     slopes, precision = mixing[std > 0] / std[std > 0, None], np.linalg.inv(covariance)
     left, dropped = list(range(len(covariance))), []
     while left:
@@ -119,7 +120,7 @@ def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> In
 
 def loadings_under(fit: "SBSSResult", covariance: Array) -> Array:
     """Return the loadings that the mixing gives, if the sources have this covariance matrix."""
-    std = _variable_std(fit.mixing, covariance, fit._spread)
+    std = variable_std(fit.mixing, covariance, fit._spread)
     return correlations(fit.mixing @ covariance, std, np.sqrt(covariance.diagonal()))
 
 
@@ -154,7 +155,7 @@ def traits_of(fit: "SBSSResult") -> list[Traits]:
     shares = variance_shares(fit.mixing, covariance, fit._spread)
 
     # What raises one part of a whole lowers all the other log-ratios alike, which is not counted.
-    std, variables = _variable_std(fit.mixing, covariance, fit._spread), fit.variable_names
+    std, variables = variable_std(fit.mixing, covariance, fit._spread), fit.variable_names
     mixing = fit.mixing - (np.median(fit.mixing, axis=0) if is_closed(fit.mixing) else 0)
     effects = (mixing / np.where(std > 0, std, np.inf)[:, None]) ** 2
     lone = (effects.max(axis=0) > ONE_VARIABLE * effects.sum(axis=0)) & (len(effects) > 1)
@@ -199,9 +200,55 @@ def describe_inseparable(fit: "SBSSResult") -> str:
     )
 
 
+def describe_alignment(fit: "SBSSResult") -> str:
+    """Say which components of an aligned fit are not those of the earlier one."""
+    if fit.agreement is None:
+        return ""
+    pairs = list(zip(fit.component_names, fit.agreement.tolist(), strict=True))
+    changed = [f"{name} ({value:.2f})" for name, value in pairs if value <= CHANGED]
+    new = [name for name, value in pairs if np.isnan(value)]
+    text = "The components are numbered as in an earlier fit. "
+    if changed:
+        text += f"These have changed, by their correlation with it: {listing(changed, 30)}."
+    else:
+        text += f"Each correlates with its partner there by over {CHANGED}."
+    return text + (f" These have no partner: {listing(new, 30)}." if new else "")
+
+
+def facts_of(fit: "SBSSResult") -> dict[str, Any]:
+    """Return the dictionary of `SBSSResult.to_dict`."""
+    agreement = None if fit.agreement is None else fit.agreement.tolist()
+    return {
+        "method": fit.method,
+        "columns": fit.variable_names,
+        "transform": fit._transform.name,
+        "kernels": list(map(repr, fit.kernels)),
+        "scatter": fit.scatter,
+        "whitening": fit.whitening and repr(fit.whitening),
+        "refine": fit.refined,
+        "pca": fit._pca,
+        "center": fit.center,
+        "metric": fit.metric,
+        "crs": fit.crs,
+        "n_samples": int(fit.n_samples),
+        "n_components": len(fit.unmixing),
+        "n_outliers": None if fit.outliers is None else int(fit.outliers.sum()),
+        "n_sweeps": int(fit.n_sweeps),
+        "converged": bool(fit.converged),
+        "pair_counts": fit.pair_counts.tolist(),
+        "pseudo_eigenvalues": fit.pseudo_eigenvalues.tolist(),
+        "shares": [traits.share for traits in traits_of(fit)],
+        "agreement": agreement and [None if np.isnan(value) else value for value in agreement],
+    }
+
+
 def summary_of(fit: "SBSSResult") -> str:
     """Return the text of `SBSSResult.summary`."""
     lines = [repr(fit)]
+    if fit._transform.name:
+        lines.append(
+            f"The loadings are those of the variables under transform={fit._transform.name!r}."
+        )
     if fit.kernels:
         lines += ["", f"{'kernel':<44} {'pairs':>15}"]
         pairs = zip(fit.kernels, fit.pair_counts, strict=True)
@@ -218,7 +265,7 @@ def summary_of(fit: "SBSSResult") -> str:
         lines.append("They distort the loadings above. Without them, the strongest are:")
         for name, loadings in zip(fit.component_names, undistorted.T, strict=True):
             lines.append(f"{name:<9}  {strongest_loadings(variables, loadings)}")
-    if caveat := describe_inseparable(fit):
+    for caveat in filter(None, (describe_inseparable(fit), describe_alignment(fit))):
         lines += ["", *textwrap.wrap(caveat, 100)]
     lines += ["", "Before you interpret a component, check with stability() that it holds."]
     return "\n".join(lines)

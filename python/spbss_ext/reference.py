@@ -1,8 +1,9 @@
-"""The methods as the papers write them, in NumPy with n x n matrices.
+"""The methods as the papers write them, in NumPy, with a weight for each of the n x n pairs.
 
-They are for checking and for reading, on small data that is complete and of full rank. Given arrays
-and explicit kernels, `jd_sbss` uses NumPy and SciPy alone. It has its own distances and its own
-rule for the edges of kernels, so that a mistake in the package's cannot show on both sides.
+They are for checking and for reading, on data of full rank. Their time grows with n squared. Given
+complete arrays and explicit kernels, `jd_sbss` uses NumPy and SciPy alone. It has its own distances
+and its own rule for the edges of kernels, so that a mistake in the package's cannot show on both
+sides.
 """
 
 import importlib
@@ -14,8 +15,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._base.checks import one_of
-from ._base.types import EPS, MAX_SWEEPS, METRICS, SCATTERS, TOL, Array, Data, Mask
+from ._base.runtime import cached_property
+from ._base.types import (
+    EPS,
+    MAX_SWEEPS,
+    METRICS,
+    NAN_POLICIES,
+    SCATTERS,
+    TOL,
+    Array,
+    Data,
+    Integers,
+    Mask,
+    NanPolicy,
+    Refine,
+    TransformName,
+)
 from ._diagonalize import JointDiagonalization
+from ._input.tables import with_nan_rows
 from ._kernels import (
     Ball,
     Custom,
@@ -30,6 +47,7 @@ from ._kernels import (
 )
 from ._result import SBSSResult
 from ._survey import Survey
+from ._transforms import IDENTITY, Transform, transform_fields
 
 __all__ = [
     "asymptotics",
@@ -68,6 +86,8 @@ def __dir__() -> list[str]:
 
 
 MEAN_EARTH_RADIUS = 6371.0088  # km
+BLOCK_PAIRS = 2**18  # whose weights are held at once
+ALL = slice(None)
 
 
 def jd_sbss(
@@ -80,8 +100,13 @@ def jd_sbss(
     n_components: int | None = None,
     pca: int | None = None,
     center: bool = True,
+    refine: Refine = False,
+    transform: TransformName = None,
+    nan_policy: NanPolicy = "raise",
     tol: float = TOL,
     max_sweeps: int = MAX_SWEEPS,
+    n_threads: int | None = None,
+    progress: bool = False,
     **where: Any,
 ) -> SBSSResult:
     """Whiten, sum and diagonalise. `n_components` always cuts the full fit short.
@@ -89,32 +114,42 @@ def jd_sbss(
     Args:
         coords, X, kernels, scatter, whitening: as for `spbss_ext.jd_sbss`.
         n_components, pca, center, tol, max_sweeps: likewise.
-        **where: any of ``metric``, ``time`` and ``groups``, likewise.
+        transform, nan_policy: likewise. The package applies these two.
+        refine: only False, since no definition fixes its result. `refine` solves its equations.
+        n_threads, progress: accepted, and without effect.
+        **where: any of ``metric``, ``time`` and ``groups``, as for `spbss_ext.jd_sbss`.
 
     Returns:
         An `~spbss_ext.SBSSResult`.
     """
-    data = Dataset.of(coords, X, **where)
+    if refine:
+        raise ValueError(
+            "refine chooses models, which no paper defines, so it has no reference; leave it out, "
+            "or solve its equations for given models with reference.refine"
+        )
+    data = Dataset.of(coords, X, transform=transform, nan_policy=nan_policy, **where)
     x = data.values
     mean = x.mean(axis=0) if center else np.zeros(x.shape[1])
     M0: Array = (x - mean).T @ (x - mean) / len(x)
     first = None
     if whitening is not None:
         (first,) = parse_kernels(whitening)
-        M0 = scatter_matrix(data.weights(first), x - mean, scatter)
-    axes = np.eye(len(mean)) if pca is None else np.linalg.svd(x - mean)[2][:pca]
+        M0 = data.scatter([first], x - mean, scatter)[0][0]
+    axes = np.eye(len(mean)) if pca is None else np.linalg.svd(x - mean, False)[2][:pca]
     W = inverse_root(axes @ M0 @ axes.T) @ axes
-    chosen = kernel_objects(coords, X, kernels, **where)
-    F = [data.weights(kernel) for kernel in chosen]
-    whitened = np.array([scatter_matrix(f, (x - mean) @ W.T, scatter) for f in F])
+    chosen = kernel_objects(coords, X, kernels, nan_policy=nan_policy, **where)
+    whitened, counts = data.scatter(chosen, (x - mean) @ W.T, scatter)
+    # The log-ratios of a composition are reported for its parts, and not in the basis of the fit.
+    x, mean, W = map(data.transform.from_basis, (x, mean, W))
     labels = {"whitening": first, "center": center, "metric": data.metric}
-    fit = separate(x, mean, W, whitened, chosen, F, scatter, tol, max_sweeps, **labels)
+    labels |= transform_fields(data.transform)
+    fit = separate(x, mean, W, whitened, chosen, counts, scatter, tol, max_sweeps, **labels)
     q = slice(n_components)
     return replace(
         fit,
         unmixing=fit.unmixing[q],
         mixing=fit.mixing[:, q],
-        sources=fit.sources[:, q],
+        sources=with_nan_rows(fit.sources[:, q], data.kept),
         diagonalized=fit.diagonalized[:, q, q],
     )
 
@@ -128,7 +163,7 @@ def local_covariances(
     center: bool = True,
     **where: Any,
 ) -> Array:
-    """Sum the matrices with an n x n table of weights for each kernel.
+    """Sum the matrices with a weight for each pair and kernel.
 
     Args:
         coords, X, kernels, scatter, center: as for `spbss_ext.local_covariances`.
@@ -140,23 +175,7 @@ def local_covariances(
     data = Dataset.of(coords, X, **where)
     x = data.values - data.values.mean(axis=0) if center else data.values
     chosen = kernel_objects(coords, X, kernels, **where)
-    return np.array([scatter_matrix(data.weights(kernel), x, scatter) for kernel in chosen])
-
-
-def scatter_matrix(F: Array, X: Array, scatter: str) -> Array:
-    """Return equation (2) of Bachoc and others (2020), or one of its two variants, given the
-    weights F.
-    """
-    one_of("scatter", scatter, SCATTERS)
-    n = len(X)
-    if scatter == "difference":
-        i, j = np.nonzero(F)
-        M = (F[i, j, None] * (X[i] - X[j])).T @ (X[i] - X[j]) / n
-    else:
-        M = X.T @ F @ X / n
-    if scatter == "normalized" and F.any():
-        M = M * np.sqrt(n / np.sum(F**2))
-    return (M + M.T) / 2
+    return data.scatter(chosen, x, scatter)[0]
 
 
 def joint_diagonalize(
@@ -207,7 +226,7 @@ def separate(
     W: Array,
     whitened: Array,
     kernels: Sequence[Kernel],
-    F: Sequence[Array],
+    pair_counts: Integers,
     scatter: str,
     tol: float = TOL,
     max_sweeps: int = MAX_SWEEPS,
@@ -228,7 +247,7 @@ def separate(
         mean=mean,
         diagonalized=U @ whitened @ U.T,
         kernels=tuple(kernels),
-        pair_counts=np.array([np.triu((f != 0) | (f.T != 0), 1).sum() for f in F], np.int64),
+        pair_counts=pair_counts,
         n_sweeps=solution.n_sweeps,
         converged=solution.converged,
         n_samples=len(x),
@@ -255,6 +274,8 @@ class Dataset:
     groups: Any = None
     precision: float = EPS  # the relative one with which the sites were stored
     time_precision: float = EPS
+    transform: Transform = IDENTITY  # which gave the values
+    kept: Mask | None = None  # which of the input's rows these are; None for all
 
     @classmethod
     def of(
@@ -264,38 +285,88 @@ class Dataset:
         metric: str = "euclidean",
         time: Data = None,
         groups: Data = None,
+        transform: TransformName = None,
+        nan_policy: NanPolicy = "raise",
     ) -> "Dataset":
         """Take sound arrays as they are. The package converts or refuses anything else."""
         one_of("metric", metric, METRICS)
+        one_of("nan_policy", nan_policy, NAN_POLICIES)
         given = [each for each in (coords, X, time, groups) if each is not None]
         plain = all(map(_is_plain, given)) and len({len(each) for each in given}) == 1
+        plain = plain and transform is None
         if plain and np.asarray(coords).dtype.kind in "iuf" and np.asarray(X).dtype.kind in "iuf":
             sites, values = (np.asarray(a, np.float64).reshape(len(a), -1) for a in (coords, X))
             on_earth = sites.shape[1] == 2 and (np.abs(sites) <= [360, 90]).all()
             if metric == "euclidean" or on_earth:
                 times, labels = (None if a is None else np.ravel(a) for a in (time, groups))
                 return cls(sites, values, metric, times, labels, _eps(coords), _eps(time))
-        survey = Survey.of(coords, X, metric=metric, time=time, groups=groups)
+        survey = Survey.of(
+            coords,
+            X,
+            metric=metric,
+            time=time,
+            groups=groups,
+            transform=transform,
+            nan_policy=nan_policy,
+        )
         layout = survey.layout
         times, eps = (layout.times.values, layout.times.eps) if layout.times else (None, EPS)
-        return cls(layout.coords, survey.values, metric, times, layout.groups, layout.eps, eps)
+        return cls(
+            layout.coords,
+            survey.values,
+            metric,
+            times,
+            layout.groups,
+            layout.eps,
+            eps,
+            survey.transform,
+            survey.kept,
+        )
 
-    def weights(self, kernel: Kernel) -> Array:
-        """Return the n x n matrix of f(s_i - s_j)."""
-        F = kernel.matrix.toarray() if isinstance(kernel, Weights) else self._in_space(kernel)
+    def scatter(self, kernels: Sequence[Kernel], X: Array, kind: str) -> tuple[Array, Integers]:
+        """Return equation (2) of Bachoc and others (2020), or a variant, for each kernel.
+
+        Return also how many pairs each weighs. The double sum runs over a block of rows at a time.
+        """
+        one_of("scatter", kind, SCATTERS)
+        (n, p), k = X.shape, len(kernels)
+        M, squares, counts = np.zeros((k, p, p)), np.zeros(k), np.zeros(k, np.int64)
+        step = BLOCK_PAIRS // n + 1
+        for (m, kernel), begin in itertools.product(enumerate(kernels), range(0, n, step)):
+            rows = slice(begin, begin + step)
+            F = self.weights(kernel, rows)
+            if kind == "difference":
+                i, j = np.nonzero(F)
+                M[m] += (F[i, j, None] * (X[rows][i] - X[j])).T @ (X[rows][i] - X[j]) / n
+            else:
+                M[m] += X[rows].T @ F @ X / n
+            squares[m] += np.sum(F**2)
+            back = F if isinstance(kernel, Radial) else self.weights(kernel, ALL, rows).T
+            counts[m] += np.triu((F != 0) | (back != 0), begin + 1).sum()
+        if kind == "normalized":
+            M *= np.sqrt(n / np.where(squares > 0, squares, n))[:, None, None]
+        return (M + M.swapaxes(1, 2)) / 2, counts
+
+    def weights(self, kernel: Kernel, i: slice = ALL, j: slice = ALL) -> Array:
+        """Return the matrix of f(s_i - s_j), for some rows i and j."""
+        if isinstance(kernel, Weights):
+            graph = kernel.matrix if self.kept is None else kernel.matrix[self.kept][:, self.kept]
+            F = graph[i, j].toarray()
+        else:
+            F = self._in_space(kernel, i, j)
         if isinstance(kernel, Radial) and kernel.lag is not None:
-            F = F * self._apart_in_time(kernel.lag)
-        return F if self.groups is None else F * (self.groups[:, None] == self.groups)
+            F = F * self._apart_in_time(kernel.lag, i, j)
+        return F if self.groups is None else F * (self.groups[i, None] == self.groups[j])
 
-    def _in_space(self, kernel: Kernel) -> Array:
+    def _in_space(self, kernel: Kernel, i: slice, j: slice) -> Array:
         """Evaluate a kernel. A pair within rounding error of an edge counts as lying on it."""
         from scipy.special import ndtri
 
-        lags, error = self._lags(), self._rounding_error()
+        lags, error = self._lags(i, j), self._rounding_error
         h = np.linalg.norm(lags, axis=2)
         if isinstance(kernel, Custom):
             F, inside = np.zeros_like(h), h <= kernel.support + error
-            F[inside] = np.ravel(kernel.f(lags[inside]))
+            F[inside] = np.ravel(kernel.f(lags[inside])) if inside.any() else 0
             return F
         assert isinstance(kernel, Ball | Ring | Gauss)
         if isinstance(kernel, Ring):
@@ -315,16 +386,16 @@ class Dataset:
             F *= h * np.sin(outside) <= error
         return F
 
-    def _lags(self) -> Array:
-        """Return the (n, n, d) vectors s_i - s_j.
+    def _lags(self, i: slice, j: slice) -> Array:
+        """Return the vectors s_i - s_j, along a last axis.
 
         On the sphere a lag is (east, north). It has the length of the arc, by the haversine
         formula, and the bearing that the arc has at its midpoint.
         """
         if self.metric == "euclidean":
-            return self.sites[:, None] - self.sites[None]
+            return self.sites[i, None] - self.sites[None, j]
         lon, lat = np.radians(self.sites.T)
-        a, b, gap = lat[:, None], lat[None], lon[:, None] - lon[None]
+        a, b, gap = lat[i, None], lat[None, j], lon[i, None] - lon[None, j]
         haversine = np.sin((a - b) / 2) ** 2 + np.cos(a) * np.cos(b) * np.sin(gap / 2) ** 2
         arc = 2 * MEAN_EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
         # Clairaut's relation gives sin(bearing), and the rate of climb in latitude its cosine.
@@ -334,6 +405,7 @@ class Dataset:
         bearing = np.where(over_pole, np.pi * (gap < 0), np.arctan2(east, north))
         return np.stack([arc * np.sin(bearing), arc * np.cos(bearing)], axis=2)
 
+    @cached_property
     def _rounding_error(self) -> float:
         """Bound the error of a distance. That of float32 counts only for a rounded lattice."""
         rounded = self.precision > EPS and _is_rounded_lattice(self.sites, self.precision)
@@ -342,12 +414,12 @@ class Dataset:
         size = float(np.linalg.norm(np.abs(self.sites).max(axis=0)))
         return size * (2 * self.precision if rounded else 4 * EPS)
 
-    def _apart_in_time(self, lag: Any) -> Mask:
+    def _apart_in_time(self, lag: Any, i: slice, j: slice) -> Mask:
         if (t := self.times) is None:
             raise ValueError("a kernel has a lag, so it needs time=, the time of each row")
         if isinstance(lag, np.timedelta64) and np.datetime_data(lag.dtype)[0] in "MY":
             t = t.astype("M8[M]")
-        gaps = np.maximum(t[:, None], t[None]) - np.minimum(t[:, None], t[None])
+        gaps = np.maximum(t[i, None], t[None, j]) - np.minimum(t[i, None], t[None, j])
         if t.dtype.kind != "f":
             return gaps == (lag or t[0] - t[0])
         whole = (t == np.round(t)).all() and np.abs(t).max() * self.time_precision <= 2

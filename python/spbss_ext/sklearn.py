@@ -1,14 +1,27 @@
 """Spatial blind source separation as a scikit-learn transformer."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ._base.checks import require, whole_number
-from ._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, Refine, Scatter
+from ._base.types import (
+    MAX_SWEEPS,
+    TOL,
+    Array,
+    Data,
+    Metric,
+    NanPolicy,
+    Refine,
+    Scatter,
+    TransformName,
+)
 from ._diagonalize import EXACT_LIMIT
 from ._input.arrays import as_numbers, without_hidden_cells
-from ._input.tables import column_names, is_labelled
+from ._input.sparse import is_sparse
+from ._input.tables import as_table, column_names, find_columns, is_labelled
 from ._kernels import Kernels
 from ._sbss import jd_sbss
 
@@ -22,20 +35,34 @@ __all__ = ["SBSS"]
 FLOATS = [np.float64, np.float32]
 
 
+def _columns(X: Data, positions: list[int]) -> Data:
+    """Pick columns. Those of a frame keep their names, and each its own precision."""
+    if (names := column_names(X)) is None:
+        return X[:, positions]
+    if len(set(names)) == len(names):
+        return as_table("X", X, [names[j] for j in positions])
+    return as_table("X", X).pick(positions)
+
+
 class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Transform variables to their leading spatial components.
 
-    Only `fit` needs the locations: pass ``coords=`` to it, or in a pipeline ``sbss__coords=``. With
-    metadata routing on, it requests `coords` and `time` by default, and leaves `groups` to the
-    splitter; ``set_fit_request(groups=True)`` takes those too.
+    Only `fit` needs the locations. Name their columns in X with `coord_columns`, or else pass
+    ``coords=`` to it, which in a pipeline is ``sbss__coords=``. With metadata routing on, it
+    requests `coords` and `time` by default, and leaves `groups` to the splitter;
+    ``set_fit_request(groups=True)`` takes those too.
 
-    It passes scikit-learn's estimator checks through a subclass that supplies coordinates, since
-    the checks cannot. None is excused.
+    With `coord_columns` it passes scikit-learn's estimator checks. None is excused.
 
     Args:
         n_components: how many to keep; by default all.
         kernels, pca, scatter, whitening, refine, center: as for `spbss_ext.jd_sbss`.
         metric, nan_policy, tol, max_sweeps, n_threads: likewise.
+        coord_columns: the names or numbers of the columns of X that are coordinates, and no
+            variables. `transform` takes the same columns, and `inverse_transform` omits them.
+        data_transform: the ``transform`` of `spbss_ext.jd_sbss`.
+        keep_sources: whether `result_` keeps what it has for each row of the training set: the
+            sources, the row labels and the outliers. Without them a pickle is small.
 
     Attributes:
         result_: the `~spbss_ext.SBSSResult`. Of up to 64 variables it holds all components.
@@ -56,6 +83,12 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     __metadata_request__fit = {"coords": True, "time": True, "groups": False}  # noqa: RUF012
 
+    # Pickles of earlier releases lack these.
+    coord_columns: Sequence[int | str] | None = None
+    data_transform: TransformName = None
+    keep_sources: bool = True
+    _variables: list[int] | None = None  # the columns of X that are not coordinates, if any are
+
     def __init__(
         self,
         kernels: Kernels = "auto",
@@ -71,6 +104,9 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         tol: float = TOL,
         max_sweeps: int = MAX_SWEEPS,
         n_threads: int | None = None,
+        coord_columns: Sequence[int | str] | None = None,
+        data_transform: TransformName = None,
+        keep_sources: bool = True,
     ) -> None:
         self.kernels = kernels
         self.n_components = n_components
@@ -84,11 +120,15 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self.tol = tol
         self.max_sweeps = max_sweeps
         self.n_threads = n_threads
+        self.coord_columns = coord_columns
+        self.data_transform = data_transform
+        self.keep_sources = keep_sources
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         tags.input_tags.sparse = self.pca is not None
+        tags.input_tags.positive_only = self.data_transform in ("log", "ilr")
         return tags
 
     def _validate(self, X: Data, **options: Any) -> Data:
@@ -102,6 +142,27 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         values = validate_data(self, plain, dtype=FLOATS, ensure_all_finite=finite, **options)
         return X if is_labelled(X) else values
 
+    def _coord_positions(self, X: Data) -> list[int]:
+        """Check `coord_columns`, and return where those columns stand."""
+        given, count = self.coord_columns, self.n_features_in_
+        keys = [given] if np.ndim(given) == 0 else list(given)  # type: ignore[arg-type]
+        names, positions = column_names(X) or (), []
+        for key in keys:
+            if not isinstance(key, str):
+                positions.append(
+                    whole_number("each of coord_columns", key, -count, count - 1) % count
+                )
+            elif key in names:
+                positions += find_columns("X", names, [key])
+            else:
+                raise ValueError(f"X has no column named {key!r}; name or number its coord_columns")
+        if not 0 < len(set(positions)) == len(positions) < count:
+            raise ValueError(
+                f"coord_columns={given!r} must name distinct columns and leave a variable, but X "
+                f"has {count} feature(s)"
+            )
+        return positions
+
     def fit(
         self, X: Data, y: Any = None, *, coords: Data = None, time: Data = None, groups: Data = None
     ) -> "SBSS":
@@ -110,21 +171,33 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         Args:
             X: (n, p) measurements.
             y: ignored.
-            coords, time, groups: as for `spbss_ext.jd_sbss`. `coords` is needed.
+            coords, time, groups: as for `spbss_ext.jd_sbss`. `coords` is needed, unless
+                `coord_columns` gives them.
 
         Returns:
             The transformer itself.
         """
         data = self._validate(X, ensure_min_samples=2)
-        if coords is None:
+        if (coords is None) == (self.coord_columns is None):
             raise ValueError(
-                "SBSS.fit needs the locations: call fit(X, coords=coords), or in a Pipeline "
-                "fit(X, y, sbss__coords=coords)"
+                "SBSS.fit needs the locations in just one way: set coord_columns, or call "
+                "fit(X, coords=coords), which in a Pipeline is fit(X, y, sbss__coords=coords)"
             )
+        variables = None
+        if coords is None:
+            axes = self._coord_positions(data)
+            variables = [j for j in range(self.n_features_in_) if j not in axes]
+            coords, data = _columns(data, axes), _columns(data, variables)
+            coords = coords.toarray() if is_sparse(coords) else coords
         options = self.get_params(deep=False)
-        if (self.pca or self.n_features_in_) <= EXACT_LIMIT:
+        options["transform"] = options.pop("data_transform")
+        del options["coord_columns"], options["keep_sources"]
+        if (self.pca or len(variables or range(self.n_features_in_))) <= EXACT_LIMIT:
             del options["n_components"]
         self.result_ = jd_sbss(coords, data, time=time, groups=groups, **options)
+        if not self.keep_sources:
+            self.result_ = replace(self.result_, sources=None, index=None, outliers=None)
+        self._variables = variables
         r = len(self.result_.unmixing)
         if self.n_components is not None:
             r = whole_number("n_components", self.n_components, 1, r)
@@ -142,9 +215,11 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             An (m, n_components) array.
         """
         check_is_fitted(self)
-        data = self._validate(X, reset=False)
+        data = self._validate(X, reset=False, ensure_min_samples=0)
         if column_names(data) == tuple(map(str, range(self.n_features_in_))):
             data = as_numbers("X", data)  # scikit-learn takes such a frame for an array
+        if self._variables is not None and not (self.result_.columns and column_names(data)):
+            data = _columns(data, self._variables)
         sources = self.result_.transform(data, n_threads=self.n_threads)
         return sources[:, : len(self.components_)]
 

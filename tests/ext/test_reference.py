@@ -1,5 +1,6 @@
 """The reference shares no computation with the code that it checks."""
 
+import inspect
 import sys
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
-from support import assert_close, lattice, waves
+from support import assert_close, lattice, peak_bytes, waves
 
 COORDS, X = waves(120)
 ROWS = np.arange(len(X))
@@ -22,7 +23,15 @@ CASES = {
     "trend": (COORDS, "rings:0,1,2", {"scatter": "difference", "whitening": "ball:1"}),
 }
 # The modules that may run: they check options, read kernels and hold results.
-ALLOWED = {"reference", "_kernels", "_base.checks"}
+ALLOWED = {
+    "reference",
+    "_kernels",
+    "_base.checks",
+    "_base.runtime",
+    "_result",
+    "_input.tables",
+    "_transforms",
+}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -66,3 +75,32 @@ def test_other_input_goes_through_the_door():
         sb.reference.jd_sbss(COORDS, np.where(X[0, 0] == X, np.nan, X), "ball:1")
     with pytest.raises(ValueError, match="pass coords.T"):
         sb.reference.jd_sbss(COORDS.T, X, "ball:1")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_blocks_of_rows_give_the_same_sums(case, monkeypatch):
+    coords, kernels, options = CASES[case]
+    monkeypatch.setattr(sb.reference, "BLOCK_PAIRS", 6 * len(X))
+    found, fit = (each.jd_sbss(coords, X, kernels, **options) for each in (sb.reference, sb))
+    assert_close(found.diagonalized, fit.diagonalized, 1e-7)
+    assert list(found.pair_counts) == list(fit.pair_counts)
+
+
+def test_the_memory_does_not_grow_with_the_square_of_the_rows():
+    coords, rows = waves(2500)
+    assert peak_bytes(lambda: sb.reference.jd_sbss(coords, rows, "ball:2", pca=2)) < 2500**2 * 4
+
+
+@pytest.mark.parametrize("transform", [None, "log", "ilr", "normal_scores"])
+def test_it_takes_every_keyword_of_the_core(transform):
+    parameters = inspect.signature(sb.jd_sbss).parameters.values()
+    options = {each.name: each.default for each in parameters if each.kind == each.KEYWORD_ONLY}
+    options |= {"transform": transform, "nan_policy": "omit"}
+    parts, kernels = np.exp(X / 5), ["ball:1", sb.Weights(np.eye(120, k=1))]
+    parts[3, 1] = np.nan
+    found, fit = (each.jd_sbss(COORDS, parts, kernels, **options) for each in (sb.reference, sb))
+    for name in ("sources", "unmixing", "mixing"):
+        assert_close(getattr(found, name), getattr(fit, name), 1e-7)
+    assert_close(found.transform(parts), fit.sources, 1e-7)
+    with pytest.raises(ValueError, match=r"reference\.refine"):
+        sb.reference.jd_sbss(COORDS, X, refine=True)

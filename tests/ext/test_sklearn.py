@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from sklearn.compose import make_column_transformer
+from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GroupKFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -18,18 +20,44 @@ FRAME = pd.DataFrame(X, columns=["Cu", "Ni", "Zn"], index=np.arange(400) * 2 + 7
 FIT = sb.jd_sbss(COORDS, FRAME)
 
 
-class OnALine(SBSS):
-    """The generic checks cannot pass coords, so this puts the rows on a line."""
-
-    def fit(self, X, y=None):
-        n = X.shape[0] if hasattr(X, "shape") else len(np.asarray(X))
-        return super().fit(X, y, coords=np.arange(n))
-
-
-@pytest.mark.filterwarnings("ignore::spbss_ext.RankWarning")
-@parametrize_with_checks([OnALine()])
+@pytest.mark.filterwarnings("ignore::spbss_ext.SBSSWarning")
+@parametrize_with_checks([SBSS(coord_columns=[0])])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+def test_coordinates_may_be_columns_of_the_data():
+    table = FRAME.assign(x=COORDS[:, 0], y=COORDS[:, 1])[["x", "Cu", "Ni", "y", "Zn"]]
+    for given, columns in ((table, ["x", "y"]), (table, [0, -2]), (table.to_numpy(), (0, 3))):
+        model = SBSS(coord_columns=columns).fit(given)
+        assert_close(model.transform(given), FIT.sources)
+        assert_close(model.inverse_transform(FIT.sources), X)
+        assert model.transform(given[:0]).shape == (0, 3)
+    columns = make_column_transformer((SBSS(coord_columns=["x", "y"]), list(table)))
+    assert_close(columns.fit_transform(table.assign(rock="gneiss")), FIT.sources)
+    steps = {"sbss": [PCA(2), SBSS(n_components=3, coord_columns=["x", "y"])]}
+    search = GridSearchCV(make_pipeline(SBSS(), LinearRegression()), steps, error_score="raise")
+    assert search.fit(table, X @ [1, 2, 3]).best_index_ == 1
+    for wrong in (["x", "east"], [0, 0], [9], [], list(table)):
+        with pytest.raises(ValueError, match="coord_columns"):
+            SBSS(coord_columns=wrong).fit(table)
+    with pytest.raises(ValueError, match="just one way"):
+        SBSS(coord_columns=["x", "y"]).fit(table, coords=COORDS)
+
+
+def test_the_transforms_are_within_reach():
+    parts = np.exp(FRAME / 5)
+    model = SBSS(data_transform="ilr").fit(parts, coords=COORDS)
+    assert_close(model.transform(parts), sb.jd_sbss(COORDS, parts, transform="ilr").sources)
+
+
+def test_a_pickle_need_not_hold_the_training_set():
+    coords, rows = waves(30_000, 10)
+    frame = pd.DataFrame(rows, index=[f"site {i}" for i in range(len(rows))]).add_prefix("v")
+    model = SBSS(keep_sources=False).fit(frame, coords=coords)
+    stored = pickle.dumps(model)
+    assert len(stored) < 20_000
+    assert_close(pickle.loads(stored).transform(frame), sb.jd_sbss(coords, rows).sources)
 
 
 def test_pipelines():

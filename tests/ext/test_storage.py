@@ -239,3 +239,19 @@ def test_bad_files(tmp_path):
     np.savez(path, **arrays | {"format_version": 99})
     with pytest.raises(ValueError, match="version 99.*upgrade"):
         sb.load(path)
+
+
+def test_open_binary_files_will_do(tmp_path):
+    coords, X = waves(80)
+    for model in (sb.jd_sbss(coords, X), sb.fit_field(coords, X)):
+        with (tmp_path / "model").open("wb") as file:
+            model.save(file)
+        with (tmp_path / "model").open("rb") as file:
+            assert repr(sb.load(file)) == repr(sb.load(tmp_path / "model")) == repr(model)
+            assert not file.closed
+    with pytest.raises(TypeError, match="mode 'wb'"):
+        model.save(io.StringIO())
+    with pytest.raises(TypeError, match="mode 'rb'"):
+        sb.load(io.StringIO())
+    with pytest.raises(ValueError, match="the open file is not a spbss_ext model"):
+        sb.load(io.BytesIO(b"PK"))

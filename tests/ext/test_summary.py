@@ -1,5 +1,6 @@
 """What the summaries say that a component is."""
 
+import json
 import pickle
 from dataclasses import replace
 
@@ -59,3 +60,13 @@ def test_an_old_model_without_sources_does_not_claim_to_know_the_correlations():
     fit = sb.jd_sbss(COORDS, FIELDS @ [[1, 2], [3, 1]], refine="gaussian")
     assert replace(fit, _covariance=None).summary() == fit.summary()
     assert "not known" in replace(fit, _covariance=None, sources=None).summary()
+
+
+def test_the_dictionary_is_plain_json_and_both_name_the_transform():
+    coords, X = waves()
+    options = {"transform": "log", "refine": True, "scatter": "difference", "whitening": "ball:1"}
+    fit = sb.jd_sbss(coords, np.exp(X), "ball:2", **options)
+    facts = fit.to_dict()
+    assert json.loads(json.dumps(facts, allow_nan=False)) == facts
+    assert facts | options | {"whitening": repr(sb.Ball(1)), "n_samples": 400} == facts
+    assert "transform='log'" in fit.summary() and "transform" not in sb.jd_sbss(coords, X).summary()

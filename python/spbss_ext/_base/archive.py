@@ -5,11 +5,13 @@ Nothing in it is pickled, so loading a file runs no code. This module knows only
 """
 
 import dataclasses
+import io
 import itertools
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,11 +27,20 @@ VERSION = 6
 MAX_INFLATED_BYTES = 2**26
 MAX_INFLATION = 100
 
+ModelFile = FilePath | IO[bytes]
+
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError),
     *(EOFError, OSError),
 )
+
+
+def _check_binary(file: IO[bytes], mode: str) -> None:
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write" if "w" in mode else "read"):
+        raise TypeError(
+            f"path must be a file's name, or a file opened with mode {mode!r}, not {file!r}"
+        )
 
 
 def attributes(result: Any) -> dict[str, Any]:
@@ -58,14 +69,22 @@ class Writer:
         for part in _SPARSE_PARTS:
             self.put(f"{key}_{part}", getattr(matrix, part))
 
-    def save(self, path: FilePath) -> None:
+    def _write(self, file: IO[bytes]) -> None:
         import json
+
+        np.savez(file, format_version=VERSION, header=json.dumps(self.header), **self.arrays)
+
+    def save(self, path: ModelFile) -> None:
         import zipfile
 
-        header = json.dumps(self.header)
+        if not isinstance(path, str | os.PathLike):
+            _check_binary(path, "wb")
+            self._write(whole := io.BytesIO())  # the file may be one that cannot seek
+            path.write(whole.getbuffer())
+            return
         with Outputs() as outputs, outputs.drafting(path) as draft:
             with draft.open("wb") as file:
-                np.savez(file, format_version=VERSION, header=header, **self.arrays)
+                self._write(file)
             if not is_stream(draft):
                 try:
                     with zipfile.ZipFile(draft) as archive:
@@ -131,12 +150,16 @@ class Reader:
 
 
 @contextmanager
-def reading(path: FilePath) -> Iterator[Reader]:
+def reading(path: ModelFile) -> Iterator[Reader]:
     """Open a model file. Whatever goes wrong while it is unpacked is reported as damage."""
     import zipfile
     import zlib
 
-    with open(path, "rb") as file:
+    given = None
+    if not isinstance(path, str | bytes | os.PathLike):
+        _check_binary(path, "rb")
+        given, path = io.BytesIO(path.read()), str(getattr(path, "name", "the open file"))
+    with given or open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
                 raise ValueError("it is not an .npz archive")

@@ -215,7 +215,9 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
     # The scale that an xarray variable may declare gives it more digits.
     single = (eps == FLOAT32_EPS).all() and not is_xarray(frame)
     columns = [
-        as_floats(f"column {names[j]!r} of {name}", each.to_numpy() if hasattr(each, "iloc") else each)
+        as_floats(
+            f"column {names[j]!r} of {name}", each.to_numpy() if hasattr(each, "iloc") else each
+        )
         for j, each in zip(positions, series, strict=True)
     ]
     cells = np.empty((*shape, len(columns)), np.float32 if single else np.float64)

@@ -34,12 +34,22 @@ def as_variables(
         data = as_numbers(name, data)[find_columns(name, _texts(row_labels(data)), columns)]
     is_cube = is_xarray(data) and len(data.sizes) > 2
     if isinstance(data, Table) or (column_names(data) is not None and not is_cube):
+        if (empty := _without_rows(name, data, columns)) is not None:
+            return empty, empty.shape
         table = as_table(name, data, columns)
         return table, table.shape
     values = np.atleast_1d(as_floats(name, data))
     rows = values.reshape(-1, values.shape[-1]) if values.shape[-1] else np.empty((0, 0))
     named = tuple(columns) if columns is not None and len(columns) == rows.shape[1] else None
     return Table(name, rows, precision_of(data), named, screened=False), values.shape
+
+
+def _without_rows(name: str, data: Data, columns: Sequence[str] | None) -> Table | None:
+    """Return the table of a frame that has columns but no rows, which no estimator takes."""
+    if isinstance(data, Table) or len(data) or not (names := column_names(data)):
+        return None
+    count = len(names if columns is None else find_columns(name, names, columns))
+    return Table(name, np.empty((0, count)))
 
 
 def _texts(labels: Data) -> list[str]:

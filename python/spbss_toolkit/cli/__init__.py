@@ -14,11 +14,17 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from spbss_ext._base.warnings import SBSSWarning
 
-from . import demo, fit, predict, transform
+from . import bench, demo, fit, predict, transform
 from .arguments import parse
 from .messages import WarningLog, say, with_flags
 
-COMMANDS = {"demo": demo.run, "fit": fit.run, "transform": transform.run, "predict": predict.run}
+COMMANDS = {
+    "demo": demo.run,
+    "fit": fit.run,
+    "transform": transform.run,
+    "predict": predict.run,
+    "bench": bench.run,
+}
 NOT_GEOREFERENCED = "Dataset has no geotransform|The given matrix is equal to Affine.identity"
 
 

@@ -214,6 +214,28 @@ def _add_prediction_options(command: argparse.ArgumentParser) -> None:
     add("--fold-column", metavar="NAME", help="the same, holding out whole drillholes or batches")
 
 
+def _add_bench_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--sites",
+        type=int,
+        nargs="+",
+        default=[1000, 5000, 100_000],
+        metavar="N",
+        help="the sizes of the simulated surveys (default: 1000 5000 100000)",
+    )
+    add("--variables", type=int, default=10, metavar="P", help="how many each has (default: 10)")
+    add(
+        "--kernels",
+        nargs="+",
+        default=["rings:0,1.5,3,4.5,6"],
+        metavar="SPEC",
+        help="as for fit, with one site to a unit of area (default: rings:0,1.5,3,4.5,6)",
+    )
+    add("--n-threads", type=int, metavar="N", help="for the core (default: all)")
+    add("--json", action="store_true", help="print the outcome as one JSON object")
+
+
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """Return the options of a command line.
 
@@ -265,6 +287,12 @@ def _parser() -> argparse.ArgumentParser:
         help="do not refit halves of the data to find out which components can be trusted",
     )
     sub.add_argument("--random-state", type=int, default=0, metavar="N", help="the seed of both")
+    sub.add_argument(
+        "--align",
+        type=Path,
+        metavar="MODEL",
+        help="give the components the numbers and signs that they have in an earlier model.npz",
+    )
     sub.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
 
     sub = command(
@@ -293,4 +321,11 @@ def _parser() -> argparse.ArgumentParser:
     _add_fitting_options(sub)
     sub.set_defaults(time=None, groups=None, noise_test="asymptotic")
     _add_prediction_options(sub)
+
+    sub = command(
+        "bench",
+        "time the core beside the NumPy reference and a sparse SciPy version, and compare answers",
+        "spbss bench --sites 10000 1000000 --variables 10",
+    )
+    _add_bench_options(sub)
     return top

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, parse_kernels
-from spbss_ext._result import SBSSResult
+from spbss_ext._result import SBSSResult, load
 from spbss_ext._sample import Sample
 from spbss_ext._sbss import jd_sbss
+from spbss_ext._summary import describe_alignment
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import transform_fields
 
@@ -99,6 +102,21 @@ def estimate(args: Namespace, data: SampleTable) -> SBSSResult:
     else:
         fit = jd_sbss(data.coords, data.X, kernels_of(args), **options)
     return replace(fit, **transform_fields(fit._transform.with_zeros(data.zeros)))
+
+
+def load_separation(path: Path) -> SBSSResult:
+    """Read a saved fit, or that of a saved field model."""
+    model = load(path)
+    return model if isinstance(model, SBSSResult) else model.separation
+
+
+def align(fit: SBSSResult, previous: SBSSResult | None, X: Table | Cube) -> SBSSResult:
+    """Apply --align, and say which components have changed."""
+    if previous is None:
+        return fit
+    fit = fit.align(previous, X)
+    say(describe_alignment(fit))
+    return fit
 
 
 def announce_outliers(fit: SBSSResult, noun: str) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import require, whole_number
 
+from ..alignment import check_alignable
 from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
 from ..io.geotiff import GeoTiff
@@ -17,12 +18,14 @@ from ..io.tables import write_table
 from ..stability.agreement import STABLE
 from ..stability.assessment import verdict
 from .estimation import (
+    align,
     announce_outliers,
     assess,
     check_options,
     count_survey_signals,
     estimate,
     fit_scene,
+    load_separation,
     survey_for_noise_test,
 )
 from .findings import FitOutcome, links_of, try_factors
@@ -51,10 +54,14 @@ def run(args: Namespace, log: WarningLog) -> None:
     )
     for name in (*own, *COMMON_FILES):
         outputs.check(args.out / name, create=True)
+    previous = args.align and load_separation(args.align)
+    if previous:
+        check_alignable(previous, args.n_components or args.pca)
     writers: Writers
     if is_scene:
         with read_scene(args, args.columns, args.exclude or ()) as scene:
             fit, n_signals = fit_scene(args, scene.cube)
+            fit = align(fit, previous, scene.cube)
             held = assess(args, fit, scene.cube)
         outcome = FitOutcome(fit, scene, n_signals, held, log.texts)
         tiff = GeoTiff(scene.cube.shape[:2], fit.component_names, scene.location)
@@ -65,7 +72,7 @@ def run(args: Namespace, log: WarningLog) -> None:
     else:
         data = SampleTable.of(args)
         log.identify = data.identify
-        fit = estimate(args, data)
+        fit = align(estimate(args, data), previous, data.X)
         announce_outliers(fit, "rows")
         survey = survey_for_noise_test(args, fit, data)
         point_out_copies(survey, "they weigh twice in the fit, so drop them")
@@ -116,18 +123,9 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers, outputs: Out
         finding = verdict(held) if held else f"{len(fit.unmixing)} components"
         say(f"{finding}; open {args.out / 'report.html'}")
         return
-    facts = {
-        "n_samples": fit.n_samples,
-        "n_components": len(fit.unmixing),
+    facts = fit.to_dict() | {
         "n_signals": outcome.n_signals,
         "stability": held and {"scores": held.scores.tolist(), "subspaces": held.subspaces},
-        "n_outliers": None if fit.outliers is None else int(fit.outliers.sum()),
-        "columns": fit.variable_names,
-        "method": fit.method,
-        "kernels": list(map(repr, fit.kernels)),
-        "pair_counts": fit.pair_counts.tolist(),
-        "pseudo_eigenvalues": fit.pseudo_eigenvalues.tolist(),
-        "converged": fit.converged,
         "warnings": outcome.warnings,
         "files": [str(args.out / name) for name in names],
     }

@@ -14,7 +14,7 @@ from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import as_coords, has_points
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._input.tables import Table, as_table
-from spbss_ext._result import SBSSResult, load
+from spbss_ext._result import SBSSResult
 
 from ..grid.cubes import Tile
 from ..grid.raster import Raster
@@ -22,8 +22,8 @@ from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_raster
 from ..io.geotiff import GeoTiff
 from ..io.tables import check_writable, write_table
-from ..prediction.field import FieldModel
 from .denoising import Denoiser
+from .estimation import load_separation
 from .messages import WarningLog, say
 from .output import with_results
 from .reading import coordinate_frame, fields, outputs_of, read_samples, read_scene
@@ -62,9 +62,7 @@ def run(args: Namespace, log: WarningLog) -> None:
     outputs_of(args).check(args.out)
     if not (is_scene := is_raster(args.file)):
         check_writable(args.out)
-    model = load(args.model)
-    fit = model.separation if isinstance(model, FieldModel) else model
-    model_transform = ModelTransform.of(args, fit)
+    model_transform = ModelTransform.of(args, load_separation(args.model))
     if is_scene:
         transform_scene(args, model_transform)
     else:

@@ -8,8 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spbss_ext._base.archive import Reader, Writer, attributes
-from spbss_ext._base.atomic import FilePath
+from spbss_ext._base.archive import ModelFile, Reader, Writer, attributes
 from spbss_ext._base.checks import number, one_of, probability, whole_number
 from spbss_ext._base.pickling import PlainParts
 from spbss_ext._base.runtime import Runtime
@@ -432,11 +431,11 @@ class FieldModel(PlainParts):
             )
         return numbers[kept]
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: ModelFile) -> None:
         """Write the model, with the samples that prediction needs, for `load`.
 
         Args:
-            path: the file, which gets no suffix added.
+            path: the file, which gets no suffix added, or one that is open for writing bytes.
         """
         archive = Writer()
         pack_field(attributes(self), archive)

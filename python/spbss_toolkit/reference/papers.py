@@ -16,7 +16,6 @@ from spbss_ext.reference import (
     inverse_root,
     jd_sbss,
     kernel_objects,
-    scatter_matrix,
     separate,
 )
 
@@ -55,9 +54,8 @@ def robust_sbss(
     winsor = np.minimum(1, np.sort(norms, axis=0)[(n + p + 1) // 2 - 1] / norms)
     y = y * {"sign": 1 / norms, "winsor": winsor, "qwinsor": winsor**2}[radial]
     chosen = kernel_objects(coords, X, kernels, **where)
-    F = [data.weights(kernel) for kernel in chosen]
-    matrices = np.array([scatter_matrix(f, y, "normalized") for f in F])
-    return separate(x, mean, W, matrices, chosen, F, "normalized", method="robust_sbss")
+    matrices, counts = data.scatter(chosen, y, "normalized")
+    return separate(x, mean, W, matrices, chosen, counts, "normalized", method="robust_sbss")
 
 
 @public("spbss_ext.reference")
@@ -77,7 +75,7 @@ def nonstationary_sbss(
     labels = np.asarray(blocks) if len(blocks) == len(x) else grid_cells(sites, list(blocks))
     members, mean = [labels == label for label in np.unique(labels)], x.mean(axis=0)
     chosen = kernel_objects(coords, X, kernels) if variant == "sjd" else ()
-    F = [replace(data, groups=labels).weights(kernel) for kernel in chosen]
+    within = replace(data, groups=labels)
     matrices: list[Any]
     if variant == "sd":
         W = inverse_root(np.cov(x[members[0]].T))
@@ -87,11 +85,13 @@ def nonstationary_sbss(
         for rows in members:
             y = (x[rows] - mean) @ W
             matrices.append(y.T @ y / (len(y) - 1))
-            matrices += [
-                scatter_matrix(f[rows][:, rows], y - y.mean(axis=0), "covariance") for f in F
-            ]
+            y = y - y.mean(axis=0)
+            for kernel in chosen:
+                M = y.T @ within.weights(kernel)[rows][:, rows] @ y / len(y)
+                matrices.append((M + M.T) / 2)
+    counts = within.scatter(chosen, x, "covariance")[1]
     return separate(
-        x, mean, W, np.array(matrices), chosen, F, "covariance", method="nonstationary_sbss"
+        x, mean, W, np.array(matrices), chosen, counts, "covariance", method="nonstationary_sbss"
     )
 
 

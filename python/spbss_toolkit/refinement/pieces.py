@@ -18,22 +18,27 @@ from .filters import PATCH_SITES
 from .levels import BLOCK_ROWS, Blocks, Level, Pyramid
 from .outliers import Neighbors, can_adapt, far_from
 
-LEVEL_ENTRIES = 2**19
+PIECE_ENTRIES = 2**19
+LEVEL_SHARE, MAX_LEVEL_PIECES = (
+    1 / 16,
+    4,
+)  # a level may hold that share of the rows, up to that size
 WINDOW_BLOCKS = 256
 
 
-def level_rows(p: int) -> int:
-    """Return about how many rows of p variables a level may hold."""
-    return max(PATCH_SITES, LEVEL_ENTRIES // p)
+def piece_rows(p: int) -> int:
+    """Return about how many rows of p variables a piece holds. A level may hold at least as many."""
+    return max(PATCH_SITES, PIECE_ENTRIES // p)
 
 
 def pyramid_of_pieces(sample: Piecewise, adaptive: bool) -> Pyramid:
     """Read the sample once. Unless `adaptive`, every row is taken as it is."""
-    limit, threads = level_rows(sample.preview.shape[1]), sample.runtime.threads
+    size, threads = piece_rows(sample.preview.shape[1]), sample.runtime.threads
+    limit = min(max(size, LEVEL_SHARE * sample.n), MAX_LEVEL_PIECES * size)
     share = min(1.0, limit / sample.n) if adaptive else 1.0
     count = 1 + math.ceil(math.log(1 / share, BLOCK_ROWS))
     shares = [share * BLOCK_ROWS**depth for depth in range(count - 1)]
-    outliers, keys, *parts = sample.over_pieces(partial(_condense, shares, adaptive), limit)
+    outliers, keys, *parts = sample.over_pieces(partial(_condense, shares, adaptive), size)
     levels = [
         Level.at(np.concatenate(points), np.concatenate(values), depth, threads)
         for depth, (points, values) in enumerate(parts)

@@ -10,7 +10,12 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
+from spbss_ext._base.runtime import Runtime
+from spbss_ext._input.observations import GapPolicy
+from spbss_toolkit.grid.cubes import Cube
+from spbss_toolkit.grid.raster import Raster
 from spbss_toolkit.refinement.outliers import Neighbors
+from spbss_toolkit.refinement.pieces import pyramid_of_pieces
 from support import assert_close, lattice
 from toolkit.refinement.fields import MIXING, MODELS, mixing_of, with_noise
 
@@ -20,7 +25,7 @@ HOT = np.arange(3, 150, 7), np.arange(5, 152, 7)
 
 @pytest.fixture(autouse=True)
 def small_levels(monkeypatch):
-    monkeypatch.setattr("spbss_toolkit.refinement.pieces.level_rows", lambda p: 5000)
+    monkeypatch.setattr("spbss_toolkit.refinement.pieces.piece_rows", lambda p: 5000)
 
 
 @cache
@@ -125,6 +130,14 @@ def test_the_neighbours_of_pixels_are_their_nearest(steps, share):
     )
     one_by_one = Neighbors(points, found.nearest, found.reach, searched.regular)
     assert_close(found.smooth_weights(1, 1), one_by_one.smooth_weights(1, 1), 1e-6)
+
+
+@pytest.mark.parametrize(("size", "expected"), [(1000, 24_000 / 16), (250, 4 * 250)])
+def test_a_level_holds_a_share_of_the_rows_up_to_a_limit(size, expected, monkeypatch):
+    monkeypatch.setattr("spbss_toolkit.refinement.pieces.piece_rows", lambda p: size)
+    monkeypatch.setattr("spbss_toolkit.refinement.pieces.WINDOW_BLOCKS", 4)
+    raster = Raster(Cube.of(scene()[0]), Runtime(1), gaps=GapPolicy("raise"))
+    assert pyramid_of_pieces(raster, adaptive=True).levels[0].n == pytest.approx(expected, 0.1)
 
 
 def test_the_memory_does_not_grow_with_the_raster():

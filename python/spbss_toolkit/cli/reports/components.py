@@ -11,6 +11,7 @@ from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array
 from spbss_ext._result import SBSSResult
 from spbss_ext._summary import (
+    describe_alignment,
     describe_inseparable,
     strongest_loadings,
     traits_of,
@@ -105,6 +106,7 @@ def _opening(outcome: FitOutcome, test: str) -> str:
         _overview(fit, held, links, range(len(names))),
         paragraph(key),
         paragraph(describe_inseparable(fit)),
+        paragraph(describe_alignment(fit)),
     ]
     if close:
         caution = (
@@ -166,8 +168,9 @@ def _worth_reading(outcome: FitOutcome) -> tuple[list[int], str]:
         best = sorted(np.argsort(-held.scores, kind="stable")[:N_LEADS].tolist())
         return best, "No component is stable. These come nearest, and are only leads."
     # With one kernel, a signal whose eigenvalue is negative comes after the noise.
-    in_order = fit.scatter == "difference" or fit.method == FACTOR_METHOD
-    ranks = np.arange(len(fit.unmixing)) if in_order else np.argsort(-fit.pseudo_eigenvalues)
+    ranks = np.argsort(fit.pseudo_eigenvalues * (1 if fit.scatter == "difference" else -1))
+    if fit.method == FACTOR_METHOD:
+        ranks = np.arange(len(fit.unmixing))
     count = min(outcome.n_signals or N_LEADS, MAX_LARGE)
     return sorted(ranks[:count].tolist()), "These are the leading components."
 
