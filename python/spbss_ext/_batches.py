@@ -55,11 +55,13 @@ class BatchCheck:
     def warn_if_far(self, fit: "SBSSResult", values: Array, sources: Array) -> None:
         """Judge some rows by their values, on the scale of the fit, and their sources."""
         rows: slice | Integers = slice(None, None, len(sources) // SAMPLE_ROWS + 1)
-        if math.isnan(core.extremes(sampled := sources[rows].copy())[0]):
+        given = sources[rows].dot(self.of_sources)
+        if _all_near(given) and not self.reduced:
+            return
+        if math.isnan(core.extremes(given)[0]):
             complete = np.flatnonzero(~np.isnan(sources[:, 0]))
             rows = complete[:: len(complete) // SAMPLE_ROWS + 1]
-            sampled = sources[rows]
-        given = sampled.dot(self.of_sources)
+            given = sources[rows].dot(self.of_sources)
         if len(given) < MIN_ROWS or not (self.reduced or _may_be_far(given)):
             return
         alone = (values[rows] - fit.mean) * self.of_values
@@ -74,9 +76,17 @@ class BatchCheck:
                 return _warn(fit.variable_names, first, second, size)
 
 
+def _all_near(distances: Array) -> bool:
+    """Settle most batches at a cost that a small one does not notice."""
+    low, high = core.extremes(distances)
+    return low >= -FAR and high <= FAR
+
+
 def _may_be_far(distances: Array) -> bool:
     """A far median takes a far cell in half the rows, which a count as a rule disproves."""
-    return bool(2 * np.count_nonzero(np.abs(distances) > FAR) >= len(distances))
+    return not _all_near(distances) and bool(
+        2 * np.count_nonzero(np.abs(distances) > FAR) >= len(distances)
+    )
 
 
 def _farthest(distances: Array) -> int | None:
