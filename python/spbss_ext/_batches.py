@@ -50,7 +50,7 @@ class BatchCheck:
         scores = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ fit.unmixing
         lengths = np.sqrt(np.maximum(np.einsum("sj,sj->j", fit.unmixing, scores), 0))
         spread = np.nan_to_num(variable_std(fit.mixing, covariance, fit._spread))
-        return cls(scores * _reciprocal(lengths), _reciprocal(spread), fit._spread is not None)
+        return cls(scores * _reciprocal(lengths), _reciprocal(spread), fit._is_reduced)
 
     def warn_if_far(self, fit: "SBSSResult", values: Array, sources: Array) -> None:
         """Judge some rows by their values, on the scale of the fit, and their sources."""

@@ -131,6 +131,11 @@ class SBSSResult(PlainParts):
         return self.composition or self._marginals or IDENTITY
 
     @property
+    def _is_reduced(self) -> bool:
+        """Whether the sources leave some of the variables' variation out."""
+        return self._spread is not None
+
+    @property
     def loadings(self) -> Array:
         """The (p, r) correlations of the variables, after any transform, with the components.
 

@@ -140,7 +140,7 @@ def undistorted_loadings(fit: "SBSSResult") -> Array | None:
 
     One gross error can make every component follow its variable, though it had no part in the fit.
     """
-    cut_short = fit.refined and fit._spread is not None  # whose mixing does not give the loadings
+    cut_short = fit.refined and fit._is_reduced  # whose mixing does not give the loadings
     if fit.outliers is None or not fit.outliers.any() or fit._covariance is None or cut_short:
         return None
     loadings = loadings_under(fit, fit._covariance)

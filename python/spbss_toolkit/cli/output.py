@@ -25,7 +25,7 @@ from ..io.formats import is_geotiff
 from ..io.geotiff import GeoTiff
 from ..io.location import Location
 from ..io.tables import write_parts
-from ..prediction.prediction import Prediction
+from ..prediction.distribution import Prediction
 from .targets import Targets
 
 if TYPE_CHECKING:

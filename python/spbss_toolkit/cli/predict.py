@@ -18,8 +18,8 @@ from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._sites import embed
 
-from ..fields.kriging import check_cokriging
-from ..fields.lines import line_labels
+from ..fields.cokriging import check_cokriging
+from ..fields.lines import enough_lines, find_lines
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.repeats import originals
@@ -27,9 +27,9 @@ from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_located
 from ..io.geotiff import MAX_GEOTIFF_BANDS
 from ..io.tables import check_writable
-from ..prediction.estimation import Recipe, separate_again
+from ..prediction.builder import Recipe, separate_again
 from ..prediction.field import FieldModel
-from ..prediction.fitting import build_field, fit_field
+from ..prediction.fit_field import build_field, fit_field
 from .estimation import (
     announce_outliers,
     check_options,
@@ -198,7 +198,7 @@ def _scores(
     method, groups, held = args.cross_validate or "random", data.folds, "samples"
     if args.fold_column:
         held = "whole groups of samples"
-    elif (groups := line_labels(embed(field.coords, args.metric))) is not None:
+    elif (groups := enough_lines(find_lines(embed(field.coords, args.metric), 1))) is not None:
         held = "whole holes or lines, found from the coordinates,"
     known = args.known and [find_column(name, data.X.columns or ()) for name in args.known]
     options = options | {

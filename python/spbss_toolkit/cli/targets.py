@@ -29,7 +29,7 @@ from spbss_ext._input.coords import (
 from spbss_ext._input.tables import Table
 from spbss_ext._sites import embed, from_chord
 
-from ..fields.lines import lie_along_lines
+from ..fields.lines import find_lines
 from ..fields.neighbors import spatial_order
 from ..fields.repeats import originals
 from ..io.cells import find_column
@@ -198,7 +198,7 @@ def warn_of_far_nodes(
     """
     points = embed(coords, metric)
     points = spaced = points[sorted_unique(originals(points))]
-    if lie_along_lines(points, threads):
+    if find_lines(points, threads) is not None:
         spaced = points[spatial_order(points, threads)[:: len(points) // LINE_SITES + 1]]
     some_sites = spaced[:: len(spaced) // 5000 + 1]
     fourth = core.NearestSites(spaced).nearest(some_sites, min(5, len(spaced)), threads)[1][:, -1]

@@ -42,7 +42,7 @@ class ModelTransform:
         """Check --keep and --denoise against a fit."""
         r = len(fit.unmixing)
         keep = r if args.keep is None else whole_number("--keep", args.keep, 1, r)
-        if args.denoise and keep == r and fit._spread is None:
+        if args.denoise and keep == r and not fit._is_reduced:
             raise ValueError(
                 f"all {r} components give the variables back as they were; say with --keep how "
                 "many to denoise from"

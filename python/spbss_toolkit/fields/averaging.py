@@ -19,14 +19,13 @@ import numpy as np
 
 from spbss_ext._base.types import Array
 from spbss_ext._sites import Sites
-from spbss_ext._survey import Survey
 
 from .covariances import covariance_matrix
-from .fitting import fit_models
 from .likelihood import N_ISOTROPIC, model_at, parameter_bounds
-from .lines import line_labels
+from .lines import enough_lines
 from .matern import Matern
-from .repeats import without_copies
+from .model_fitter import fit_models
+from .samples import Samples
 
 MAX_AVERAGED_SITES = 200  # beyond, it gains nothing on real surveys
 N_CANDIDATES = 384
@@ -42,22 +41,15 @@ LOG_NUGGET_MEAN, LOG_NUGGET_STD = -2.0, 2.0  # of its ratio to the partial sill
 STRETCH_STD = 0.5  # of each parameter of anisotropy, in the half of the candidates that have it
 
 
-def predictive_models(
-    survey: Survey, anisotropy: bool = True, design: Array | None = None
-) -> tuple[Matern, ...]:
-    """Return a model to krige each column with. Its mean is linear in any `design` columns."""
-    q = survey.values.shape[1]
-    distinct = without_copies(
-        survey if design is None else survey.with_values(np.c_[survey.values, design])
-    )
-    sites, models = distinct.layout, {}
+def predictive_models(samples: Samples, anisotropy: bool = True) -> tuple[Matern, ...]:
+    """Return a model to krige each column with."""
+    distinct, q, models = samples.without_copies(), samples.values.shape[1], {}
     # Many lines have a test of their own, since the likelihood misjudges their anisotropy.
-    if distinct.n <= MAX_AVERAGED_SITES and line_labels(sites.points) is None:
-        values, regressors = distinct.values[:, :q], distinct.values[:, q:]
-        models = _averaged(sites, values, regressors, anisotropy)
+    if distinct.survey.n <= MAX_AVERAGED_SITES and enough_lines(samples.lines) is None:
+        models = _averaged(distinct.survey.layout, distinct.values, distinct.design, anisotropy)
     if others := [j for j in range(q) if j not in models]:
-        rest = survey.with_values(np.take(survey.values, others, 1)) if models else survey
-        models |= dict(zip(others, fit_models(rest, anisotropy, design), strict=True))
+        rest = samples.with_values(np.take(samples.values, others, 1)) if models else samples
+        models |= dict(zip(others, fit_models(rest, anisotropy), strict=True))
     return tuple(models[j] for j in range(q))
 
 

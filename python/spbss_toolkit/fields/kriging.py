@@ -1,4 +1,4 @@
-"""Ordinary kriging, cokriging and inverse-distance weighting.
+"""Ordinary kriging and inverse-distance weighting of independent fields.
 
 Ordinary kriging predicts a field with an unknown constant mean as w'z, from its samples z. The
 weights w minimise the variance of the error among those that sum to 1 (Cressie, 1993, Statistics
@@ -13,18 +13,16 @@ for Spatial Data, section 3.2). They solve the kriging system
 
 The kriging variance is C(0) - w'c + mu. The core solves one such system for each moving
 neighbourhood. With a global neighbourhood, K is factorised once, here.
-
-Independent fields that are all known at the same sites can be kriged one by one. A gap in a
-variable leaves every source unknown at that site, so variables with gaps need cokriging.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.checks import MAX_MATRIX_ENTRIES, listing, number, whole_number
+from spbss_ext._base.checks import listing, number, whole_number
 from spbss_ext._base.types import Array, Data, Ids, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import as_targets
@@ -33,66 +31,93 @@ from spbss_ext._survey import Survey
 
 from . import neighbors
 from .covariances import STEP_OPERATIONS, cholesky, for_core
-from .matern import Matern, by_anisotropy, mean_anisotropy, stretch_of, stretched
+from .matern import Matern, by_anisotropy, stretched
 from .neighbors import Neighborhood
 from .repeats import DistinctSites, worst_conflict
 
 TWIN_DISTANCE = 1e-3  # as a share of the usual distance to the fourth neighbour
 TWIN_NUGGET = 1e-2  # as a share of the variogram at that distance
 BATCH_ENTRIES = 2**21
-MAX_GAPS = 8192  # in one neighbourhood
 
 Progress = Callable[[float], None]
 
 
-def can_cokrige(n_sites: int, p: int, n_gaps: int) -> bool:
-    return n_gaps <= MAX_GAPS and 2 * p * int(n_sites) ** 2 <= MAX_MATRIX_ENTRIES
+class Options(NamedTuple):
+    """How to krige.
 
-
-def check_cokriging(neighborhood: Neighborhood, n_sites: int, p: int, n_gaps: int) -> None:
-    if not can_cokrige(n_sites, p, n_gaps):
-        raise ValueError(
-            f"n_neighbors={neighborhood.count} is too many for {p} variables with gaps, of which "
-            f"a neighbourhood then holds {n_gaps}; use fewer neighbours or variables"
-        )
-
-
-@dataclass(frozen=True)
-class Coregionalization:
-    """The linear model of coregionalisation: ``unmixing @ (x - means)`` are independent fields.
-
-    A neighbourhood may hold few cells of a variable, and all to one side, so it says too little of
-    the mean. Local cokriging is therefore simple cokriging about these `means`, which are those of
-    the whole survey. Global cokriging is ordinary, and finds its own.
+    With `noise`, a target at a sampled site is that sample. Without it the nugget is filtered out:
+    every target counts as a new site, and its variance loses the nugget.
     """
 
-    unmixing: Array
-    means: Array
+    neighborhood: Neighborhood
+    noise: bool = True
+    progress: Progress = lambda share: None
+
+    def filter_nuggets(self, variances: Array, models: Sequence[Matern]) -> None:
+        if not self.noise:
+            variances[:] = np.maximum(variances - [model.nugget for model in models], 0)
+
+
+@dataclass
+class Errors:
+    """The covariances of the errors of q fields at m locations: a diagonal, plus any rest."""
+
+    own: Array  # (m, q)
+    shared: Array | None = None  # (m, q, q)
+
+    def __getitem__(self, rows: slice) -> "Errors":
+        return Errors(self.own[rows], None if self.shared is None else self.shared[rows])
+
+    def add_shared(self, deviations: Array) -> None:
+        """Add the errors ``deviations @ u``, for standard normal numbers u common to all fields."""
+        products = deviations @ deviations.swapaxes(1, 2)
+        self.shared = products if self.shared is None else self.shared + products
+
+
+class DriftErrors(NamedTuple):
+    """The design of a drift, and the errors of its coefficients as a `Regression` has them.
+
+    Kriging is linear, so a wrong coefficient moves a prediction by as much as the kriging of its
+    column of the design misses that column at the target.
+    """
+
+    at_rows: Array  # (n, k)
+    at_targets: Array  # (m, k)
+    root: Array  # (k, q, sets)
+
+    def shared_root(self) -> Array:
+        """Return the root for random numbers that all the fields share."""
+        k, q, count = self.root.shape
+        own = self.root[:, :, None]
+        return self.root if count > k else (own * np.eye(q)[:, :, None]).reshape(k, q, -1)
 
 
 class KrigingSamples:
-    """The samples of a survey, merged and indexed so that any models can be kriged from them.
+    """Fields at their sites, merged and indexed so that any models can be kriged from them.
 
-    The columns are independent fields or, with a `coregionalization`, variables that have gaps.
-
-    Samples at one site are averaged, and exact copies count once. Twins, which nearly coincide, get
-    a small nugget if the model has none: it would otherwise read their difference as a huge
-    gradient.
+    Samples at one site are averaged, and exact copies of the measured `cells` count once. Twins,
+    which nearly coincide, get a small nugget if the model has none: it would otherwise read their
+    difference as a huge gradient.
     """
 
-    def __init__(self, survey: Survey, coregionalization: Coregionalization | None = None) -> None:
-        self.survey = survey
-        self.coregionalization = coregionalization
-        self.sites = survey.layout
-        self.threads = survey.runtime.threads
-        self.distinct = DistinctSites.of(self.sites.points, survey.values)
-        self.points, self.values = self.distinct.points, self.distinct.values
+    correlated = False  # whether the fields' errors are
+
+    def __init__(self, fields: Survey, cells: Array | None = None) -> None:
+        self.survey, self.sites, self.threads = fields, fields.layout, fields.runtime.threads
+        self.distinct = DistinctSites.of(
+            self.sites.points, fields.values if cells is None else cells
+        )
+        self.points, self.values = self.distinct.points, self.merged(fields.values)
         self.tree = core.NearestSites(self.points)
         rows, distances = self.nearest(2, self.points)
         self.next_site, self.next_distance = rows[:, -1], distances[:, -1]
         # The usual distance to the fourth neighbour.
         few = self.points[:: len(self.points) // 2000 + 1]
         self.spacing = float(np.median(self.nearest(5, few)[1][:, -1]))
+
+    def merged(self, values: Array) -> Array:
+        """Turn the fields of each row, which may come in sets, into those of each site."""
+        return self.distinct.merged(values)
 
     def nearest(self, count: int, points: Array) -> tuple[Ids, Array]:
         """Return the rows of the sites nearest to each point, and their distances."""
@@ -178,79 +203,62 @@ class KrigingSamples:
         place = listing(f"{x:.10g}" for x in self.sites.coords[row])
         return f"{self.survey.row_name(row)} at ({place})"
 
+    def check_size(self, models: Sequence[Matern], at: Array, neighborhood: Neighborhood) -> None:
+        """Refuse neighbourhoods that their gaps make too large, before any is solved."""
+
     def krige(
         self,
+        sets: Array,
         models: Sequence[Matern],
         at: Array,
-        neighborhood: Neighborhood,
-        *,
-        noise: bool = True,
-        progress: Progress = lambda share: None,
-    ) -> tuple[Array, Array]:
-        """Return the (m, q) fields at the locations, and the variances of their errors.
-
-        With gaps the errors are correlated, and come as (m, q, q) covariances.
-        """
-        means, errors = self.krige_sets(
-            self.values[..., None], models, at, neighborhood, noise, progress
-        )
-        return means[..., 0], errors
-
-    def krige_sets(
-        self,
-        values: Array,
-        models: Sequence[Matern],
-        at: Array,
-        neighborhood: Neighborhood,
-        noise: bool = True,
-        progress: Progress = lambda share: None,
-    ) -> tuple[Array, Array]:
-        """Krige (n, q, sets) values at these sites as `krige` does, with weights that all share.
-
-        With `noise`, a target at a sampled site is that sample. Without it the nugget is filtered
-        out: every target counts as a new site, and its variance loses the nugget.
-        """
-        coincident = self.coincident(at) if noise else np.full(len(at), -1)
-        if self.coregionalization:
-            means, errors = self._cokrige(values, models, at, neighborhood, coincident, progress)
-            variances = np.einsum("ijj->ij", errors)
+        options: Options,
+        drift: DriftErrors | None = None,
+    ) -> tuple[Array, Errors]:
+        """Turn (n, q, sets) values at the sites into (m, q, sets), with weights that all share."""
+        n, q, count = sets.shape
+        if drift:
+            design = self.distinct.merged(drift.at_rows)[:, None]
+            sets = np.dstack([sets, np.broadcast_to(design, (n, q, len(drift.root)))])
+        if options.neighborhood.count >= n:
+            means, variances = self._krige_globally(sets, models, at, options.progress)
         else:
-            if neighborhood.count >= len(self.points):
-                means, errors = self._krige_globally(values, models, at, progress)
+            means, variances = self._krige_locally(sets, models, at, options)
+        if options.noise:
+            sampled = (hits := self.coincident(at)) >= 0
+            means[sampled], variances[sampled] = sets[hits[sampled]], 0
+        options.filter_nuggets(variances, models)
+        errors = Errors(variances)
+        if drift:
+            missed = drift.at_targets[:, None] - means[..., count:]
+            deviations = (missed.swapaxes(0, 1) @ drift.root.swapaxes(0, 1)).swapaxes(0, 1)
+            if deviations.shape[2] > len(drift.root):
+                errors.add_shared(deviations)
             else:
-                means, errors = self._krige_locally(values, models, at, neighborhood, progress)
-            variances, sampled = errors, coincident >= 0
-            means[sampled], variances[sampled] = values[coincident[sampled]], 0
-        if not noise:
-            variances[:] = np.maximum(variances - [model.nugget for model in models], 0)
-        return means, errors
+                errors.own += np.sum(deviations**2, axis=2)
+        return means[..., :count], errors
 
     def parts(
         self, rows: Integers, progress: Progress, n_sets: int = 1
     ) -> Iterator[tuple[Integers, Progress]]:
         """Cut a list of locations into parts whose sets and covariances take little memory."""
         q, count = self.values.shape[1], 1
-        if self.coregionalization or n_sets > 1:
+        if self.correlated or n_sets > 1:
             count += len(rows) * q * max(q, n_sets) // (4 * BATCH_ENTRIES)
         for i, part in enumerate(np.array_split(rows, count) if len(rows) else ()):
             yield part, _part_of(progress, i, count)
 
     def _batches(self, at: Array, entries: int, progress: Progress) -> Iterator[Ids]:
         """Yield rows in spatial order, which keeps the tree and the samples in cache."""
-        order, step = neighbors.spatial_order(at, self.threads), max(256, BATCH_ENTRIES // entries)
+        order, step = neighbors.spatial_order(at, self.threads), max(16, BATCH_ENTRIES // entries)
         for begin in range(0, len(at), step):
             yield order[begin : begin + step]
             progress((begin + step) / len(at))
 
     def _krige_locally(
-        self,
-        values: Array,
-        models: Sequence[Matern],
-        at: Array,
-        neighborhood: Neighborhood,
-        progress: Progress,
+        self, values: Array, models: Sequence[Matern], at: Array, options: Options
     ) -> tuple[Array, Array]:
         """Krige in moving neighbourhoods, which are searched in each model's own stretch."""
+        neighborhood, _, progress = options
         errors, twin_nuggets = self._site_errors(models)
         means, variances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), len(models)))
         groups = by_anisotropy(models)
@@ -314,111 +322,6 @@ class KrigingSamples:
                 progress((j + begin / len(at)) / len(models))
         return means, variances
 
-    def _gapped_lists(
-        self, models: Sequence[Matern], at: Array, neighborhood: Neighborhood, progress: Progress
-    ) -> Iterator[tuple[Ids, Ids, Integers]]:
-        """Yield batches of targets, with the neighbours that all sources share and their starts."""
-        (n, d), measured = self.points.shape, np.isfinite(self.values)
-        common = mean_anisotropy(models, d)
-        points, targets = (stretched(common, sites, self.points[0]) for sites in (self.points, at))
-        if neighborhood.count >= n:
-            for rows in self._batches(targets, 1, progress):
-                yield rows, np.arange(n, dtype=np.uint32), np.array([0, n])
-            return
-        search = neighbors.GappedNeighborSearch(points, neighborhood, self.threads, measured)
-        for rows in self._batches(targets, neighborhood.count * len(models), progress):
-            yield rows, *search(targets[rows])
-
-    def check_gaps(self, models: Sequence[Matern], at: Array, neighborhood: Neighborhood) -> None:
-        """Refuse neighbourhoods that are too large to cokrige from, before any is solved."""
-        if self.coregionalization is None:
-            return
-        gaps, p = np.isnan(self.values).sum(axis=1), len(models)
-        most = min(len(gaps), neighborhood.count + p * -(-neighborhood.count // 2))
-        if can_cokrige(most, p, np.sort(gaps)[-most:].sum()):  # which settles nearly all cases
-            return
-        for _, lists, starts in self._gapped_lists(models, at, neighborhood, lambda share: None):
-            n_gaps = np.add.reduceat(gaps[lists], starts[:-1]).max()
-            check_cokriging(neighborhood, np.diff(starts).max(), p, n_gaps)
-
-    def _cokrige(
-        self,
-        values: Array,
-        models: Sequence[Matern],
-        at: Array,
-        neighborhood: Neighborhood,
-        coincident: Integers,
-        progress: Progress,
-    ) -> tuple[Array, Array]:
-        """Predict the sources from every measured cell, with the covariances of their errors.
-
-        The core does not form the cokriging matrix. It puts the gaps at their conditional means
-        (see `gapped`), kriges each source alone, and adds the gaps' uncertainty to the errors. A
-        neighbourhood without a gap needs only the second step, which is much quicker.
-        """
-        assert self.coregionalization
-        unmixing, variable_means = self.coregionalization.unmixing, self.coregionalization.means
-        centred = values - variable_means[:, None]
-        (n, d), p = self.points.shape, len(models)
-        errors, twin_nuggets = self._site_errors(models)
-        means, covariances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), p, p))
-        incomplete: Mask = np.asarray(np.isnan(self.values).any(axis=1))
-        for rows, lists, starts in self._gapped_lists(models, at, neighborhood, progress):
-            if neighborhood.count < n:
-                lengths = np.diff(starts)
-                plain = ~np.logical_or.reduceat(incomplete[lists], starts[:-1])
-                plain &= (lengths == neighborhood.count) & (coincident[rows] < 0)
-                if len(own := rows[plain]):
-                    complete = lists[np.repeat(plain, lengths)].reshape(len(own), -1)
-                    means[own], variances = self._krige_sources(centred, models, at[own], complete)
-                    covariances[own] = 0
-                    np.einsum("ijj->ij", covariances)[own] = variances
-                rows, lists = rows[~plain], lists[np.repeat(~plain, lengths)]
-                starts = np.r_[0, np.cumsum(lengths[~plain])]
-            if len(rows) == 0:
-                continue
-            means[rows], covariances[rows] = core.cokrige(
-                self.points,
-                errors=errors,
-                values=centred,
-                unmixing=unmixing,
-                models=list(map(for_core, models, twin_nuggets)),
-                stretches=np.array([stretch_of(model, d) for model in models]),
-                at=at[rows],
-                neighbors=lists,
-                starts=starts,
-                hits=coincident[rows],
-                ordinary=neighborhood.count >= n,
-                threads=self.threads,
-            )
-        means += (unmixing @ variable_means)[:, None]
-        return means, covariances
-
-    def _krige_sources(
-        self, centred: Array, models: Sequence[Matern], at: Array, lists: Ids
-    ) -> tuple[Array, Array]:
-        """Return the simple kriging of each source from these sites, none of which has a gap."""
-        assert self.coregionalization
-        sites, lists = neighbors.renumbered(lists, len(self.points))
-        sources = mixed_sets(centred[sites], self.coregionalization.unmixing)
-        errors, twin_nuggets = self._site_errors(models)
-        means, variances = np.empty((len(at), *sources.shape[1:])), np.empty((len(at), len(models)))
-        for group in by_anisotropy(models):
-            points, targets = (
-                stretched(models[group[0]], each, at[0]) for each in (self.points[sites], at)
-            )
-            means[:, group], variances[:, group] = core.krige(
-                points,
-                errors=errors[sites],
-                values=np.take(sources, group, axis=1),
-                models=[for_core(models[j], twin_nuggets[j]) for j in group],
-                at=targets,
-                neighbors=lists,
-                ordinary=False,
-                threads=self.threads,
-            )
-        return means, variances
-
     def weigh_by_distance(self, at: Array, n_neighbors: int, power: float) -> Array:
         """Return the means of the nearest samples, with the weights 1 / distance ** power."""
         count = min(whole_number("n_neighbors", n_neighbors, 1), len(self.points))
@@ -432,13 +335,6 @@ class KrigingSamples:
             weights /= weights.sum(axis=1, keepdims=True)
             means[begin : begin + step] = np.einsum("ik,ikj->ij", weights, self.values[rows])
         return means
-
-
-def mixed_sets(values: Array, matrix: Array) -> Array:
-    """Multiply the q values of each site and set, in an (n, q, sets) array, by a square matrix."""
-    n, q, _ = values.shape
-    rows = core.project(values.swapaxes(1, 2).reshape(-1, q), np.zeros(q), matrix.T, 1)
-    return rows.reshape(n, -1, q).swapaxes(1, 2)
 
 
 def _part_of(progress: Progress, part: int, parts: int) -> Progress:

@@ -26,46 +26,40 @@ MIN_LINES, LINE_FOLDS, LINE_TARGETS, LINE_NEIGHBORS = 6, 10, 2000, 32
 CONFIDENCE = 0.975
 
 
-def lie_along_lines(points: Array, threads: int) -> bool:
-    """Say whether the nearest sites of most sites are in line with them."""
-    points = points[originals(points) == np.arange(len(points))]  # repeats are no line
-    if points.shape[1] == 1 or len(points) < MIN_SITES:
-        return False
-    search, few = core.NearestSites(points), points[:: len(points) // 500 + 1]
-    near = points[search.nearest(few, 8, threads)[0]]
-    squares = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False) ** 2
-    return bool(np.mean(squares[:, 0] > IN_LINE * squares.sum(axis=1)) > 0.5)
+def find_lines(points: Array, threads: int) -> Integers | None:
+    """Number the line of each site, or return None unless most have their nearest sites in line.
 
-
-@dataclass(frozen=True)
-class Lines:
-    """The lines of a survey, as the connected components of a nearest-neighbour graph."""
-
-    labels: Integers  # of each site's line
-    directions: Array  # unit vectors along the lines, at some of the sites
-
-    @classmethod
-    def of(cls, points: Array, threads: int) -> "Lines":
-        """Link each site to its nearest three. Lines that cross may count as one."""
-        from scipy.sparse import coo_array, csgraph
-
-        first, site = np.unique(originals(points), return_inverse=True)
-        points = points[first]
-        n, near = len(points), core.NearestSites(points).nearest(points, 4, threads)[0]
-        ends = np.repeat(np.arange(n, dtype=np.int32), 4), near.ravel().astype(np.int32)
-        links = coo_array((np.ones(4 * n), ends), shape=(n, n))
-        steps = (points[near[:, -1]] - points)[:: n // 500 + 1]
-        lengths = np.linalg.norm(steps, axis=1)
-        directions = steps[lengths > 0] / lengths[lengths > 0, None]
-        return cls(csgraph.connected_components(links, directed=False)[1][site], directions)
-
-
-def line_labels(points: Array, at_least: int = MIN_LINES) -> Integers | None:
-    """Number the lines that the sites lie along, or return None if there are not so many."""
-    if not lie_along_lines(points, 1):
+    The lines are the connected components of a graph that links each site to its nearest three.
+    Lines that cross may count as one.
+    """
+    first = originals(points)
+    distinct = first == np.arange(len(points))
+    points = points[distinct]  # repeats are no line
+    if points.shape[1] == 1 or (n := len(points)) < MIN_SITES:
         return None
-    labels = Lines.of(points, 1).labels
-    return labels if labels.max() + 1 >= at_least else None
+    search = core.NearestSites(points)
+    near = points[search.nearest(points[:: n // 500 + 1], 8, threads)[0]]
+    squares = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False) ** 2
+    if np.mean(squares[:, 0] > IN_LINE * squares.sum(axis=1)) <= 0.5:
+        return None
+    from scipy.sparse import coo_array, csgraph
+
+    ends = search.nearest(points, 4, threads)[0].ravel().astype(np.int32)
+    links = coo_array((np.ones(4 * n), (np.arange(4 * n, dtype=np.int32) // 4, ends)), shape=(n, n))
+    return csgraph.connected_components(links, directed=False)[1][np.cumsum(distinct)[first] - 1]
+
+
+def enough_lines(lines: Integers | None) -> Integers | None:
+    """Return the lines if they are enough to be held out in turn, and else None."""
+    return lines if lines is not None and len(sorted_unique(lines)) >= MIN_LINES else None
+
+
+def _directions(points: Array, threads: int) -> Array:
+    """Return unit vectors along the lines, at some of the sites."""
+    points = points[sorted_unique(originals(points))]
+    few = points[:: len(points) // 500 + 1]
+    steps = points[core.NearestSites(points).nearest(few, 4, threads)[0][:, -1]] - few
+    return np.asarray(steps / np.linalg.norm(steps, axis=1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -83,19 +77,21 @@ class BetweenLineLikelihood:
 
     @classmethod
     def of(
-        cls, ordering: Ordering, tol: float, n_covariates: int = 0
+        cls, ordering: Ordering, lines: Integers | None, tol: float, n_covariates: int = 0
     ) -> "BetweenLineLikelihood | None":
         """Deal the lines into folds, and condition each site on sites of the other folds.
 
         Return None if the sites do not lie along lines, or the lines are too few for a test.
         """
         points, threads = ordering.points, ordering.threads
-        if not ordering.single or not lie_along_lines(points, threads):
+        if lines is None or not ordering.single:
             return None
-        lines = Lines.of(points, threads)
-        folds, targets = lines.labels % LINE_FOLDS, np.arange(min(len(points), LINE_TARGETS))
+        # Number the lines as the ordering meets them, so that the order of the rows has no say.
+        _, first, labels = np.unique(lines[ordering.rows], return_index=True, return_inverse=True)
+        labels = np.argsort(np.argsort(first))[labels]
+        folds, targets = labels % LINE_FOLDS, np.arange(min(len(points), LINE_TARGETS))
         count = min(LINE_NEIGHBORS, len(points) - np.bincount(folds).max())
-        if len(sorted_unique(lines.labels[targets])) < MIN_LINES or count == 0:
+        if enough_lines(labels[targets]) is None or count == 0:
             return None
         lists = np.empty((len(targets), count), np.uint32)
         for fold in sorted_unique(folds[targets]):
@@ -103,8 +99,9 @@ class BetweenLineLikelihood:
             search = NeighborSearch(points, Neighborhood(count, "spread"), threads, folds != fold)
             lists[own] = search(points[own])
         sites = ConditioningSets(ordering, targets.astype(np.uint32), lists)
-        labels = np.unique(lines.labels[targets], return_inverse=True)[1]
-        return cls(Likelihood(sites, tol, n_covariates), labels, lines.directions)
+        return cls(
+            Likelihood(sites, tol, n_covariates), labels[targets], _directions(points, threads)
+        )
 
     def _costs(self, thetas: Thetas, values: Array) -> Array:
         """Return minus the log-likelihood of each line, over all these columns."""

@@ -10,7 +10,7 @@ from spbss_ext._input.tables import is_vector
 from spbss_ext._survey import Survey
 
 from ..types import N_NEIGHBORS, Search
-from .kriging import KrigingSamples
+from .kriging import KrigingSamples, Options
 from .matern import Matern, as_models, by_headings, check_dimensions
 from .neighbors import Neighborhood
 
@@ -65,7 +65,10 @@ def ordinary_kriging(
     mean, variance = np.full((2, len(targets), p), np.nan)
     if near.any():
         with survey.runtime.stage("kriging") as show:
-            kriged = samples.krige(models, targets[near], neighborhood, noise=noise, progress=show)
-        mean[near], variance[near] = kriged
-        samples.warn_of_conflicts(models, kriged[0])
+            options = Options(neighborhood, noise, show)
+            kriged, errors = samples.krige(
+                samples.values[..., None], models, targets[near], options
+            )
+        mean[near], variance[near] = kriged[..., 0], errors.own
+        samples.warn_of_conflicts(models, kriged[..., 0])
     return (mean[:, 0], variance[:, 0]) if is_vector(values) else (mean, variance)

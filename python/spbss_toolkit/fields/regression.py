@@ -10,13 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spbss_ext._base.types import Array
-from spbss_ext._survey import Survey
 
 from .covariances import covariance_matrix
-from .fitting import conditioning_for
 from .gapped import compact_blocks, nearly_all_rows
 from .matern import Matern
-from .repeats import without_copies
+from .model_fitter import conditioning_for
+from .samples import Samples
 from .vecchia import Ordering
 
 BATCH_MODELS = 4
@@ -34,12 +33,23 @@ class Regression:
     errors: Array  # (k, q, sets)
 
 
-def regress(sources: Survey, models: Sequence[Matern], design: Array) -> Regression:
+def regress(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
+    """Regress the sources of the samples on their design."""
+    k, rows = samples.design.shape[1], nearly_all_rows(samples.values)
+    if (
+        rows is not None
+        and np.linalg.matrix_rank(np.c_[samples.design[rows], np.ones(len(rows))]) > k
+    ):
+        complete = samples.take(rows)
+        return regress_alone(complete.with_values(complete.values @ unmixing.T), models)
+    return _regress_with_gaps(samples.without_copies(), unmixing, models)
+
+
+def regress_alone(sources: Samples, models: Sequence[Matern]) -> Regression:
     """Regress each of some independent fields. Beyond a few hundred sites P is Vecchia's."""
-    (_, q), k = sources.values.shape, design.shape[1]
-    distinct = without_copies(sources.with_values(np.c_[sources.values, design]))
-    ordering = Ordering(distinct.layout)
-    sites, values = conditioning_for(ordering, n_targets=None), distinct.values[ordering.rows]
+    q, k, distinct = len(models), sources.design.shape[1], sources.without_copies()
+    ordering = Ordering(distinct.survey.layout)
+    sites, values = conditioning_for(ordering, n_targets=None), distinct.columns[ordering.rows]
     coefficients, errors = np.empty((k, q)), np.empty((k, q, k))
     for batch in np.array_split(np.arange(q), -(-q // BATCH_MODELS)):
         columns = np.c_[batch, np.tile(q + np.arange(k), (len(batch), 1))]
@@ -52,10 +62,10 @@ def regress(sources: Survey, models: Sequence[Matern], design: Array) -> Regress
     return Regression(coefficients, errors)
 
 
-def likeliest_means(sources: Survey, models: Sequence[Matern]) -> Array:
+def likeliest_means(sources: Samples, models: Sequence[Matern]) -> Array:
     """Return the constant mean of each of some independent fields."""
-    distinct = without_copies(sources)
-    ordering, columns = Ordering(distinct.layout), np.arange(len(models))[:, None]
+    distinct = sources.without_copies()
+    ordering, columns = Ordering(distinct.survey.layout), np.arange(len(models))[:, None]
     innovations = conditioning_for(ordering).innovations(
         models, distinct.values[ordering.rows], columns
     )[0]
@@ -63,21 +73,11 @@ def likeliest_means(sources: Survey, models: Sequence[Matern]) -> Array:
     return np.sum(fields * ones, axis=1) / np.sum(ones * ones, axis=1)
 
 
-def regress_with_gaps(
-    variables: Survey, unmixing: Array, models: Sequence[Matern], design: Array
-) -> Regression:
+def _regress_with_gaps(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
     """Regress all sources at once on the measured cells, in the compact blocks of `gapped`."""
-    q, k = len(models), design.shape[1]
-    rows = nearly_all_rows(variables.values)
-    if rows is not None and np.linalg.matrix_rank(np.c_[design[rows], np.ones(len(rows))]) > k:
-        complete = variables.take(rows)
-        alone = regress(complete.with_values(complete.values @ unmixing.T), models, design[rows])
-        errors = alone.errors[:, :, None] * np.eye(q)[:, :, None]
-        return Regression(alone.coefficients, errors.reshape(k, q, -1))
-    distinct = without_copies(variables.with_values(np.c_[variables.values, design]))
-    points, values = distinct.layout.points, distinct.values[:, :q]
-    values = values - np.nanmean(values, axis=0)
-    regressors = np.c_[distinct.values[:, q:], np.ones(distinct.n)]
+    q, k, points = len(models), samples.design.shape[1], samples.survey.layout.points
+    values = samples.values - np.nanmean(samples.values, axis=0)
+    regressors = np.c_[samples.design, np.ones(len(points))]
     equations = sum(
         _normal_equations(points[rows], values[rows], regressors[rows], unmixing, models)
         for rows in compact_blocks(points, np.isfinite(values))

@@ -15,9 +15,8 @@ from spbss_ext._sites import Sites
 
 from ..types import RandomState
 from .covariances import cholesky, for_core
-from .kriging import KrigingSamples, mixed_sets
+from .kriging import KrigingSamples, Options
 from .matern import Matern, as_models, by_anisotropy, by_headings, check_dimensions, stretched
-from .neighbors import Neighborhood
 from .repeats import originals
 from .vecchia import ConditioningSets, Ordering
 
@@ -134,16 +133,9 @@ class ConditionalSimulation:
     """
 
     def __init__(
-        self,
-        samples: KrigingSamples,
-        models: Sequence[Matern],
-        at: Array,
-        neighborhood: Neighborhood,
-        *,
-        noise: bool,
+        self, samples: KrigingSamples, models: Sequence[Matern], at: Array, options: Options
     ) -> None:
-        self.samples, self.models, self.at = samples, models, at
-        self.neighborhood, self.noise = neighborhood, noise
+        self.samples, self.models, self.at, self.options = samples, models, at, options
         coincident, first = samples.coincident(at), originals(at)
         fresh = (coincident < 0) & (first == np.arange(len(at)))
         # The nodes are the sampled sites, and then the distinct new locations.
@@ -185,7 +177,7 @@ class ConditionalSimulation:
         def add_nugget(r: int) -> None:
             noisy = smooth[r] + deviations * streams[r].standard_normal(size)
             sampled[r] = noisy[:n]
-            fields[r] = np.take(noisy if self.noise else smooth[r], self.nodes)
+            fields[r] = np.take(noisy if self.options.noise else smooth[r], self.nodes)
 
         list(runtime.map(add_nugget, numbers))
 
@@ -201,13 +193,8 @@ class ConditionalSimulation:
         for j in (j for group in by_anisotropy(self.models) for j in group):
             self._unconditional(j, nuggets[:, j], streams, sampled, fields[:, j])
             residuals[:, j] = sampled.T
-        # With gaps the samples are variables, so mix the sources. A gap's residual is then NaN.
-        if samples.coregionalization:
-            residuals[:] = mixed_sets(residuals, np.linalg.inv(samples.coregionalization.unmixing))
         np.subtract(samples.values[..., None] + changes, residuals, out=residuals)
-        kriged, _ = samples.krige_sets(
-            residuals, self.models, self.at, self.neighborhood, self.noise
-        )
+        kriged, _ = samples.krige(residuals, self.models, self.at, self.options)
         for first in range(0, len(self.at), step := TRANSPOSED_ENTRIES // (q * len(streams)) + 8):
             fields[..., first : first + step] += kriged[first : first + step].T
         return fields.T

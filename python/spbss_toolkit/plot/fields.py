@@ -16,8 +16,8 @@ from spbss_ext._sites import to_chord
 
 from ..fields.matern import Matern, stretch_of, stretched
 from ..fields.variograms import cone_variograms, lag_profile
+from ..prediction.distribution import Prediction
 from ..prediction.field import FieldModel
-from ..prediction.prediction import Prediction
 from .axes import Panels, panels_or_new
 from .drawing import Scale, draw_map
 from .maps import locations

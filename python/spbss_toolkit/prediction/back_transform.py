@@ -18,9 +18,10 @@ from spbss_ext._input.sparse import SparseTable
 from spbss_ext._result import SBSSResult
 from spbss_ext._transforms import Marginal, Transform
 
+from ..fields.kriging import Errors
+from .distribution import Prediction
 from .known import Known
 from .moments import Moments, back_transformed_moments
-from .prediction import Prediction
 
 FILL_ENTRIES = 2**20
 
@@ -157,14 +158,13 @@ class BackTransform:
         into: Prediction,
         rows: Integers,
         fields: Array,
-        errors: Array,
+        errors: Errors,
         drift: Array | None = None,
         known: Known | None = None,
     ) -> None:
         """Write these rows of a prediction, in batches that take little memory.
 
-        `errors` are the fields' (m, q) variances or (m, q, q) covariances. The `drift` is added on
-        the scale of the fit.
+        The `drift` is added on the scale of the fit.
         """
         full = into.covariance is not None
         matrices = known or self._needs_matrices(full)
@@ -190,7 +190,7 @@ class BackTransform:
         """Say whether `_moments` makes a p x p matrix for each row."""
         return full
 
-    def _scores(self, fields: Array, errors: Array, shift: Array | float, full: bool) -> Moments:
+    def _scores(self, fields: Array, errors: Errors, shift: Array | float, full: bool) -> Moments:
         """Return the moments of the variables on the scale of the fit."""
         left_out = self.left_out_loadings[None] if self.left_out and full else None
         std, covariance = self._propagate(errors, self.fit.mixing[None], left_out, full)
@@ -200,14 +200,14 @@ class BackTransform:
         return back_transformed_moments(self.normalizing, scores) if self.normalizing else scores
 
     def _moments(
-        self, fields: Array, errors: Array, shift: Array | float, full: bool
+        self, fields: Array, errors: Errors, shift: Array | float, full: bool
     ) -> tuple[Moments, Moments]:
         """Return the moments of the values, and those of their scores under `normalizing`."""
         scores = self._scores(fields, errors, shift, full)
         return self._in_user_units(scores), scores
 
     def _given(
-        self, known: Known, fields: Array, errors: Array, shift: Array | float, full: bool
+        self, known: Known, fields: Array, errors: Errors, shift: Array | float, full: bool
     ) -> tuple[Moments, Moments]:
         """Return those moments, given the variables that are known."""
         prior, unknown = self._scores(fields, errors, shift, True), np.isnan(known.values)
@@ -221,7 +221,7 @@ class BackTransform:
         return replace(values, mean=known.restore(values.mean)), scores
 
     def _propagate(
-        self, errors: Array, jacobian: Array, left_out: Array | None, full: bool
+        self, errors: Errors, jacobian: Array, left_out: Array | None, full: bool
     ) -> tuple[Array, Array | None]:
         """Return the standard deviations of p functions of the fields, and if `full` covariances.
 
@@ -229,15 +229,20 @@ class BackTransform:
         fields, and R, `left_out`, is that in the unit noise for what the fit leaves out. Both have
         a leading axis for the rows. Without R, that noise's variances are added as they are.
         """
-        if errors.ndim == 2 and len(jacobian) == 1 and not full:
-            origin, covariances = np.zeros(errors.shape[1]), None
-            variances = core.project(errors, origin, jacobian[0].T ** 2, 1)
+        if len(jacobian) == 1:
+            variances = core.project(errors.own, np.zeros(jacobian.shape[2]), jacobian[0].T ** 2, 1)
         else:
-            product = jacobian * errors[:, None] if errors.ndim == 2 else jacobian @ errors
-            variances = np.sum(product * jacobian, axis=2)
-            covariances = product @ jacobian.swapaxes(1, 2) if full else None
-        if errors.ndim == 3:  # at a measured cell the terms cancel, but for rounding
-            variances[variances < 1e-12 * np.einsum("iss,js->ij", errors, jacobian[0] ** 2)] = 0
+            variances = np.einsum("is,ijs->ij", errors.own, jacobian**2)
+        covariances = jacobian * errors.own[:, None] @ jacobian.swapaxes(1, 2) if full else None
+        if errors.shared is not None:
+            product = jacobian @ errors.shared
+            more = np.sum(product * jacobian, axis=2)
+            # At a measured cell the terms cancel, but for rounding.
+            variances += more * (
+                more > 1e-12 * np.einsum("iss,js->ij", errors.shared, jacobian[0] ** 2)
+            )
+            if covariances is not None:
+                covariances += product @ jacobian.swapaxes(1, 2)
         if left_out is None:
             variances += self.left_out_variances
         else:

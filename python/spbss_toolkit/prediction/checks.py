@@ -13,7 +13,7 @@ from spbss_ext._survey import Survey
 from spbss_ext._transforms import Logarithm
 
 from ..fields.kriging import TWIN_DISTANCE
-from ..fields.lines import line_labels
+from ..fields.lines import enough_lines, find_lines
 from ..fields.neighbors import Neighborhood, spatial_order
 from ..types import N_NEIGHBORS, Search
 from .folds import assign_folds
@@ -60,7 +60,7 @@ def _patches(survey: Survey) -> Integers:
 def check_kriged_means(latent: LatentFields, search: Search, *, models_given: bool) -> None:
     """Apply `warn_of_biased_means` to kriging, with the remedy that suits the transform."""
     name, neighborhood = (
-        latent.back_transform.fit._transform.name,
+        latent.fit._transform.name,
         Neighborhood(N_NEIGHBORS, search),
     )
     if name is not None:
@@ -76,7 +76,7 @@ def warn_of_biased_means(latent: LatentFields, predictor: Predictor, remedy: str
     too: with any transform or none, rich clusters raise the predictions for the sparse ground
     around.
     """
-    fit = latent.back_transform.fit
+    fit = latent.fit
     if fit._transform.name is None or latent.survey.n < MIN_ROWS:
         return
     rows = _patches(latent.survey)
@@ -111,26 +111,25 @@ def _is_biased(predicted: Array, observed: Array, weights: Array) -> bool:
 
 def _held_out_means(latent: LatentFields, predictor: Predictor) -> Array:
     """Predict a sample of the rows from the other folds. The other rows are NaN."""
-    points, close = latent.survey.layout.points, TWIN_DISTANCE * latent.samples.spacing
-    means = np.full((len(points), len(latent.back_transform.fit.mean)), np.nan)
-    groups = line_labels(points)
+    points, close = latent.survey.layout.points, TWIN_DISTANCE * latent.sites.spacing
+    means = np.full((len(points), len(latent.fit.mean)), np.nan)
+    groups = enough_lines(find_lines(points, 1))
     try:
         folds = assign_folds(
             points, FOLDS, method="random", groups=groups, close=close, random_state=0
         )
     except ValueError:  # too few distinct sites
         return means
-    for fold in range(folds.max() + 1):
-        training, held = latent.take(np.flatnonzero(folds != fold)), np.flatnonzero(folds == fold)
-        if not (training.gaps and training.gaps.cells.all(axis=0).any()):
-            held = held[:: -(-len(held) // FOLD_TARGETS)]
-            means[held] = predictor(training, latent.own_sites.take(held))
+    for training, held, lost in latent.held_out(folds):
+        if lost is None:
+            rows = np.flatnonzero(held)[:: -(-held.sum() // FOLD_TARGETS)]
+            means[rows] = predictor(training, latent.own_sites.take(rows))
     return means
 
 
 def warn_of_gross_errors(latent: LatentFields) -> None:
     """Warn of a few scores so far from their neighbours' that they decide a variable's model."""
-    survey, fit = latent.survey, latent.back_transform.fit
+    survey, fit = latent.survey, latent.fit
     if survey.n < MIN_ROWS or fit._pca:  # among very many variables, none decides a model
         return
     rows, names = _patches(survey), fit.variable_names
@@ -173,7 +172,7 @@ class RangeCheck:
     """
 
     def __init__(self, latent: LatentFields, known: Known | None) -> None:
-        fit, left_out = latent.back_transform.fit, latent.back_transform.left_out
+        fit, left_out = latent.fit, latent.back_transform.left_out
         self.latent, self.names, p = latent, fit.variable_names, len(fit.mean)
         self.floor, self.ceiling = np.full(p, -np.inf), np.full(p, np.inf)
         if isinstance(fit._transform, Logarithm):

@@ -14,14 +14,15 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array
 from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult
-from spbss_ext._survey import Survey
 from spbss_ext._transforms import Composition, Logarithm, Marginal, Transform
 
 from ..fields.averaging import predictive_models
+from ..fields.kriging import Errors
 from ..fields.matern import Matern
+from ..fields.samples import Samples
 from .back_transform import BackTransform, LeftOut
+from .distribution import Logit
 from .moments import Moments
-from .prediction import Logit
 
 CONSTANT_RANGE = 1e-10  # the range of the sums' logarithms below which it is rounding
 CLOSED_RANGE = 0.1  # and below which they are still taken for a whole, which no part exceeds
@@ -41,18 +42,17 @@ class Size:
     ceiling: float | None  # the greatest sum, if the sums are nearly constant
 
     @classmethod
-    def of(cls, sources: Survey, totals: Array, *, anisotropy: bool) -> "Size | None":
+    def of(cls, sources: Samples, totals: Array, *, anisotropy: bool) -> "Size | None":
         """Fit the regression and its residual's model, or return None if the sum is constant.
 
         The regression is on each site's contrast with its neighbours, since it is the kriging
         errors that must be uncorrelated with the sources'.
         """
-        logs, points, Z = np.log(totals), sources.layout.points, sources.values
+        logs, points, Z = np.log(totals), sources.survey.layout.points, sources.values
         if np.ptp(logs) < CONSTANT_RANGE:
             return None
-        count = min(5, sources.n)
-        some = np.arange(0, sources.n, sources.n // 20_000 + 1)
-        near = core.NearestSites(points).nearest(points[some], count, sources.runtime.threads)[0]
+        some = np.arange(0, len(Z), len(Z) // 20_000 + 1)
+        near = core.NearestSites(points).nearest(points[some], min(5, len(Z)), 1)[0]
         source_contrasts, log_contrasts = (
             array[some] - array[near].mean(axis=1) for array in (Z, logs)
         )
@@ -90,7 +90,7 @@ class CompositionBackTransform(BackTransform):
         return full or self.left_out is not None
 
     def _moments(
-        self, fields: Array, errors: Array, shift: Array | float, full: bool
+        self, fields: Array, errors: Errors, shift: Array | float, full: bool
     ) -> tuple[Moments, Moments]:
         """Propagate the errors to the logarithms of the parts, and from there to first order.
 

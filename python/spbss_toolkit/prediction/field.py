@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -23,20 +23,20 @@ from spbss_ext._sites import Sites, to_chord
 from spbss_ext._survey import Survey
 
 from ..estimators.factor import FACTOR_METHOD
+from ..fields.cokriging import Gaps
 from ..fields.kriging import TWIN_DISTANCE
-from ..fields.lines import line_labels
 from ..fields.matern import Matern, anisotropy_text, by_headings, mean_over_directions
 from ..fields.neighbors import Neighborhood
 from ..types import N_NEIGHBORS, RandomState, Search
 from .back_transform import LeftOut
 from .checks import IDW_REMEDY, RangeCheck, warn_of_biased_means
-from .composition import Size, back_transform_for
+from .composition import CompositionBackTransform, Size, back_transform_for
 from .covariates import Covariates, Drift
+from .distribution import Prediction
 from .folds import assign_folds
+from .gaps import GAPPED_METHOD
 from .known import check_transform, variable_positions
 from .latent import LatentFields
-from .partial import GAPPED_METHOD, Gaps
-from .prediction import Prediction
 from .storage import pack_field, unpack_field
 from .targets import TargetData
 from .ties import Ties
@@ -82,6 +82,35 @@ class FieldModel(PlainParts):
         "_ties": Ties,
     }
 
+    @classmethod
+    def _of(
+        cls, latent: LatentFields, covariates: Covariates | None, search: Search
+    ) -> "FieldModel":
+        """Turn fields into the attributes that files and pickles name. See `_latent_fields`."""
+        survey, back, r = latent.survey, latent.back_transform, len(latent.fit.unmixing)
+        space, size = (
+            survey.layout.space,
+            back.size if isinstance(back, CompositionBackTransform) else None,
+        )
+        return cls(
+            latent.fit,
+            by_headings(latent.models[:r], space.names),
+            survey.layout.coords.copy(),
+            survey.values[:, :r].copy() if size else survey.values,
+            crs=space.crs,
+            _coord_names=space.names,
+            _values=back.left_out.values if back.left_out else None,
+            _gaps=latent.gaps,
+            _size=size,
+            _search=search,
+            _kept=survey.kept,
+            _index=survey.index,
+            _covariates=covariates,
+            _drift=latent.drift,
+            _ties=latent.ties,
+            _by_headings=True,
+        )
+
     def _mirrored(self, models: Sequence[Matern]) -> tuple[Matern, ...]:
         """Turn angles from the compass to the order of the coordinates' columns, or back."""
         return by_headings(models, self._coord_names if self._by_headings else None)
@@ -94,15 +123,12 @@ class FieldModel(PlainParts):
 
     def _latent_fields(self, runtime: Runtime, *, noise: bool = True) -> LatentFields:
         """Return the fields to krige or simulate. What a reduced fit leaves out is `noise`."""
-        fit, survey, size = self.separation, self._survey(runtime), self._size
-        models = self._mirrored(self.models)
-        if size:
-            survey = survey.with_values(np.c_[self.sources, size.values])
-            models = (*models, size.model)
+        fit, survey, models = self.separation, self._survey(runtime), self._mirrored(self.models)
         reduced = noise and self._values is not None
         left_out = LeftOut(fit, self.sources, self._values) if reduced else None
-        back_transform = back_transform_for(fit, size, left_out)
-        return LatentFields(survey, models, back_transform, self._gaps, self._drift, self._ties)
+        back = back_transform_for(fit, self._size, left_out)
+        latent = LatentFields(survey, models, back, self._gaps, self._drift, self._ties)
+        return latent.with_size(self._size)
 
     def _targets(
         self,
@@ -116,8 +142,8 @@ class FieldModel(PlainParts):
         """Convert what is given for the locations, and mark those that are not left blank."""
         if known is not None and not noise:
             raise ValueError("known values hold their nugget, so they cannot go with noise=False")
-        targets = TargetData(latent.samples.locate(at), index=row_labels(at))
-        wanted = latent.samples.within(targets.points, max_distance)
+        targets = TargetData(latent.sites.locate(at), index=row_labels(at))
+        wanted = latent.sites.within(targets.points, max_distance)
         if self._covariates and self._drift:
             targets = targets.with_covariates(covariates, self._covariates)
             assert targets.design is not None
@@ -136,7 +162,7 @@ class FieldModel(PlainParts):
         self, latent: LatentFields, n_neighbors: int, search: Search | None
     ) -> Neighborhood:
         chosen = self._search if search is None else search
-        return Neighborhood.of(n_neighbors, chosen, len(latent.samples.points))
+        return Neighborhood.of(n_neighbors, chosen, len(latent.sites.points))
 
     def __repr__(self) -> str:
         named = dict(zip(self.separation.component_names, self.models, strict=True))
@@ -226,7 +252,7 @@ class FieldModel(PlainParts):
                 extremes = latent.krige(
                     prediction, targets, rows, neighborhood, noise=noise, dropped=dropped
                 )
-                latent.field_samples.warn_of_conflicts(latent.models, extremes, ~dropped)
+                latent.sites.warn_of_conflicts(latent.models, extremes, ~dropped)
         check = self._range_check(targets)
         check.add(prediction.mean)
         check.warn("predictions")
@@ -394,23 +420,20 @@ class FieldModel(PlainParts):
             folds,
             method=method,
             groups=None if groups is None else self._group_numbers(groups),
-            close=TWIN_DISTANCE * latent.samples.spacing,
+            close=TWIN_DISTANCE * latent.sites.spacing,
             random_state=random_state,
         )
         with runtime.stage("cross-validating") as show:
-            scores = cross_validate(
+            return cross_validate(
                 latent,
                 labels,
                 neighborhood,
                 level=level,
                 refit=refit,
                 known=positions,
+                dealt=self._search == "spread" and groups is None and method == "random",
                 progress=show,
             )
-        within_lines = self._search == "spread" and groups is None and method == "random"
-        if within_lines and line_labels(latent.survey.layout.points, 2) is not None:
-            return replace(scores, _within_lines=True)
-        return scores
 
     @property
     def _can_refit(self) -> bool:

@@ -1,8 +1,7 @@
 """Kriging and conditional simulation of the independent fields behind a field model.
 
-The samples themselves may be uncertain: a censored score has several draws, and what the drift
-leaves depends on coefficients that have errors. Kriging is linear, so each such alternative is one
-more set of values, which shares the weights. The differences between the sets add to the errors.
+The samples themselves may be uncertain: a censored score has several draws. Kriging is linear, so
+each is one more set of values, which shares the weights. Their differences add to the errors.
 """
 
 import math
@@ -13,19 +12,21 @@ import numpy as np
 
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._result import SBSSResult
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import IDENTITY
 
-from ..fields.kriging import Coregionalization, KrigingSamples, Progress
+from ..fields.cokriging import GappedSamples, Gaps
+from ..fields.kriging import DriftErrors, Errors, KrigingSamples, Options
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.simulation import ConditionalSimulation
 from ..types import RandomState
 from .back_transform import BackTransform, check_dense
+from .composition import Size
 from .covariates import Drift
+from .distribution import Prediction
 from .known import Update
-from .partial import Gaps
-from .prediction import Prediction
 from .targets import TargetData
 from .ties import Ties
 
@@ -44,6 +45,17 @@ class LatentFields:
     drift: Drift | None = None
     ties: Ties | None = None
 
+    @property
+    def fit(self) -> SBSSResult:
+        return self.back_transform.fit
+
+    def with_size(self, size: Size | None) -> "LatentFields":
+        """Add the field that gives the sum of a composition's parts, if there is one."""
+        if size is None:
+            return self
+        survey = self.survey.with_values(np.c_[self.survey.values, size.values])
+        return replace(self, survey=survey, models=(*self.models, size.model))
+
     def take(self, rows: Integers) -> "LatentFields":
         """Return the same fields with only these rows as samples."""
         return replace(
@@ -53,6 +65,13 @@ class LatentFields:
             drift=self.drift and replace(self.drift, design=self.drift.design[rows]),
             ties=self.ties and self.ties.take(rows),
         )
+
+    def held_out(self, folds: Integers) -> Iterator[tuple["LatentFields", Mask, str | None]]:
+        """Yield the fields without each fold, its rows, and any variable that only it measured."""
+        for held in (folds == fold for fold in range(folds.max() + 1)):
+            rest = self.take(np.flatnonzero(~held))
+            lost = rest.gaps.cells.all(axis=0) if rest.gaps else np.zeros(1, bool)
+            yield rest, held, self.fit.variable_names[lost.argmax()] if lost.any() else None
 
     @property
     def own_sites(self) -> TargetData:
@@ -65,7 +84,7 @@ class LatentFields:
     def beside_fields(self, purpose: str) -> Array:
         """Return what the samples hold beside their mixed fields, with NaN at gaps."""
         left_out = self.back_transform.left_out
-        rest = np.zeros((self.survey.n, len(self.back_transform.fit.mean)))
+        rest = np.zeros((self.survey.n, len(self.fit.mean)))
         if left_out:
             rest += left_out.residuals(purpose)
         if self.drift:
@@ -83,81 +102,62 @@ class LatentFields:
         return self.back_transform.values(self.survey.values, self.beside_fields(purpose))
 
     @cached_property
-    def field_samples(self) -> KrigingSamples:
-        """The fields themselves, which in a row with gaps are partly predicted."""
-        return KrigingSamples(self.survey)
-
-    @cached_property
-    def samples(self) -> KrigingSamples:
-        """What kriging starts from: the fields or, with gaps, the cells that were measured."""
+    def sites(self) -> KrigingSamples:
+        """What kriging starts from."""
         if self.gaps is None:
-            return self.field_samples
-        fit = self.back_transform.fit
-        cells = np.where(self.gaps.cells, np.nan, self.back_transform.centred(self.survey.values))
-        return KrigingSamples(
-            self.survey.with_values(cells), Coregionalization(fit.unmixing, self.gaps.levels)
-        )
+            return KrigingSamples(self.survey)
+        return GappedSamples(self.survey, self.fit.unmixing, self.gaps)
 
     @cached_property
     def _draws(self) -> Array:
-        """How each draw of the censored scores changes the `samples`. Without ties there is one."""
-        if self.ties is None:
-            return np.zeros((*self.samples.values.shape, 1))
-        unmixing = self.back_transform.fit.unmixing
-        changes = self.ties.changes(np.eye(len(unmixing)) if self.gaps else unmixing)
-        return self.samples.distinct.merged(changes)
+        """How each draw of the censored scores changes the fields at the `sites`."""
+        assert self.ties
+        return self.sites.merged(self.ties.changes(self.fit.unmixing))
 
-    @cached_property
-    def _drift_errors(self) -> Array:
-        """The drift's errors for all the fields, of which a composition's size has none."""
-        assert self.drift
+    def _drift_errors(self, targets: TargetData) -> DriftErrors | None:
+        """Return them for all the fields, of which a composition's size has none."""
+        if self.drift is None or targets.design is None:
+            return None
         extra = len(self.models) - self.drift.errors.shape[1]
-        return np.pad(self.drift.errors, ((0, 0), (0, extra), (0, 0)))
+        root = np.pad(self.drift.errors, ((0, 0), (0, extra), (0, 0)))
+        return DriftErrors(self.drift.design, targets.design, root)
 
-    def _residual_changes(self, errors: Array) -> Array:
-        """Return how the `samples` change if the fields' coefficients grow by (k, q, sets)."""
-        if self.gaps:
-            errors = np.einsum("js,kst->kjt", self.back_transform.fit.mixing, errors)
-        changes = -self.own_sites.drift(errors)
-        if self.gaps:
-            changes[self.gaps.cells] = np.nan
-        return self.samples.distinct.merged(changes)
-
-    @cached_property
-    def _sets(self) -> Array:
-        """The samples under each draw, then the first of those under each error of the drift."""
-        sets = self.samples.values[..., None] + self._draws
-        if self.drift is None:
-            return sets
-        return np.dstack([sets, sets[..., :1] + self._residual_changes(self._drift_errors)])
-
-    def _krige_sets(
-        self, targets: TargetData, neighborhood: Neighborhood, noise: bool, progress: Progress
-    ) -> tuple[Array, Array]:
-        """Return the fields, and their errors with those of the censored scores and the drift."""
-        sets, errors = self.samples.krige_sets(
-            self._sets, self.models, targets.points, neighborhood, noise, progress
-        )
-        count = self._draws.shape[2]
-        means, factors = sets[..., :count].mean(axis=2), []
-        if self.drift:
-            own = targets.drift(self._drift_errors)
-            deviations = own + sets[..., count:] - sets[..., :1]
-            if self.gaps:
-                factors.append(deviations)
-            else:
-                errors += np.sum(deviations**2, axis=2)
-        if self.ties:
-            # By Rubin's rule, the mean of few draws has an error of its own.
-            scale = math.sqrt((1 + 1 / count) / (count - 1))
-            factors.append(scale * (sets[..., :count] - means[..., None]))
-            if noise:  # a censored sample is its limit, whatever its score
-                factors[-1][self.samples.coincident(targets.points) >= 0] = 0
-        if factors and errors.ndim == 2:
-            errors = errors[:, :, None] * np.eye(len(self.models))
-        for factor in factors:
-            errors += factor @ factor.swapaxes(1, 2)
+    def _krige_fields(self, targets: TargetData, options: Options) -> tuple[Array, Errors]:
+        """Return the fields, and their errors with those of the drift and the censored scores."""
+        sets, drift = self.sites.values[..., None], self._drift_errors(targets)
+        sets = sets + self._draws if self.ties else sets
+        sets, errors = self.sites.krige(sets, self.models, targets.points, options, drift)
+        if (count := sets.shape[2]) == 1:
+            return sets[..., 0], errors
+        # By Rubin's rule, the mean of few draws has an error of its own.
+        means = sets.mean(axis=2)
+        deviations = math.sqrt((1 + 1 / count) / (count - 1)) * (sets - means[..., None])
+        if options.noise:  # a censored sample is its limit, whatever its score
+            deviations[self.sites.coincident(targets.points) >= 0] = 0
+        errors.add_shared(deviations)
         return means, errors
+
+    def _krige_kept(
+        self, targets: TargetData, options: Options, dropped: Mask
+    ) -> tuple[Array, Errors]:
+        """Leave the `dropped` fields at 0, with their whole variance as the error."""
+        if self.gaps or self.drift or self.ties:
+            means, errors = self._krige_fields(targets, options)
+        else:  # the others can be kriged without them
+            kept, (means, own) = (
+                np.flatnonzero(~dropped),
+                np.zeros((2, len(targets.points), len(dropped))),
+            )
+            sets, models = (
+                np.take(self.sites.values, kept, 1),
+                [self.models[j] for j in kept.tolist()],
+            )
+            sets, errors = self.sites.krige(sets[..., None], models, targets.points, options)
+            means[:, kept], own[:, kept] = sets[..., 0], errors.own
+            errors = Errors(own)
+        priors = [m.variance if options.noise else m.partial_sill for m in self.models]
+        shared = None if errors.shared is None else errors.shared * np.outer(~dropped, ~dropped)
+        return means * ~dropped, Errors(np.where(dropped, priors, errors.own), shared)
 
     def krige(
         self,
@@ -171,33 +171,21 @@ class LatentFields:
     ) -> Array:
         """Predict these rows of the targets, and write them `into` the prediction.
 
-        The fields that are `dropped` stay at 0, and add their whole variance to the error. The rows
-        that are returned hold each field's extremes, for the check of overshooting.
+        The rows that are returned hold each field's extremes, for the check of overshooting.
         """
-        q, uncertain = len(self.models), bool(self.drift or self.ties)
-        dropped = np.zeros(q, bool) if dropped is None else dropped
-        prior_variances = [model.variance if noise else model.partial_sill for model in self.models]
-        needed = np.arange(q) if self.gaps or uncertain else np.flatnonzero(~dropped)
-        samples, models = self.samples, [self.models[j] for j in needed.tolist()]
-        if len(needed) < q:
-            samples = KrigingSamples(
-                self.survey.with_values(np.take(self.survey.values, needed, 1))
-            )
         if targets.known:
             self.back_transform.check_left_out("known")
-        samples.check_gaps(models, targets.points[rows], neighborhood)
-        extremes, n_sets = [], self._sets.shape[2] if uncertain else 1
+        self.sites.check_size(self.models, targets.points[rows], neighborhood)
+        n_sets = self.ties.shifts.shape[1] if self.ties else 1
+        n_sets += self.drift.errors.shape[2] if self.drift else 0
+        extremes = []
         with self.survey.runtime.stage("kriging") as show:
-            for part, progress in samples.parts(rows, show, n_sets):
-                some = targets.take(part)
-                if uncertain:
-                    means, errors = self._krige_sets(some, neighborhood, noise, progress)
+            for part, progress in self.sites.parts(rows, show, n_sets):
+                some, options = targets.take(part), Options(neighborhood, noise, progress)
+                if dropped is not None and dropped.any():
+                    means, errors = self._krige_kept(some, options, dropped)
                 else:
-                    means, errors = samples.krige(
-                        models, some.points, neighborhood, noise=noise, progress=progress
-                    )
-                if dropped.any():
-                    means, errors = _with_priors(means, errors, needed, dropped, prior_variances)
+                    means, errors = self._krige_fields(some, options)
                 self.back_transform.fill(into, part, means, errors, self.drift_at(some), some.known)
                 extremes += [means.min(axis=0), means.max(axis=0)]
         return np.array(extremes)
@@ -215,14 +203,14 @@ class LatentFields:
         self, targets: TargetData, n_neighbors: int, power: float, kept: Mask | bool = True
     ) -> Array:
         """Return the variables from inverse-distance weighting of the fields that are `kept`."""
-        fields = self.field_samples.weigh_by_distance(targets.points, n_neighbors, power)
+        fields = self.sites.weigh_by_distance(targets.points, n_neighbors, power)
         drift = self.drift_at(targets)
         return self.back_transform.values(fields * kept, 0 if drift is None else drift)
 
     def _updates(self, targets: TargetData, neighborhood: Neighborhood) -> list[Update]:
         """Return the steps by which the known variables change the prediction of the scores."""
         assert targets.known
-        p = len(self.back_transform.fit.mean)
+        p = len(self.fit.mean)
         check_dense("simulating with known", len(targets.points), p**2, "fewer locations")
         on_scores = replace(self, back_transform=replace(self.back_transform, transform=IDENTITY))
         scores = on_scores.predict(replace(targets, known=None), neighborhood, covariance=True)
@@ -239,17 +227,17 @@ class LatentFields:
         changes: Array | float = 0
         if self.ties:
             changes = self._draws[..., [s.integers(self._draws.shape[2]) for s in streams]]
-        if self.drift is None:
+        if (drift := self._drift_errors(targets)) is None:
             return simulation.draw(streams, changes)
-        _, q, count = self._drift_errors.shape
-        normal = [stream.standard_normal((1 if self.gaps else q, count)) for stream in streams]
-        errors = np.dstack([np.sum(self._drift_errors * u, axis=2) for u in normal])
-        fields = simulation.draw(streams, changes + self._residual_changes(errors))
-        return fields + targets.drift(errors)
+        k, q, count = drift.root.shape
+        normal = [stream.standard_normal((1 if count > k else q, count)) for stream in streams]
+        errors = np.dstack([np.sum(drift.root * u, axis=2) for u in normal])
+        changes = changes - self.sites.merged(self.own_sites.drift(errors))
+        return simulation.draw(streams, changes) + targets.drift(errors)
 
     def _seed(self, at: Array, random_state: RandomState) -> list[int]:
         """Mix the place of the targets into the seed, so that tiles do not repeat each other."""
-        offset = (at.mean(axis=0) - self.samples.points.mean(axis=0)) / (self.samples.spacing or 1)
+        offset = (at.mean(axis=0) - self.sites.points.mean(axis=0)) / (self.sites.spacing or 1)
         place = [round(x * 1000 * math.pi) % 2**32 for x in offset.tolist()]
         return [*np.random.default_rng(random_state).integers(2**63, size=2).tolist(), *place]
 
@@ -268,11 +256,13 @@ class LatentFields:
         `held` says how many of them the caller will keep in memory.
         """
         at, known, back = targets.points, targets.known, self.back_transform
-        self.samples.check_gaps(self.models, at, neighborhood)
+        self.sites.check_size(self.models, at, neighborhood)
         back.check_left_out("simulation")
         seed, drift = self._seed(at, random_state), self.drift_at(targets)
         updates = self._updates(targets, neighborhood) if known else []
-        simulation = ConditionalSimulation(self.samples, self.models, at, neighborhood, noise=noise)
+        simulation = ConditionalSimulation(
+            self.sites, self.models, at, Options(neighborhood, noise)
+        )
         step = simulation.batch_size(held)
         with self.survey.runtime.stage("simulating") as show:
             for begin in range(0, count, step):
@@ -287,16 +277,3 @@ class LatentFields:
                     else:
                         yield back.values(fields, rest)
                 show(numbers.stop / count)
-
-
-def _with_priors(
-    means: Array, errors: Array, kriged: Integers, dropped: Mask, variances: Sequence[float]
-) -> tuple[Array, Array]:
-    """Return all the fields, given the `kriged` ones. The `dropped` have only their `variances`."""
-    if errors.ndim == 3:
-        return means * ~dropped, errors * np.outer(~dropped, ~dropped) + np.diag(
-            dropped * variances
-        )
-    all_means, all_errors = np.zeros((2, len(means), len(dropped)))
-    all_means[:, kriged], all_errors[:, kriged] = means, errors
-    return all_means * ~dropped, np.where(dropped, variances, all_errors)

@@ -11,11 +11,11 @@ from spbss_ext._base.archive import Reader, Writer, attributes
 from spbss_ext._result import SBSSResult
 from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
 
+from ..fields.cokriging import Gaps
 from ..fields.matern import SCALARS, Matern, check_dimensions
 from ..types import SEARCHES
 from .composition import Size
 from .covariates import Covariates, Drift
-from .partial import Gaps
 from .ties import Ties
 
 MISFIT = "its arrays do not fit together"

@@ -16,16 +16,15 @@ from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import silenced
 from spbss_ext._sbss import Settings, separate
-from spbss_ext._survey import Survey
 from spbss_ext._transforms import NormalScores, Transform
 
 from ..fields.averaging import MAX_AVERAGED_SITES
-from ..fields.fitting import ModelFitter
 from ..fields.gibbs import GibbsSampler
-from ..fields.lines import lie_along_lines
+from ..fields.model_fitter import ModelFitter
 from ..fields.repeats import originals
+from ..fields.samples import Samples
 from ..fields.vecchia import Ordering
-from .partial import MAX_VARIABLES, roughly_filled
+from .gaps import MAX_VARIABLES, roughly_filled
 
 MIN_LOST_VARIANCE = 0.005  # by one shared score; a tie at an end then holds about 4% of the samples
 MIN_TIED = 3  # samples
@@ -99,31 +98,28 @@ def score_bounds(transform: Transform, scores: Array, min_tied: int = 1) -> tupl
     return lows, highs
 
 
-def impute(
-    survey: Survey,
-    transform: Transform,
-    design: Array | None,
-    *,
-    anisotropy: bool,
-    rounds: int = ROUNDS,
-) -> tuple[Array, Ties | None]:
-    """Return the scores with one draw in each censored cell, and all the draws if there are any."""
-    scores = survey.values
+def censoring_bounds(transform: Transform, scores: Array) -> Array | None:
+    """Return the `bounds` of `Samples` with these scores, or None if no cell is censored."""
     if not isinstance(transform, NormalScores):
-        return scores, None
+        return None
     lows, highs = score_bounds(transform, scores, MIN_TIED)
-    if not (cells := lows < highs).any():
-        return scores, None
+    return np.stack([lows, highs], axis=-1) if (lows < highs).any() else None
 
-    # Exact copies of a row get the same draws. Gaps are drawn too, without bounds.
-    design = np.empty((survey.n, 0)) if design is None else design
-    first, copy_of = np.unique(originals(survey.layout.points, scores, design), return_inverse=True)
+
+def impute(
+    samples: Samples, *, anisotropy: bool, rounds: int = ROUNDS
+) -> tuple[Samples, Ties | None]:
+    """Return the samples with one draw in each censored cell, and any such cell's other draws."""
+    survey, scores, bounds = samples.survey, samples.values, samples.bounds
+    if bounds is None or not (cells := bounds[..., 0] < bounds[..., 1]).any():
+        return samples, None
+
+    # Exact copies of a row get the same draws.
+    copies = originals(survey.layout.points, samples.columns)
+    first, copy_of = np.unique(copies, return_inverse=True)
     ordering = Ordering(survey.layout.take(first))
-    rows = first[ordering.rows]
     positions = np.argsort(ordering.rows)[copy_of]
-    bounds = np.stack([lows[rows], highs[rows]], axis=-1)
-    bounds[np.isnan(scores[rows])] = -np.inf, np.inf
-    chain = _Chain(roughly_filled(survey.take(rows)), ordering, bounds, design[rows], anisotropy)
+    chain = _Chain(samples.take(first[ordering.rows]), ordering, anisotropy)
 
     count = int(np.clip(DRAWN_ENTRIES // scores.size, MIN_DRAWS, MAX_DRAWS))
     with survey.runtime.stage("drawing censored values") as show, silenced():
@@ -131,16 +127,18 @@ def impute(
         draws = np.column_stack([state[positions][cells] for state in states])
     completed = scores.copy()
     completed[cells] = draws[:, -1]
-    return completed, Ties(cells, draws - draws[:, -1:])
+    return samples.holding(completed), Ties(cells, draws - draws[:, -1:])
 
 
 class _Chain:
     """The Markov chain of stochastic EM, on distinct rows in the order of the `ordering`."""
 
-    def __init__(
-        self, start: Survey, ordering: Ordering, bounds: Array, design: Array, anisotropy: bool
-    ) -> None:
-        self.start, self.regressors = start, np.c_[np.ones(start.n), design]
+    def __init__(self, samples: Samples, ordering: Ordering, anisotropy: bool) -> None:
+        assert samples.bounds is not None
+        self.start = start = roughly_filled(samples).survey
+        self.regressors = np.c_[np.ones(start.n), samples.design]
+        # Gaps are drawn too, without bounds.
+        bounds = np.where(np.isnan(samples.bounds), [-np.inf, np.inf], samples.bounds)
         cells, p = bounds[..., 0] < bounds[..., 1], start.values.shape[1]
         # With too few exact cells, a column would come to equal a combination of the others.
         joint = (np.sum(~cells, axis=0) >= JOINT_ROWS * p) & (np.ptp(start.values, axis=0) > 0)
@@ -150,7 +148,7 @@ class _Chain:
         self.bounds = bounds[:, self.columns][self.cells]
         self.sites = ordering.conditioning(GIBBS_NEIGHBORS)
         # Along lines and in small surveys, the likelihood alone finds false anisotropy.
-        anisotropy &= start.n > MAX_AVERAGED_SITES and not lie_along_lines(ordering.points, 1)
+        anisotropy &= start.n > MAX_AVERAGED_SITES and samples.lines is None
         self.fitter = ModelFitter(
             ordering.conditioning(GIBBS_NEIGHBORS, MODEL_TARGETS), MODEL_TOL, anisotropy=anisotropy
         )

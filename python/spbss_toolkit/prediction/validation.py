@@ -10,17 +10,18 @@ from spbss_ext._base.pickling import PublicClass
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.tables import Table
-from spbss_ext._transforms import IDENTITY, Composition, Marginal
+from spbss_ext._transforms import IDENTITY, Composition, Marginal, Transform
 from spbss_ext.compositions import closed_exponentials
 
 from ..fields.neighbors import Neighborhood
-from .back_transform import BackTransform, LeftOut
+from ..fields.samples import Samples
+from .back_transform import BackTransform
+from .builder import Recipe, build, separate_again
 from .covariates import COLLINEAR
-from .estimation import Recipe, estimate_fields, separate_again
 from .known import Known
 from .latent import LatentFields
 from .targets import TargetData
-from .ties import impute
+from .ties import Ties, censoring_bounds, impute
 
 WITHIN_LINES = (
     "These scores are not between holes or lines: each sample was predicted from its own, so the "
@@ -97,23 +98,24 @@ def cross_validate(
     level: float,
     refit: bool,
     known: Sequence[int],
+    dealt: bool,
     progress: Callable[[float], None],
 ) -> CrossValidation:
     """Predict each fold from the rows of the others, and compare with what was observed.
 
-    The variables in the `known` positions are given at the rows that are held out.
+    The variables in the `known` positions are given at the rows that are held out. If the rows of
+    lines were `dealt` at random, the scores say so.
     """
-    fit, left_out = whole.back_transform.fit, whole.back_transform.left_out
+    fit, marginal = whole.fit, isinstance(whole.fit._transform, Marginal)
     scores, measured = whole.scores("cross-validation"), whole.observed("cross-validation")
-    # Only a transform of each variable alone is undone. A composition is judged by its log-ratios,
-    # so it needs no size.
-    marginal, r = isinstance(fit._transform, Marginal), len(fit.unmixing)
     transform = fit._transform if marginal else IDENTITY
-    whole = replace(
-        whole,
-        survey=whole.survey.with_values(np.ascontiguousarray(whole.survey.values[:, :r])),
-        models=whole.models[:r],
-        back_transform=BackTransform(fit, transform, left_out),
+    whole = _as_judged(whole, transform)
+    samples = Samples.of(
+        whole.survey.with_values(
+            np.where(np.isnan(fit.mean), 0, scores)
+        ),  # a left-out band is no gap
+        whole.own_sites.design,
+        censoring_bounds(transform, scores) if whole.ties else None,
     )
     observed, targets = transform.inverse(scores), whole.own_sites
     if known:
@@ -122,25 +124,27 @@ def cross_validate(
 
     errors, std = np.full((2, *scores.shape), np.nan)
     inside = np.zeros(scores.shape, bool)
-    for fold in range(count := folds.max() + 1):
-        rows, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        training, at = whole.take(rows), targets.take(held)
-        if training.gaps is not None and (lost := training.gaps.cells.all(axis=0)).any():
+    for fold, (training, in_fold, lost) in enumerate(whole.held_out(folds)):
+        if lost is not None:
             raise ValueError(
-                f"one fold holds every measurement of {fit.variable_names[lost.argmax()]}; use "
-                "more folds, or random ones"
+                f"one fold holds every measurement of {lost}; use more folds, or random ones"
             )
+        held, at = np.flatnonzero(in_fold), targets.take(in_fold)
+        anisotropy = any(model.ratios for model in whole.models)
         if refit:
-            design, at, estimable = _estimable(training, at)
-            training, held = _fitted_again(training, scores[rows], design), held[estimable]
+            rest, at, estimable = _estimable(samples.take(np.flatnonzero(~in_fold)), at)
+            recipe = Recipe(partial(separate_again, fit), fit.kernels, anisotropy=anisotropy)
+            with silenced():  # the fit has given them
+                training, held = _as_judged(build(rest, recipe), transform), held[estimable]
         elif training.ties:
-            training = _drawn_again(training, scores[rows])
+            ties = _drawn_again(samples.take(np.flatnonzero(~in_fold)), anisotropy)
+            training = replace(training, ties=ties)
         if len(held):
             predicted, truth = training.predict(at, neighborhood), observed[held]
             errors[held], std[held] = predicted.mean - truth, predicted.std
             low, high = predicted.quantile([(1 - level) / 2, (1 + level) / 2])
             inside[held] = (low <= truth) & (truth <= high)
-        progress((fold + 1) / count)
+        progress((fold + 1) / (folds.max() + 1))
 
     means = observed + errors
     if isinstance(fit._transform, Composition):
@@ -148,58 +152,41 @@ def cross_validate(
     result = CrossValidation(
         errors, std, folds, level, tuple(fit.variable_names), inside if marginal else None
     )
-    return replace(result, _means=(result._mean(measured), result._mean(means)))
+    within = dealt and samples.lines is not None and bool(samples.lines.any())
+    return replace(
+        result, _means=(result._mean(measured), result._mean(means)), _within_lines=within
+    )
 
 
-def _estimable(training: LatentFields, at: TargetData) -> tuple[Array | None, TargetData, Mask]:
-    """Return a design of full rank for some rows, and the targets that it can predict.
+def _as_judged(latent: LatentFields, transform: Transform) -> LatentFields:
+    """Undo only this transform. A composition is judged by its log-ratios, so it needs no size."""
+    r = len(latent.fit.unmixing)
+    return replace(
+        latent,
+        survey=latent.survey.with_values(np.ascontiguousarray(latent.survey.values[:, :r])),
+        models=latent.models[:r],
+        back_transform=BackTransform(latent.fit, transform, latent.back_transform.left_out),
+    )
+
+
+def _estimable(training: Samples, at: TargetData) -> tuple[Samples, TargetData, Mask]:
+    """Give some rows a design of full rank, and return the targets that it can predict.
 
     Those rows may lack a level of a factor. Targets of that level are left out, and marked so.
     """
-    if training.drift is None or at.design is None:
-        return None, at, np.ones(len(at.points), bool)
-    centre = training.drift.design.mean(axis=0)
-    design, targets = training.drift.design - centre, at.design - centre
+    if at.design is None:
+        return training, at, np.ones(len(at.points), bool)
+    centre = training.design.mean(axis=0)
+    design, targets = training.design - centre, at.design - centre
     _, sizes, axes = np.linalg.svd(design / np.sqrt(len(design)), full_matrices=False)
     basis = axes[sizes > COLLINEAR].T
     estimable = np.linalg.norm(targets - targets @ basis @ basis.T, axis=1) < np.sqrt(COLLINEAR)
-    if basis.size == 0:
-        return None, replace(at, design=None).take(estimable), estimable
-    return design @ basis, replace(at, design=targets @ basis).take(estimable), estimable
+    at = replace(at, design=targets @ basis).take(estimable)
+    return replace(training, design=design @ basis), at, estimable
 
 
-def _drawn_again(training: LatentFields, scores: Array) -> LatentFields:
+def _drawn_again(training: Samples, anisotropy: bool) -> Ties | None:
     """Draw the censored scores of some rows anew, since the old draws saw the other rows."""
-    drawn, ties = impute(
-        training.survey.with_values(scores),
-        training.back_transform.transform,
-        training.own_sites.design,
-        anisotropy=any(model.ratios for model in training.models),
-        rounds=1,
-    )
-    if ties:
-        ties = replace(ties, shifts=ties.shifts + (drawn - scores)[ties.cells][:, None])
-    return replace(training, ties=ties)
-
-
-def _fitted_again(training: LatentFields, scores: Array, design: Array | None) -> LatentFields:
-    """Separate and model some rows anew, from their variables on the scale of the fit."""
-    fit, transform = training.back_transform.fit, training.back_transform.transform
-    anisotropy = any(model.ratios for model in training.models)
-    scores = np.where(np.isnan(fit.mean), 0, scores)  # a band that the fit left out is no gap
-    with silenced():  # the fit has given them
-        again = estimate_fields(
-            training.survey.with_values(scores),
-            Recipe(partial(separate_again, fit), fit.kernels, anisotropy=anisotropy),
-            censoring=transform if training.ties else IDENTITY,
-            design=design,
-        )
-    left_out = training.back_transform.left_out and LeftOut(again.fit, again.sources, again.values)
-    return LatentFields(
-        training.survey.with_values(again.sources),
-        again.models,
-        BackTransform(again.fit, transform, left_out),
-        again.gaps,
-        again.drift,
-        again.ties,
-    )
+    drawn, ties = impute(training, anisotropy=anisotropy, rounds=1)
+    changes = drawn.values - training.values
+    return ties and replace(ties, shifts=ties.shifts + changes[ties.cells][:, None])

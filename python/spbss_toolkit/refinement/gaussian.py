@@ -11,8 +11,8 @@ import numpy as np
 from spbss_ext._base.types import Array
 from spbss_ext._whitening import square_roots
 
-from ..fields.fitting import ModelFitter
 from ..fields.matern import Matern
+from ..fields.model_fitter import ModelFitter
 from ..fields.vecchia import ConditioningSets
 from .distributions import EVIDENCE
 from .newton import MIN_INFORMATION, Solution, newton_step, normalised, separable

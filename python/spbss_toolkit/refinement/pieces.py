@@ -27,7 +27,7 @@ WINDOW_BLOCKS = 256
 
 
 def piece_rows(p: int) -> int:
-    """Return about how many rows of p variables a piece holds. A level may hold at least as many."""
+    """Return about how many rows of p variables a piece holds. A level may hold as many or more."""
     return max(PATCH_SITES, PIECE_ENTRIES // p)
 
 

@@ -21,7 +21,7 @@ from spbss_ext._summary import TRAIT_HEADINGS, Traits, traits_of
 
 from ..estimators.factor import FACTOR_METHOD
 from ..grid.cubes import Cube
-from ..prediction.partial import GAPPED_METHOD
+from ..prediction.gaps import GAPPED_METHOD
 from ..types import RandomState
 from .agreement import STABLE, Split, score, stable_subspaces
 from .halves import FittedRows
@@ -233,7 +233,7 @@ def stability(
             )
             rows = FittedRows.of_points(fit, given, blocks, limit, quiet)
         traits = tuple(map(tuple, traits_of(fit)))
-        rank = len(fit.unmixing) if fit._spread is None else fit._pca or rows.table.shape[1]
+        rank = (fit._pca or rows.table.shape[1]) if fit._is_reduced else len(fit.unmixing)
         if count is None:
             count = N_SLOW_SPLITS if fit.refined or rank > EXACT_LIMIT else N_SPLITS
         with runtime.stage("refitting halves") as show:

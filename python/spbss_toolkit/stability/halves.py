@@ -23,10 +23,11 @@ from spbss_ext._survey import Survey
 from ..estimators.alike import fit_alike
 from ..estimators.nonstationary import block_labels
 from ..fields.neighbors import compact_parts
+from ..fields.samples import Samples
 from ..grid.cubes import Cube
 from ..grid.pixels import PixelSelection
 from ..grid.raster import TILE_ENTRIES
-from ..prediction.partial import GAPPED_METHOD, separate_with_gaps
+from ..prediction.gaps import GAPPED_METHOD, separate_with_gaps
 
 PATCHES = 64  # a sample is made of about so many compact ones, so that neighbours stay together
 REFIT_TOLERANCE = 1e-6  # radians, far below any difference that matters here
@@ -157,9 +158,9 @@ def _fit_alike(
     """Run the fit's estimator with its options."""
     # Where all components are computed anyway, one that has changed places can still be matched.
     width, r = survey.values.shape[1], len(fit.unmixing)
-    count = min(r, width) if fit._spread is not None and width > EXACT_LIMIT else None
+    count = min(r, width) if fit._is_reduced and width > EXACT_LIMIT else None
     if fit.method == GAPPED_METHOD:
-        return separate_with_gaps(survey, kernels, anisotropy=False)[0]
+        return separate_with_gaps(Samples.of(survey), kernels, anisotropy=False)[0]
     return fit_alike(fit, survey, kernels, blocks, count, REFIT_TOLERANCE)
 
 

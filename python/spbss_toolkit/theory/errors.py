@@ -21,9 +21,10 @@ from spbss_ext._sample import SumRequest
 from spbss_ext._scatter import scale_sums
 from spbss_ext._survey import Survey
 
-from ..fields.fitting import fit_models
 from ..fields.matern import Matern
+from ..fields.model_fitter import fit_models
 from ..fields.repeats import point_out_copies
+from ..fields.samples import Samples
 from ..refinement.adaptive import (
     Equations,
     SourceModel,
@@ -91,7 +92,7 @@ def standard_errors(
             "the theory behind standard_errors covers jd_sbss without time lags, "
             f"but this is {fit!r}"
         )
-    if fit._spread is not None:
+    if fit._is_reduced:
         raise ValueError(
             "a component's error depends on all the others, so standard_errors needs a fit "
             "without n_components and pca"
@@ -102,7 +103,7 @@ def standard_errors(
     _check_as_fitted(fit, survey)
     check_window_size(survey.values.shape[1], survey.n)
     point_out_copies(survey, "the errors count them as samples and are too small, so drop them")
-    models = fit_models(survey)
+    models = fit_models(Samples.of(survey))
     variances = (
         _refinement_variances(fit, survey, models)
         if fit.refined

@@ -17,8 +17,8 @@ from spbss_ext.compositions import clr
 from ...fields.matern import anisotropy_text
 from ...plot.drawing import Scale
 from ...plot.fields import Variogram, variograms_of
+from ...prediction.distribution import Prediction
 from ...prediction.field import FieldModel
-from ...prediction.prediction import Prediction
 from ...prediction.validation import CrossValidation
 from ..samples import SampleTable
 from ..targets import Targets

@@ -12,13 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from spbss_ext._base.types import Array
-from spbss_ext._survey import Survey
 
 from .anisotropy import parameter_count
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
 from .lines import BetweenLineLikelihood
 from .matern import Matern
-from .repeats import without_copies
+from .samples import Samples
 from .vecchia import ConditioningSets, Ordering
 
 MAX_EXACT_SITES = 300  # sites up to which the likelihood is exact
@@ -169,22 +168,21 @@ def conditioning_for(
 
 
 def fit_models(
-    survey: Survey, anisotropy: bool = True, design: Array | None = None, *, rough: bool = False
+    samples: Samples, anisotropy: bool = True, *, rough: bool = False
 ) -> tuple[Matern, ...]:
-    """Return the maximum-likelihood model of each column.
+    """Return the maximum-likelihood model of each column, whose mean is unknown.
 
-    Its mean is an unknown constant, plus an unknown combination of the columns of any `design`.
     Models that only start another search may be `rough`, and never get the exact likelihood.
     """
-    k = 0 if design is None else design.shape[1]
-    distinct = without_copies(survey.with_values(np.c_[survey.values, design]) if k else survey)
-    ordering = Ordering(distinct.layout)
-    with survey.runtime.stage("fitting models") as progress:
+    distinct, k = samples.without_copies(), samples.design.shape[1]
+    ordering = Ordering(distinct.survey.layout)
+    lines = distinct.lines if anisotropy else None
+    with samples.survey.runtime.stage("fitting models") as progress:
         fitter = ModelFitter(
             conditioning_for(ordering, rough=rough),
             LIKELIHOOD_TOL,
             anisotropy=anisotropy,
-            lines=BetweenLineLikelihood.of(ordering, LIKELIHOOD_TOL, k) if anisotropy else None,
+            lines=BetweenLineLikelihood.of(ordering, lines, LIKELIHOOD_TOL, k),
             n_covariates=k,
         )
-        return tuple(fitter.fit(distinct.values[ordering.rows], progress))
+        return tuple(fitter.fit(distinct.columns[ordering.rows], progress))

@@ -1,8 +1,8 @@
-"""The one route from scores to latent fields, for `fit_field` and for cross-validation.
+"""The one route from samples to latent fields, for `fit_field`, the command and refitted folds.
 
 1. Draw the scores of censored cells (`ties`).
 2. Take the drift out, at first by least squares.
-3. Separate what is left, and fit each source's model. With gaps, `partial` does both at once.
+3. Separate what is left, and fit each source's model. With gaps, `gaps` does both at once.
 4. Correct the drift by generalised least squares under those models, and repeat from step 3.
 """
 
@@ -22,23 +22,25 @@ from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
 from spbss_ext._summary import loadings_under
 from spbss_ext._survey import Survey
-from spbss_ext._transforms import Transform
 from spbss_ext._whitening import square_roots
 
 from ..estimators.alike import fit_alike
 from ..estimators.factor import FACTOR_METHOD
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
-from ..fields.regression import regress, regress_with_gaps
+from ..fields.regression import regress, regress_alone
+from ..fields.samples import Samples
+from .back_transform import BackTransform, LeftOut
+from .composition import Size, back_transform_for
 from .covariates import Drift
-from .partial import (
-    Gaps,
+from .gaps import (
     Models,
     drawn_sources,
     measured_correlations,
     separate_with_gaps,
     unmix_with_gaps,
 )
-from .ties import Ties, impute
+from .latent import LatentFields
+from .ties import impute
 
 DRIFT_ROUNDS = 2
 GAPPED_DRIFT_ROUNDS = 3  # their likelihood takes the drift as given, so it settles more slowly
@@ -60,58 +62,44 @@ class Recipe:
     anisotropy: bool = True
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """The parts of a field model. `values` are what was separated, on the scale of the fit."""
-
-    fit: SBSSResult
-    sources: Array
-    models: Models
-    values: Array
-    gaps: Gaps | None = None
-    drift: Drift | None = None
-    ties: Ties | None = None
-
-
-def estimate_fields(
-    survey: Survey, recipe: Recipe, *, censoring: Transform, design: Array | None
-) -> Estimate:
-    """Fit a survey of scores. Its ties are censored if `censoring` is that of normal scores."""
-    values, ties = impute(survey, censoring, design, anisotropy=recipe.anisotropy)
-    if recipe.estimator and (ties or design is not None):
+def build(samples: Samples, recipe: Recipe) -> LatentFields:
+    """Find the fields behind the samples, their models, and the way back to the variables."""
+    completed, ties = impute(samples, anisotropy=recipe.anisotropy)
+    if recipe.estimator and (ties or samples.design.size):
         recipe = replace(recipe, separation=None)
-    completed = _holding(survey, values) if ties else survey
-    if design is None:
-        estimate = _separated(completed, recipe, None)
+    if samples.design.size:
+        latent, residuals = _with_drift(completed, recipe)
     else:
-        estimate = _with_drift(completed, recipe, design)
-    if recipe.separation is None and (ties or estimate.gaps or design is not None):
+        latent, residuals = _separated(completed, recipe), completed
+    fit, sources, survey = latent.fit, latent.survey.values, samples.survey
+
+    if recipe.separation is None and (ties or latent.gaps or latent.drift):
         # The separation's own sources are those of the data as given, less the drift.
-        fit, sources = estimate.fit, estimate.sources
-        if estimate.gaps:
-            fit = replace(fit, _loadings=measured_correlations(estimate.values, sources))
+        own = sources
+        if latent.gaps:
+            fit = replace(fit, _loadings=measured_correlations(residuals.values, sources))
         if ties:
-            sources = sources + np.nan_to_num(survey.values - values) @ fit.unmixing.T
-        estimate = replace(estimate, fit=replace(fit, sources=with_nan_rows(sources, survey.kept)))
-    values = survey.transform.from_basis(estimate.values) if _is_reduced(estimate) else values
-    return replace(estimate, values=values, ties=ties)
+            own = sources + np.nan_to_num(samples.values - completed.values) @ fit.unmixing.T
+        fit = replace(fit, sources=with_nan_rows(own, survey.kept))
+    size = left_out = None
+    if survey.totals is not None:
+        fields = replace(samples.with_values(sources), design=samples.design[:, :0])
+        size = Size.of(fields, survey.totals, anisotropy=recipe.anisotropy)
+    if fit._is_reduced and isinstance(survey.variables, SparseTable):
+        left_out = LeftOut(fit, sources, survey.variables.matrix().copy())
+    elif fit._is_reduced:
+        left_out = LeftOut(fit, sources, survey.transform.from_basis(residuals.values).copy())
+    back_transform = back_transform_for(fit, size, left_out)
+    return replace(latent, back_transform=back_transform, ties=ties).with_size(size)
 
 
-def _is_reduced(estimate: Estimate) -> bool:
-    return estimate.fit._spread is not None
-
-
-def _holding(survey: Survey, values: Array) -> Survey:
-    """Return the survey with other values of the same variables."""
-    return replace(survey, table=Table(survey.table.name, values, columns=survey.table.columns))
-
-
-def _separated(survey: Survey, recipe: Recipe, design: Array | None) -> Estimate:
-    """Find the sources and their models. Those of complete data allow for the `design`."""
-    fit, models, gaps = recipe.separation, recipe.models, None
-    gapped = survey.table.complete_rows(None) is not None
-    if fit is None and gapped:
-        fit, fitted, gaps = separate_with_gaps(survey, recipe.kernels, anisotropy=recipe.anisotropy)
+def _separated(samples: Samples, recipe: Recipe) -> LatentFields:
+    """Find the sources and their models. Those of complete data allow for the design."""
+    fit, models, gaps, survey = recipe.separation, recipe.models, None, samples.survey
+    if fit is None and samples.gapped:
+        fit, fitted, gaps = separate_with_gaps(
+            samples, recipe.kernels, anisotropy=recipe.anisotropy
+        )
         models = models or fitted
     elif fit is None:
         assert recipe.estimator
@@ -122,21 +110,23 @@ def _separated(survey: Survey, recipe: Recipe, design: Array | None) -> Estimate
         raise ValueError(f"models lists {len(models)}, but there are {len(fit.unmixing)} sources")
     if recipe.separation is None:
         sources = survey.gather(fit.sources)
-    elif gapped:
+    elif samples.gapped:
         sources, models, gaps = unmix_with_gaps(
-            survey, fit, models, anisotropy=recipe.anisotropy, models_given=True
+            samples, fit, models, anisotropy=recipe.anisotropy, models_given=True
         )
     else:
         sources = _sources(fit, survey)
     if gaps and models and recipe.models is None and survey.n <= MAX_AVERAGED_SITES:
         # The likeliest models only serve to complete a small survey, for those to be averaged.
-        drawn = survey.with_values(drawn_sources(survey, fit, models, gaps))
-        models = predictive_models(drawn, recipe.anisotropy, design)
+        drawn = samples.with_values(drawn_sources(samples, fit, models, gaps))
+        models = predictive_models(drawn, recipe.anisotropy)
         sources, _, gaps = unmix_with_gaps(
-            survey, fit, models, anisotropy=False, models_given=False
+            samples, fit, models, anisotropy=False, models_given=False
         )
-    models = models or predictive_models(survey.with_values(sources), recipe.anisotropy, design)
-    return Estimate(fit, sources, models, survey.values, gaps)
+    models = models or predictive_models(samples.with_values(sources), recipe.anisotropy)
+    return LatentFields(
+        survey.with_values(sources), models, BackTransform(fit, fit._transform), gaps
+    )
 
 
 def _uncorrelated(fit: SBSSResult) -> SBSSResult:
@@ -169,9 +159,10 @@ def _sources(fit: SBSSResult, survey: Survey) -> Array:
     return core.project(values, mean, matrix, survey.runtime.threads)
 
 
-def _least_squares(survey: Survey, design: Array) -> Array:
+def _least_squares(samples: Samples) -> Array:
     """Return each variable's slopes on the design, from its measured cells."""
-    values, regressors = survey.values, np.c_[design, np.ones(len(design))]
+    survey, values = samples.survey, samples.values
+    regressors = np.c_[samples.design, np.ones(survey.n)]
     slopes, measured = np.empty((regressors.shape[1], values.shape[1])), np.isfinite(values)
     whole = measured.all(axis=0)
     slopes[:, whole] = np.linalg.lstsq(regressors, values[:, whole], rcond=None)[0]
@@ -187,33 +178,36 @@ def _least_squares(survey: Survey, design: Array) -> Array:
     return slopes[:-1] * (np.nanmax(values, axis=0) > np.nanmin(values, axis=0))
 
 
-def _with_drift(survey: Survey, recipe: Recipe, design: Array) -> Estimate:
-    """Fit the drift together with the separation and the models."""
-    slopes, gapped = _least_squares(survey, design), survey.table.complete_rows(None) is not None
-    rounds = GAPPED_DRIFT_ROUNDS if gapped else DRIFT_ROUNDS
-    if not gapped and (recipe.separation or survey.values.shape[1] == 1):
+def _with_drift(samples: Samples, recipe: Recipe) -> tuple[LatentFields, Samples]:
+    """Fit the drift together with the separation and the models, and return what it leaves too."""
+    slopes, design, transform = _least_squares(samples), samples.design, samples.survey.transform
+    rounds = GAPPED_DRIFT_ROUNDS if samples.gapped else DRIFT_ROUNDS
+    if not samples.gapped and (recipe.separation or samples.values.shape[1] == 1):
         rounds = 1  # the models allow for the drift, so only a separation needs a second
     for remaining in reversed(range(rounds)):
-        residuals = _holding(survey, survey.values - design @ slopes)
+        residuals = samples.holding(samples.values - design @ slopes)
         with silenced() if remaining else nullcontext():
-            rough = replace(recipe, anisotropy=False) if remaining else recipe
-            estimate = _separated(residuals, rough, design)
-        fit, models = estimate.fit, estimate.models
-        if gapped:
-            regression = regress_with_gaps(residuals, fit.unmixing, models, design)
+            latent = _separated(
+                residuals, replace(recipe, anisotropy=False) if remaining else recipe
+            )
+        fit, models, sources = latent.fit, tuple(latent.models), latent.survey.values
+        if samples.gapped:
+            regression = regress(residuals, fit.unmixing, models)
         else:
-            regression = regress(residuals.with_values(estimate.sources), models, design)
-        slopes += regression.coefficients @ survey.transform.to_basis(fit.mixing.T)
+            regression = regress_alone(residuals.with_values(sources), models)
+        slopes += regression.coefficients @ transform.to_basis(fit.mixing.T)
 
-    residuals, gaps = _holding(survey, survey.values - design @ slopes), None
-    if gapped:
+    residuals, gaps = samples.holding(samples.values - design @ slopes), None
+    if samples.gapped:
         sources, _, gaps = unmix_with_gaps(
             residuals, fit, models, anisotropy=False, models_given=False
         )
     else:
-        sources = estimate.sources - design @ regression.coefficients
-    drift = Drift(design, survey.transform.from_basis(slopes), regression.errors)
-    return Estimate(fit, sources, models, residuals.values, gaps, drift)
+        sources = sources - design @ regression.coefficients
+    drift = Drift(design, transform.from_basis(slopes), regression.errors)
+    return replace(
+        latent, survey=latent.survey.with_values(sources), gaps=gaps, drift=drift
+    ), residuals
 
 
 def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSSResult:
@@ -223,7 +217,7 @@ def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSS
     table = Table(survey.table.name, values)
     columns = fit.columns if used.all() else None
     rows = replace(survey, table=table, columns=columns, transform=transform).reduced(fit._pca)
-    count = None if fit._spread is None else min(len(fit.unmixing), rows.values.shape[1])
+    count = min(len(fit.unmixing), rows.values.shape[1]) if fit._is_reduced else None
     with silenced():  # the fit has given them
         again = fit_alike(fit, rows, fit.kernels, blocks, count)
     if used.all():

@@ -18,7 +18,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing
-from spbss_ext._base.types import Array, Mask
+from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, silenced, warn
 from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._input.tables import Table
@@ -26,18 +26,18 @@ from spbss_ext._kernels import Kernels
 from spbss_ext._pipeline import Unmixing, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate, stationary_problem
-from spbss_ext._survey import Survey
 from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 
-from ..fields.fitting import fit_models
+from ..fields.cokriging import GappedSamples, Gaps
 from ..fields.gapped import GappedEstimate, GappedLikelihood, nearly_all_rows
-from ..fields.kriging import Coregionalization, KrigingSamples
+from ..fields.kriging import Options
 from ..fields.likelihood import N_ISOTROPIC
-from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern
+from ..fields.model_fitter import fit_models
 from ..fields.neighbors import Neighborhood
 from ..fields.regression import likeliest_means
 from ..fields.repeats import DistinctSites
+from ..fields.samples import Samples
 from ..fields.simulation import ConditionalSimulation
 from ..types import N_NEIGHBORS
 
@@ -49,95 +49,89 @@ NEAR = 9  # a site and those nearest to it
 MIN_NEAR, FEW_NEAR = 3, 10
 MIN_SHARE = 0.2  # of a variable's sites; fewer are only the border between two areas
 
+NEIGHBORHOOD = Neighborhood(N_NEIGHBORS)
+
 Models = tuple[Matern, ...]
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """What a field model must remember of its gaps, to cokrige from the measured cells alone."""
+def _gapped(samples: Samples, unmixing: Array, mean: Array, levels: Array) -> GappedSamples:
+    """Return the samples' sources as kriging takes them, before any gap has been filled."""
+    sources = core.project(np.nan_to_num(samples.values - mean), 0 * mean, unmixing.T, 1)
+    gaps = Gaps(np.isnan(samples.values), levels)
+    return GappedSamples(samples.survey.with_values(sources), unmixing, gaps)
 
-    cells: Mask  # (n, p), those that were not measured
-    levels: Array  # the variables' likeliest means, less the separation's `mean`
 
-
-def _cokriged_values(
-    survey: Survey, coregionalization: Coregionalization, models: Sequence[Matern]
-) -> Array:
-    """Return the survey's values, with each gap at its cokriged value."""
-    values, samples = survey.values.copy(), KrigingSamples(survey, coregionalization)
-    rows = np.flatnonzero(np.isnan(values).any(axis=1))
-    mixing, neighborhood = np.linalg.inv(coregionalization.unmixing), Neighborhood(N_NEIGHBORS)
-    samples.check_gaps(models, survey.layout.points[rows], neighborhood)
-    with survey.runtime.stage("filling gaps") as show:
-        for part, progress in samples.parts(rows, show):
-            at = survey.layout.points[part]
-            sources, _ = samples.krige(models, at, neighborhood, progress=progress)
-            values[part] = np.where(np.isnan(values[part]), sources @ mixing.T, values[part])
+def _cokriged(samples: Samples, unmixing: Array, means: Array, models: Sequence[Matern]) -> Array:
+    """Return the values, with each gap at its cokriged value."""
+    sites, values = _gapped(samples, unmixing, means, 0 * means), samples.values.copy()
+    rows, points = np.flatnonzero(sites.gaps.cells.any(axis=1)), samples.survey.layout.points
+    sites.check_size(models, points[rows], NEIGHBORHOOD)
+    with samples.survey.runtime.stage("filling gaps") as show:
+        for part, progress in sites.parts(rows, show):
+            options = Options(NEIGHBORHOOD, progress=progress)
+            sources, _ = sites.krige(sites.values[..., None], models, points[part], options)
+            filled = means + core.project(sources[..., 0], 0 * means, sites.mixing.T, 1)
+            values[part] = np.where(sites.gaps.cells[part], filled, values[part])
     return values
 
 
-def drawn_sources(survey: Survey, fit: SBSSResult, models: Sequence[Matern], gaps: Gaps) -> Array:
+def drawn_sources(samples: Samples, fit: SBSSResult, models: Sequence[Matern], gaps: Gaps) -> Array:
     """Return the sources with the gaps simulated, which leaves them as rough as the fields are."""
-    centred = survey.with_values(survey.values - fit.mean)
-    samples = KrigingSamples(centred, Coregionalization(fit.unmixing, gaps.levels))
-    points, neighborhood = survey.layout.points, Neighborhood(N_NEIGHBORS)
-    simulation = ConditionalSimulation(samples, models, points, neighborhood, noise=True)
+    sites, points = (
+        _gapped(samples, fit.unmixing, fit.mean, gaps.levels),
+        samples.survey.layout.points,
+    )
+    simulation = ConditionalSimulation(sites, models, points, Options(NEIGHBORHOOD))
     drawn = simulation.draw([np.random.default_rng(0)])[..., 0] @ fit.mixing.T
-    return np.where(gaps.cells, drawn, centred.values) @ fit.unmixing.T
+    return np.where(gaps.cells, drawn, samples.values - fit.mean) @ fit.unmixing.T
 
 
-def roughly_filled(survey: Survey) -> Survey:
+def roughly_filled(samples: Samples) -> Samples:
     """Give each gap the nearest value of its variable, which keeps the look of the fields."""
-    values, points = survey.values.copy(), survey.layout.points
+    values, points = samples.values.copy(), samples.survey.layout.points
     for column in values.T:
         if (gaps := np.isnan(column)).any():
             search = core.NearestSites(points[~gaps])
-            nearest, _ = search.nearest(points[gaps], 1, survey.runtime.threads)
+            nearest, _ = search.nearest(points[gaps], 1, samples.survey.runtime.threads)
             column[gaps] = column[~gaps][nearest[:, 0]]
-    return survey.with_values(values)
+    return samples.with_values(values)
 
 
-def _start(survey: Survey, unmixing: Array | None) -> tuple[Array, Models]:
+def _start(samples: Samples, unmixing: Array | None) -> tuple[Array, Models]:
     """Return a rough unmixing, unless one is given, and isotropic models of its sources."""
-    complete = np.flatnonzero(np.isfinite(survey.values).all(axis=1))
-    enough = len(complete) >= max(survey.n / 4, 10 * survey.values.shape[1])
-    rows = survey.take(complete) if enough else roughly_filled(survey)
+    (n, p), complete = samples.values.shape, np.flatnonzero(np.isfinite(samples.values).all(axis=1))
+    rows = (
+        samples.take(complete) if len(complete) >= max(n / 4, 10 * p) else roughly_filled(samples)
+    )
     if unmixing is None:
         with silenced():  # they would be of the start alone
-            unmixing = separate(rows, Settings()).unmixing
-        if len(unmixing) < rows.values.shape[1]:
-            unmixing = np.eye(rows.values.shape[1])
-    return unmixing, fit_models(
-        rows.with_values(rows.values @ unmixing.T), anisotropy=False, rough=True
-    )
+            unmixing = separate(rows.survey, Settings()).unmixing
+        if len(unmixing) < p:
+            unmixing = np.eye(p)
+    sources = rows.with_values(rows.values @ unmixing.T)
+    return unmixing, fit_models(sources, anisotropy=False, rough=True)
 
 
 def _with_anisotropy(
-    survey: Survey, likelihood: GappedLikelihood, isotropic: GappedEstimate
+    samples: Samples, likelihood: GappedLikelihood, isotropic: GappedEstimate
 ) -> GappedEstimate:
     """Return an anisotropic estimate if it is the better one, and else the isotropic one.
 
     The filled sources suggest the anisotropy. The measured cells decide on it, by the Bayesian
     information criterion.
     """
-    sources = (
-        _cokriged_values(
-            survey, Coregionalization(isotropic.unmixing, isotropic.means), isotropic.models
-        )
-        @ isotropic.unmixing.T
-    )
-    suggested = likelihood.start(
-        isotropic.unmixing, fit_models(survey.with_values(sources), rough=True)
-    )
+    unmixing = isotropic.unmixing
+    sources = _cokriged(samples, unmixing, isotropic.means, isotropic.models) @ unmixing.T
+    suggested = likelihood.start(unmixing, fit_models(samples.with_values(sources), rough=True))
     if not (count := suggested.free[:, N_ISOTROPIC:].sum()):
         return isotropic
     thetas = np.c_[isotropic.thetas[:, :N_ISOTROPIC], suggested.thetas[:, N_ISOTROPIC:]]
     # Along lines the suggestion has passed a better test than this likelihood is.
-    tested = lie_along_lines(survey.layout.points, survey.runtime.threads)
+    tested = samples.lines is not None
     start = replace(
         isotropic, thetas=thetas, free=isotropic.free if tested else suggested.free, cost=math.inf
     )
-    with survey.runtime.stage("fitting anisotropy") as show:
+    with samples.survey.runtime.stage("fitting anisotropy") as show:
         estimate = likelihood.fit(start, show)
     return (
         estimate
@@ -159,36 +153,37 @@ class _Estimate:
 class _Standardised:
     """The variables with a mean of 0 and a variance of 1, as the likelihood takes them."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.mean = np.nanmean(survey.values, axis=0)
-        std = np.nanstd(survey.values, axis=0)
+    def __init__(self, samples: Samples) -> None:
+        self.mean = np.nanmean(samples.values, axis=0)
+        std = np.nanstd(samples.values, axis=0)
         self.std = np.where(std > 0, std, 1)
-        self.survey = survey.with_values((survey.values - self.mean) / self.std)
-        self.sites = DistinctSites.of(survey.layout.points, self.survey.values)
-
-    def coregionalization(self, unmixing: Array, means: Array) -> Coregionalization:
-        """Return an unmixing and means of the standardised variables in their original units."""
-        return Coregionalization(unmixing / self.std, self.mean + self.std * means)
+        # The likelihood takes any drift as given.
+        scaled = samples.with_values((samples.values - self.mean) / self.std)
+        self.samples, self.layout = (
+            replace(scaled, design=samples.design[:, :0]),
+            samples.survey.layout,
+        )
+        self.sites = DistinctSites.of(self.layout.points, scaled.values)
 
     def means(
         self, unmixing: Array, models: Sequence[Matern], *, from_all_cells: bool = False
     ) -> Array:
         """Return the variables' likeliest means under these models."""
-        if from_all_cells or (complete := nearly_all_rows(self.survey.values)) is None:
-            return GappedLikelihood(self.survey.layout, self.sites).best_means(unmixing, models)
-        rows = self.survey.take(complete)
+        if from_all_cells or (complete := nearly_all_rows(self.samples.values)) is None:
+            return GappedLikelihood(self.layout, self.sites).best_means(unmixing, models)
+        rows = self.samples.take(complete)
         return np.linalg.solve(
             unmixing, likeliest_means(rows.with_values(rows.values @ unmixing.T), models)
         )
 
     def from_complete_rows(self, unmixing: Array | None, anisotropy: bool) -> _Estimate | None:
         """Estimate from the complete rows alone, if they are nearly all and show every source."""
-        if (complete := nearly_all_rows(self.survey.values)) is None:
+        if (complete := nearly_all_rows(self.samples.values)) is None:
             return None
-        rows, converged = replace(self.survey.take(complete), runtime=self.survey.runtime), True
+        rows, converged = self.samples.take(complete), True
         if unmixing is None:
             with silenced():  # they would be of these rows alone
-                fit = separate(rows, Settings(refine="gaussian"))
+                fit = separate(rows.survey, Settings(refine="gaussian"))
             unmixing, converged = fit.unmixing, fit.converged
         if len(unmixing) < len(self.mean):
             return None
@@ -209,12 +204,12 @@ class _Standardised:
         return estimate
 
     def from_all_cells(self, unmixing: Array | None, anisotropy: bool) -> _Estimate:
-        likelihood = GappedLikelihood(self.survey.layout, self.sites, rotate=unmixing is None)
-        start = likelihood.start(*_start(self.survey, unmixing))
-        with self.survey.runtime.stage("fitting with gaps") as show:
+        likelihood = GappedLikelihood(self.layout, self.sites, rotate=unmixing is None)
+        start = likelihood.start(*_start(self.samples, unmixing))
+        with self.samples.survey.runtime.stage("fitting with gaps") as show:
             estimate = likelihood.fit(start, show)
         if anisotropy and likelihood.bounds.shape[1] > N_ISOTROPIC:
-            estimate = _with_anisotropy(self.survey, likelihood, estimate)
+            estimate = _with_anisotropy(self.samples, likelihood, estimate)
         return _Estimate(estimate.unmixing, estimate.models, estimate.means, estimate.converged)
 
 
@@ -229,38 +224,32 @@ def _matched(models: Sequence[Matern], unmixing: Array, fit: SBSSResult) -> Mode
 
 
 def separate_with_gaps(
-    survey: Survey, kernels: Kernels, *, anisotropy: bool
+    samples: Samples, kernels: Kernels, *, anisotropy: bool
 ) -> tuple[SBSSResult, Models, Gaps]:
     """Return the separation, the sources' models and the gaps.
 
     The likelihood separates the sources, and the kernels only put them in order. The result is
     built as for a refinement of `jd_sbss` on the filled values.
     """
+    survey, standard = samples.survey, _Standardised(samples)
     _check_counts(survey.table)
-    standard = _Standardised(survey)
     _check_overlap(
         survey.table, standard.sites.points, standard.sites.values, survey.runtime.threads
     )
     estimate = standard.estimate(None, anisotropy)
-    coregionalization, models = (
-        standard.coregionalization(estimate.unmixing, estimate.means),
-        estimate.models,
-    )
-    whole = replace(
-        survey,
-        table=replace(survey.table, cells=_cokriged_values(survey, coregionalization, models)),
-    )
+    W, models = estimate.unmixing / standard.std, estimate.models
+    means = standard.mean + standard.std * estimate.means
+    whole = samples.holding(_cokriged(samples, W, means, models)).survey
     problem, p = stationary_problem(whole, Settings(kernels)), len(models)
     if len(problem.white.forward) < p:
         raise ValueError("nan_policy='partial' needs independent columns; leave out one of those")
-    B = coregionalization.unmixing @ problem.white.backward
+    B = W @ problem.white.backward
     B /= np.linalg.norm(B, axis=1, keepdims=True)
     n_sweeps = diagonalize(problem.local.matrices, Stopping(), survey.runtime, quiet=True).n_sweeps
     unmixing = Unmixing(B, np.zeros(survey.n_given, bool), n_sweeps, estimate.converged, "gaussian")
     fit = build_result(whole, problem, unmixing, method=GAPPED_METHOD)
     fit = replace(fit, _loadings=measured_correlations(survey.values, survey.gather(fit.sources)))
-    gaps = Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
-    return fit, _matched(models, coregionalization.unmixing, fit), gaps
+    return fit, _matched(models, W, fit), Gaps(np.isnan(survey.values), means - fit.mean)
 
 
 def measured_correlations(values: Array, sources: Array) -> Array:
@@ -276,16 +265,21 @@ def measured_correlations(values: Array, sources: Array) -> Array:
 
 
 def unmix_with_gaps(
-    survey: Survey, fit: SBSSResult, models: Models | None, *, anisotropy: bool, models_given: bool
+    samples: Samples,
+    fit: SBSSResult,
+    models: Models | None,
+    *,
+    anisotropy: bool,
+    models_given: bool,
 ) -> tuple[Array, Models, Gaps]:
     """Return the sources of a separation that is given, for values on its scale.
 
     With the user's own models nothing is estimated but the means, so those use every cell.
     """
-    standard = _Standardised(survey)
+    standard = _Standardised(samples)
     unmixing = fit.unmixing * standard.std
     if models is None:
-        _check_counts(survey.table)
+        _check_counts(samples.survey.table)
         estimate = standard.estimate(unmixing, anisotropy)
         models, means = (
             _matched(estimate.models, estimate.unmixing / standard.std, fit),
@@ -293,11 +287,10 @@ def unmix_with_gaps(
         )
     else:
         means = standard.means(unmixing, models, from_all_cells=models_given)
-    coregionalization = standard.coregionalization(unmixing, means)
-    sources = core.project(
-        _cokriged_values(survey, coregionalization, models), fit.mean, fit.unmixing.T, 1
-    )
-    return sources, models, Gaps(np.isnan(survey.values), coregionalization.means - fit.mean)
+    means = standard.mean + standard.std * means
+    values = _cokriged(samples, fit.unmixing, means, models)
+    sources = core.project(values, fit.mean, fit.unmixing.T, 1)
+    return sources, models, Gaps(np.isnan(samples.values), means - fit.mean)
 
 
 def _check_counts(table: Table) -> None:

@@ -1,7 +1,7 @@
 """The function `fit_field`, which checks its input and leads from there to a field model.
 
 The separation is either given or estimated, and the data either complete or with gaps. Both end up
-as a survey of scores, which `estimation` fits.
+as `Samples` of scores, of which the `builder` makes the fields.
 """
 
 from collections.abc import Iterable
@@ -29,16 +29,17 @@ from spbss_ext._kernels import Kernels, is_auto, time_lag
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate
 from spbss_ext._survey import Survey
-from spbss_ext._transforms import IDENTITY
 
-from ..fields.lines import lie_along_lines
 from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
+from ..fields.samples import Samples
+from ..types import Search
+from .builder import Recipe, build
 from .checks import check_kriged_means, warn_of_gross_errors
-from .composition import Size, row_totals
+from .composition import row_totals
 from .covariates import Covariates, CovariateTable
-from .estimation import Recipe, estimate_fields
 from .field import FieldModel
+from .ties import censoring_bounds
 
 
 @public()
@@ -158,45 +159,22 @@ def build_field(
     if recipe.models:
         recipe = replace(recipe, models=by_headings(recipe.models, sites.space.names))
     scale = recipe.separation._transform if recipe.separation else survey.transform
-    censoring = IDENTITY if recipe.models else scale
-    estimate = estimate_fields(survey, recipe, censoring=censoring, design=design)
-    fit, separated = estimate.fit, survey.with_values(estimate.sources)
-    size, totals, values = None, survey.totals, None
-    if totals is not None:
-        size = Size.of(separated, totals, anisotropy=recipe.anisotropy)
-    if isinstance(survey.variables, SparseTable):
-        values = survey.variables.matrix().copy() if fit._spread is not None else None
-    elif fit._spread is not None:
-        values = estimate.values.copy()
-    lines = recipe.models is None and lie_along_lines(sites.points, runtime.threads)
-    field = FieldModel(
-        fit,
-        by_headings(estimate.models, sites.space.names),
-        sites.coords.copy(),
-        estimate.sources,
-        crs=sites.space.crs,
-        _coord_names=sites.space.names,
-        _values=values,
-        _gaps=estimate.gaps,
-        _size=size,
-        _search="spread" if lines else "nearest",
-        _kept=survey.kept,
-        _index=survey.index,
-        _covariates=coding,
-        _drift=estimate.drift,
-        _ties=estimate.ties,
-        _by_headings=True,
-    )
+    bounds = None if recipe.models else censoring_bounds(scale, survey.values)
+    samples = Samples.of(survey, design, bounds)
+    search: Search = "nearest" if recipe.models or samples.lines is None else "spread"
+    latent = build(samples, recipe)
+    field = FieldModel._of(latent, coding, search)
 
     # Check the data and the result.
     point_out_copies(
-        survey if gapped else separated, "each counts once in the models and in prediction"
+        survey if gapped else survey.with_values(field.sources),
+        "each counts once in the models and in prediction",
     )
     latent = field._latent_fields(Runtime(runtime.threads))
     if recipe.models is None and not sparse:
         warn_of_gross_errors(latent)
     if kriged:
-        check_kriged_means(latent, field._search, models_given=recipe.models is not None)
+        check_kriged_means(latent, search, models_given=recipe.models is not None)
     return field
 
 
