@@ -19,10 +19,8 @@ from .levels import BLOCK_ROWS, Blocks, Level, Pyramid
 from .outliers import Neighbors, can_adapt, far_from
 
 PIECE_ENTRIES = 2**19
-LEVEL_SHARE, MAX_LEVEL_PIECES = (
-    1 / 16,
-    4,
-)  # a level may hold that share of the rows, up to that size
+LEVEL_SHARE = 1 / 16  # of the rows, which a level may hold
+MAX_LEVEL_PIECES = 4  # but no more than so many pieces do
 WINDOW_BLOCKS = 256
 
 

@@ -8,7 +8,8 @@ its estimate is the more precise.
 
 Means lose what single rows tell through their tails. So the rows are also searched as they are.
 That estimate stands if noise cannot have misled it, if no level shows noise, or if the pyramid's
-estimate agrees with it.
+estimate agrees with it. Means also lose the fields of short range, and may then go astray
+themselves. The paper's estimate, whose kernels do not see the noise, judges between the two.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from itertools import takewhile
 import numpy as np
 
 from spbss_ext._base.types import Array, Mask
+from spbss_ext._mdi import mdi
 
 from .distributions import EVIDENCE
 from .level_fit import MARKED, SWAMPED, Frame, LevelFit
@@ -28,6 +30,7 @@ from .rows import CHOICE_SITES
 from .search import FULL, GAUSSIAN, NOISELESS, assume_noise, choose_distributions, on_all_rows
 
 MIN_MEANS, MIN_MEANS_PER_SOURCE = 200, 50
+NEAR_START = 0.3  # the minimum distance index up to which the paper's estimate bears out another
 
 
 @dataclass(frozen=True)
@@ -84,13 +87,24 @@ def _needs_means(fit: LevelFit) -> bool:
     """Say whether a fit of the rows themselves may lie at the axes of noise, and means can tell.
 
     A source at such an axis looks jagged, and Gaussian unless the noise is uneven. So oversampled
-    sources raise the doubt too. Heavy tails in a large nugget are rather the ground's own.
+    sources raise the doubt too. Heavy tails in a large nugget are rather the ground's own. At such
+    axes the equations for noise say nothing either way, so a clear verdict against it is believed.
     """
     # A single level of a few means is a poor guide, so it is consulted only under marked noise.
     levels = 1 if fit.noisy(MARKED).sum() > 1 else 2
     enough = fit.whole.n >= BLOCK_ROWS**levels * _fewest_means(len(fit.forward))
     doubtful = (fit.gaussian & fit.jagged).any() or fit.oversampled.sum() > 1
-    return bool(enough and doubtful and not fit.estimate.wrong_cells)
+    possible = enough and doubtful and not fit.estimate.wrong_cells
+    return bool(possible and fit.equations.evidence > -EVIDENCE)
+
+
+def _upholds(start: Array, fine: LevelFit, coarse: LevelFit) -> bool:
+    """Say whether the paper's rotation is near the fit of the rows, and nearer than the other.
+
+    Its whitening does see the noise, so it is no judge if that swamps most of the sources.
+    """
+    near = mdi(fine.B, start.T) < min(NEAR_START, mdi(coarse.B, start.T))
+    return bool(near and fine.noisy(SWAMPED).mean() <= 0.5)
 
 
 def _downwards(
@@ -118,6 +132,10 @@ def _downwards(
             fit = fit.after(assume_noise)
             best = fit if fit.improves_on(best) else best
             judge = judge if best.exposed.any() else best
-    if noisy and not best.agrees_with(fine):
+    if noisy and not best.agrees_with(fine) and not _upholds(start, fine, best):
         return best, judge.leaves_undecided(judge.spatial)
-    return fine, judge.leaves_undecided(fine.exposed[judge.partners_in(fine)])
+    if not judge.leaves_undecided(fine.exposed[judge.partners_in(fine)]):
+        return fine, False
+    # The search of the means may itself have stuck at an even mixture, so it gets a second start.
+    level = next(level for level in levels if level.depth == judge.depth)
+    return fine, not LevelFit.at(level, frame, fine.B, adaptive).after(*FULL).confirms(fine)

@@ -66,7 +66,7 @@ def test_a_scene_with_other_bands_draws_a_warning_or_is_refused(spbss):
 def test_a_model_applies_to_another_scene_and_denoises_it(spbss):
     write_envi("a.img", CUBE, bbl="{1, 1, 1, 0, 1}")
     spbss("fit", "a.img", "--n-components", 3, "--out", "out")
-    fit, other = sb.load("out/model.npz"), 1.1 * CUBE[::-1, :25]
+    fit, other = sb.load("out/model.npz"), CUBE[::-1, :25] + 0.1 * CUBE.std(axis=(0, 1))
     other[5, 6, 0] = np.nan
     write_envi("b.img", 100 * other, reflectance_scale_factor=100)
     expected = fit.transform(other[..., [0, 1, 2, 4]])

@@ -136,7 +136,9 @@ def test_the_neighbours_of_pixels_are_their_nearest(steps, share):
 def test_a_level_holds_a_share_of_the_rows_up_to_a_limit(size, expected, monkeypatch):
     monkeypatch.setattr("spbss_toolkit.refinement.pieces.piece_rows", lambda p: size)
     monkeypatch.setattr("spbss_toolkit.refinement.pieces.WINDOW_BLOCKS", 4)
-    raster = Raster(Cube.of(scene()[0]), Runtime(1), gaps=GapPolicy("raise"))
+    raster = Raster(
+        Cube.of(np.tile(scene()[0][:, :80], (1, 2, 1))), Runtime(1), gaps=GapPolicy("raise")
+    )
     assert pyramid_of_pieces(raster, adaptive=True).levels[0].n == pytest.approx(expected, 0.1)
 
 
@@ -152,4 +154,5 @@ def test_the_memory_does_not_grow_with_the_raster():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("spbss_toolkit.grid.raster.TILE_ENTRIES", 2**15)
-        assert peak(16) < 2 * peak(1)
+        patch.setattr("spbss_toolkit.refinement.pieces.MAX_LEVEL_PIECES", 1)
+        assert 1.5 * peak(4) > peak(32)

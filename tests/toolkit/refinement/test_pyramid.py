@@ -92,6 +92,26 @@ def test_rows_without_noise_are_refined_as_they_are(heavy, without_means):
     assert (fit.unmixing == sb.jd_sbss(coords, X, refine=True).unmixing).all()
 
 
+def test_rows_that_rule_noise_out_need_no_means(monkeypatch):
+    coords = waves(6000)[0]
+    models = [sb.Matern(k, r, 1, (r - 1) / 20) for r in (1, 3) for k in (0.25, 0.5, 1, 1.5, 2)]
+    X = sb.simulate(coords, models, random_state=0)
+    monkeypatch.setattr(pyramid, "_downwards", None)
+    assert error(coords, X, np.eye(10)) ** 2 < 0.02
+
+
+@pytest.mark.slow
+def test_means_that_lose_the_short_ranges_do_not_overrule_a_good_fit(monkeypatch):
+    rng = np.random.default_rng(3)
+    coords, mixing = rng.uniform(0, 200, (40_000, 2)), mixing_of(4, 3, rng)
+    parameters = [(1, 1.7, 1, 0.03), (1, 5.3, 1, 0.3), (0.3, 4, 1, 0.1), (0.5, 2.7, 1, 0.3)]
+    models = [sb.Matern(*each) for each in parameters]
+    X = with_noise(sb.simulate(coords, models, mixing=mixing, random_state=3), rng)
+    found = error(coords, X, mixing) ** 2
+    monkeypatch.setattr(pyramid, "NEAR_START", 0)
+    assert found < min(0.01, error(coords, X, mixing) ** 2 / 5)
+
+
 @pytest.mark.slow
 def test_smooth_images_do_not_lead_to_the_axes_of_the_noise(without_means):
     from sklearn.datasets import load_sample_images
