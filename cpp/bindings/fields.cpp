@@ -224,7 +224,7 @@ SiteLists lists_of(const ArrayOf<Id>& sites, const Integers& starts, Size n_site
 py::tuple cokrige_sources(const Array& points, const Array& errors, const Array& values,
                           const Array& unmixing, const std::vector<ModelSpec>& specs,
                           const Array& stretches, const Array& at, const ArrayOf<Id>& neighbors,
-                          const Integers& starts, const Integers& hits, bool ordinary,
+                          const Integers& starts, const Integers& hits, bool ordinary, bool local,
                           int threads) {
     const Samples data = samples(points, errors, values);
     const MixingModel model = mixing_model(data, unmixing, specs, stretches);
@@ -234,11 +234,12 @@ py::tuple cokrige_sources(const Array& points, const Array& errors, const Array&
                 (lists.count == targets.rows || lists.count == 1),
             "bad targets");
     const std::int64_t* const sites = hits.data();
+    const Means assumed = ordinary ? Means::unknown : local ? Means::local : Means::zero;
     Array means({targets.rows, data.width, data.n_sets()});
     Array error_covariances({targets.rows, data.width, data.width});
     const Output out = output(means), out_covariances = output(error_covariances);
     run(threads, py::none(), [&](Job& job) {
-        cokrige(data, model, targets, lists, sites, ordinary, out, out_covariances, job);
+        cokrige(data, model, targets, lists, sites, assumed, out, out_covariances, job);
     });
     return py::make_tuple(means, error_covariances);
 }
@@ -297,7 +298,7 @@ void bind_fields(py::module_& m) {
           "at"_a, "neighbors"_a, "ordinary"_a, "threads"_a);
     m.def("cokrige", &cokrige_sources, "points"_a, py::kw_only(), "errors"_a, "values"_a,
           "unmixing"_a, "models"_a, "stretches"_a, "at"_a, "neighbors"_a, "starts"_a, "hits"_a,
-          "ordinary"_a, "threads"_a);
+          "ordinary"_a, "local"_a, "threads"_a);
     m.def("gibbs_sweeps", &sample_bounded_cells, "values"_a, py::kw_only(), "neighbors"_a,
           "factors"_a, "unmixing"_a, "cells"_a, "bounds"_a, "noise"_a);
     m.def("gapped_likelihood", &likelihood_with_gaps, "points"_a, py::kw_only(), "errors"_a,

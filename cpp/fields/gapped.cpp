@@ -126,7 +126,7 @@ void GappedSystem::add_source(Size first_inverted, Output workspace, Job& job) {
     }
     factor.solve(solved);
     std::vector<double> sums(n_sets + 1);
-    for (Size i = 0; unknown_means && i < size(); ++i)
+    for (Size i = 0; i < size(); ++i)
         for (Size set = 0; set <= n_sets; ++set)
             sums[set] += solved.row(i)[set];
     for (Size i = 0; unknown_means && i < P.rows; ++i) {
@@ -211,10 +211,12 @@ void GappedSystem::covariance_with(Size s, const double* target, double* out) co
 }
 
 // Each source is kriged as if there were no gaps, and their uncertainty then adds to the error.
-void predict(const GappedSystem& system, Input at, const std::int64_t* hits, Output means,
-             Output covariances) {
+void predict(const GappedSystem& system, Input at, const std::int64_t* hits, Means assumed,
+             Output means, Output covariances) {
     const Size p = system.data.width, m = system.size(), n_sets = system.data.n_sets();
-    Matrix B(system.n_gaps(), at.rows * padded(p)), variances(at.rows, p);
+    // B has a block for each target, and last one for the weights P 1.
+    Matrix B(system.n_gaps(), (at.rows + 1) * padded(p));
+    Matrix variances(at.rows, p), local_multipliers(at.rows, p);
     Matrix c(at.rows, m), solved(m, at.rows);
     std::vector<double> weights(m);
     std::vector<Size> own_sites(at.rows);
@@ -236,7 +238,7 @@ void predict(const GappedSystem& system, Input at, const std::int64_t* hits, Out
                 deficit -= solved.row(i)[t];
                 variance -= solved.row(i)[t] * c.row(t)[i];
             }
-            const double multiplier = system.unknown_means ? deficit / source.information : 0;
+            const double multiplier = assumed == Means::zero ? 0 : deficit / source.information;
             for (Size i = 0; i < m; ++i)
                 weights[i] = own_sites[t] < m
                                  ? i == own_sites[t]
@@ -249,17 +251,27 @@ void predict(const GappedSystem& system, Input at, const std::int64_t* hits, Out
                     mean += weights[i] * system.values.row(s)[i * n_sets + set];
                 means.row(t * p + s)[set] = mean;
             }
-            for (Size a = 0; a < system.n_gaps(); ++a)
-                B.row(a)[t * padded(p) + s] =
-                    weights[system.n_complete + system.gap_sites[a]] * system.gap_weights.row(s)[a];
+            const double local = assumed == Means::local && own_sites[t] == m ? multiplier : 0;
+            local_multipliers.row(t)[s] = local;
+            for (Size a = 0; a < system.n_gaps(); ++a) {
+                const Size i = system.n_complete + system.gap_sites[a];
+                const double w = system.gap_weights.row(s)[a], one = source.solved.row(i)[n_sets];
+                B.row(a)[t * padded(p) + s] = (weights[i] - local * one) * w;
+                B.row(a)[at.rows * padded(p) + s] = one * w;
+            }
         }
     }
     system.gap_factor->whiten(B);
-    Matrix covariance(p, p);
+    Matrix covariance(p, p), unseen(p, p);
+    const Input ones = B.block(0, at.rows * padded(p), B.rows, p);
+    set_transposed_product(ones, ones, unseen);
     for (Size t = 0; t < at.rows; ++t) {
         const Input own = B.block(0, t * padded(p), B.rows, p);
         set_transposed_product(own, own, covariance);
+        const double* const mu = local_multipliers.row(t);
         for (Size s = 0; s < p; ++s) {
+            for (Size u = 0; u < p; ++u)
+                covariance.row(s)[u] -= mu[s] * mu[u] * unseen.row(s)[u];
             covariance.row(s)[s] += variances.row(t)[s];
             std::copy_n(covariance.row(s), p, covariances.row(t * p + s));
         }
@@ -365,11 +377,12 @@ void add_block(const GappedSystem& system, const Trials& trials, Size block,
 } // namespace
 
 void cokrige(const Samples& samples, const MixingModel& mixing_model, Input at,
-             const SiteLists& neighbors, const std::int64_t* hits, bool ordinary, Output means,
+             const SiteLists& neighbors, const std::int64_t* hits, Means assumed, Output means,
              Output covariances, Job& job) {
     using Purpose = GappedSystem::Purpose;
     const Size p = samples.width;
-    const Purpose purpose = ordinary ? Purpose::ordinary_kriging : Purpose::simple_kriging;
+    const Purpose purpose =
+        assumed == Means::unknown ? Purpose::ordinary_kriging : Purpose::simple_kriging;
     std::optional<GappedSystem> shared;
     if (neighbors.count == 1)
         shared.emplace(samples, mixing_model, neighbors.begin(0), neighbors.end(0), purpose, job);
@@ -387,7 +400,7 @@ void cokrige(const Samples& samples, const MixingModel& mixing_model, Input at,
                               purpose, job);
             const Size count = last - first;
             predict(shared ? *shared : *local, at.block(first, 0, count, at.columns), hits + first,
-                    means.block(first * p, 0, count * p, means.columns),
+                    assumed, means.block(first * p, 0, count * p, means.columns),
                     covariances.block(first * p, 0, count * p, p));
         }
     });

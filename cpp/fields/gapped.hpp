@@ -43,17 +43,27 @@ struct SiteLists {
     const Id* end(Size i) const { return sites + starts[i + 1]; }
 };
 
+// What cokriging assumes of the variables' means.
+enum class Means {
+    zero,    // simple cokriging
+    local,   // the gaps are filled about the mean 0, and the sources then get ordinary kriging
+    unknown, // ordinary cokriging
+};
+
 // Predicts the sources from every observed cell at a list of sites for each target, or at one list
 // for all. With the weights l_s and the variance v_s of kriging source s without gaps,
 //
 //     prediction of source s = l_s' Z_s,
 //     error covariance       = diag(v) + B' inv(Q_gg) B,    B[(i, a), s] = l_s[i] w_s[a].
 //
+// Under local means the weights are those of simple kriging plus mu_s P_s 1, for the Lagrange
+// multiplier mu_s. B then takes the first part. The second acts on filled values, which vary less
+// than measured ones, so the same form with that part is subtracted.
+//
 // A target is the sample at site hits[i], unless that is -1. For each target, `means` has a row for
-// each source, and `covariances` a square matrix. The variables have unknown means if `ordinary`,
-// and otherwise the mean 0.
+// each source, and `covariances` a square matrix.
 void cokrige(const Samples& samples, const MixingModel& mixing_model, Input at,
-             const SiteLists& neighbors, const std::int64_t* hits, bool ordinary, Output means,
+             const SiteLists& neighbors, const std::int64_t* hits, Means assumed, Output means,
              Output covariances, Job& job);
 
 // Trial i differs slightly from the model of source owners[i]. Python gets the gradient in the

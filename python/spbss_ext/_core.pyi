@@ -143,6 +143,7 @@ def cokrige(
     starts: Integers,
     hits: Integers,
     ordinary: bool,
+    local: bool,
     threads: int,
 ) -> tuple[Array, Array]: ...
 def gibbs_sweeps(

@@ -24,7 +24,8 @@ def _cells(places: Array, count: float) -> Integers:
     shares = (places - places.min(axis=0)) / np.where(spans > 0, spans, 1)
     cells = np.zeros(len(places), np.int64)
     for share, cut in zip(shares.T, cuts, strict=True):
-        cells = cells * cut + np.minimum(share * cut, cut - 1).astype(np.int64)
+        # A site on a border goes to the upper cell, whatever the rounding of its coordinates.
+        cells = cells * cut + np.minimum(share * cut + 1e-9, cut - 1).astype(np.int64)
     return cells
 
 

@@ -14,8 +14,7 @@ import numpy as np
 
 from ._base.archive import Reader, Writer
 from ._base.types import RowLabels
-from ._input.arrays import is_missing
-from ._input.lazy import is_lazy
+from ._input.arrays import is_lazy, is_missing
 from ._kernels import Custom, Kernel, Radial, Weights, parse_kernels, to_string, unsaved_function
 from ._transforms import Composition, Logarithm, Marginal, NormalScores
 

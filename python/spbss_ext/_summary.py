@@ -182,24 +182,6 @@ def strongest_loadings(names: Sequence[str], values: Array, count: int = 4) -> s
     return ", ".join(f"{names[j]} {values[j]:+.2f}" for j in np.argsort(-np.abs(values))[:count])
 
 
-def describe_inseparable(fit: "SBSSResult") -> str:
-    """Name the refined components that the data cannot tell apart, if there are any."""
-    if fit._alike is None or not fit._alike.any():
-        return ""
-    names = np.array(fit.component_names)
-    pairs = [
-        f"{name} from {listing(names[row], 5)}"
-        for name, row in zip(names, fit._alike, strict=True)
-        if row.any()
-    ]
-    if len(pairs) > 30:
-        pairs[30:] = [f"{len(pairs) - 30} more from others"]
-    return (
-        f"Refinement cannot tell {'; '.join(pairs)}. Such components stay near the angle that the "
-        "kernels gave them, and may be mixtures of each other."
-    )
-
-
 def describe_alignment(fit: "SBSSResult") -> str:
     """Say which components of an aligned fit are not those of the earlier one."""
     if fit.agreement is None:
@@ -265,7 +247,12 @@ def summary_of(fit: "SBSSResult") -> str:
         lines.append("They distort the loadings above. Without them, the strongest are:")
         for name, loadings in zip(fit.component_names, undistorted.T, strict=True):
             lines.append(f"{name:<9}  {strongest_loadings(variables, loadings)}")
-    for caveat in filter(None, (describe_inseparable(fit), describe_alignment(fit))):
+    caveats = [describe_alignment(fit)]
+    if fit._alike is not None and fit._alike.any():
+        from spbss_toolkit.refinement import describe_inseparable
+
+        caveats.insert(0, describe_inseparable(fit))
+    for caveat in filter(None, caveats):
         lines += ["", *textwrap.wrap(caveat, 100)]
     lines += ["", "Before you interpret a component, check with stability() that it holds."]
     return "\n".join(lines)

@@ -99,10 +99,6 @@ class Composition(Transform):
 class Marginal(Transform):
     """A transform that applies a rising function to each variable alone. Its values are scores."""
 
-    def threshold_scores(self, thresholds: Array) -> Array:
-        """Return the scores above which the variables exceed these thresholds."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True)
 class Logarithm(Marginal):
@@ -132,10 +128,6 @@ class Logarithm(Marginal):
     def inverse(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.exp(values)
-
-    def threshold_scores(self, thresholds: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(thresholds, 0))
 
     def slopes(self, values: Array) -> Array:
         return 1 / values
@@ -168,10 +160,6 @@ class NormalScores(Marginal):
 
     def inverse(self, values: Array) -> Array:
         return np.stack([np.interp(values[..., j], *k) for j, k in enumerate(self.knots)], -1)
-
-    def threshold_scores(self, thresholds: Array) -> Array:
-        columns = [_score_range(thresholds[..., j], k)[1] for j, k in enumerate(self.knots)]
-        return np.stack(columns, -1)
 
     def slopes(self, values: Array) -> float:
         """Scores depend on ranks alone, and have no digits."""
@@ -228,7 +216,7 @@ def _knots(column: Array, weights: Array) -> Array:
     return np.array([np.r_[lows, scores, highs], np.r_[below[::-1], values, above]])
 
 
-def _score_range(column: Array, knots: Array) -> tuple[Array, Array]:
+def score_range(column: Array, knots: Array) -> tuple[Array, Array]:
     """Return the least and the greatest score that give each value; infinite beyond the knots."""
     scores, values = knots
 
@@ -248,7 +236,7 @@ def _mean_scores(column: Array, knots: Array) -> Array:
     """Return each value's score, which for a tie over (a, b) is E[Z | a < Z < b]."""
     from scipy.special import ndtr
 
-    low, high = (np.clip(end, *knots[0, [0, -1]]) for end in _score_range(column, knots))
+    low, high = (np.clip(end, *knots[0, [0, -1]]) for end in score_range(column, knots))
     tied = high - low > 1e-6
     a, b = low[tied], high[tied]
     mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))

@@ -7,19 +7,11 @@ they take the place of the old files, and if one cannot, those that already have
 
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
-
-# What other programs keep beside a file, and would apply to its successor.
-_RASTER_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
-SIDECARS = {
-    ".tif": _RASTER_SIDECARS,
-    ".tiff": _RASTER_SIDECARS,
-    ".gpkg": ("-wal", "-shm", "-journal", ".aux.xml"),
-}
 
 
 def is_stream(path: FilePath) -> bool:
@@ -56,21 +48,26 @@ def not_whole(detail: object) -> OSError:
     return OSError(f"it cannot be read back whole ({detail}); is the disk full?")
 
 
-def _with_sidecars(target: Path) -> list[Path]:
-    endings = ("", *SIDECARS.get(target.suffix.lower(), ()))
-    return [target.with_name(target.name + ending) for ending in endings]
-
-
 class Outputs:
     """The files of one run, which replace the old ones at the end of a `with` block.
 
-    No file among the `inputs` is ever replaced or removed.
+    No file among the `inputs` is ever replaced or removed. `sidecars` lists by suffix the endings
+    of the files that belong to another, and so go with it.
     """
 
-    def __init__(self, inputs: Iterable[FilePath | None] = ()) -> None:
+    def __init__(
+        self,
+        inputs: Iterable[FilePath | None] = (),
+        sidecars: Mapping[str, Iterable[str]] | None = None,
+    ) -> None:
+        self._sidecars = sidecars or {}
         self._inputs = [Path(path) for path in inputs if path and Path(path).is_file()]
         self._folders: dict[Path, Path] = {}  # the hidden one in each folder that changes
         self._drafts: dict[Path, Path | None] = {}  # by target; None removes it
+
+    def _with_sidecars(self, target: Path) -> list[Path]:
+        endings = ("", *self._sidecars.get(target.suffix.lower(), ()))
+        return [target.with_name(target.name + ending) for ending in endings]
 
     def _is_input(self, path: Path) -> bool:
         return path.is_file() and any(path.samefile(each) for each in self._inputs)
@@ -99,7 +96,7 @@ class Outputs:
         try:
             # Its format is told by the suffix, which the target of a link may not share.
             yield (draft := self._hidden(target.with_name(Path(path).name), "new"))
-            endings = (each.name.removeprefix(draft.name) for each in _with_sidecars(draft))
+            endings = (each.name.removeprefix(draft.name) for each in self._with_sidecars(draft))
             for ending in endings:
                 made = draft.with_name(draft.name + ending)
                 if kept := made.exists() or not ending:
@@ -118,7 +115,7 @@ class Outputs:
     def remove(self, path: Path) -> None:
         """Take away an earlier run's file, which this one has no successor for."""
         if not self._is_input(path):
-            for each in _with_sidecars(path.parent.resolve() / path.name):
+            for each in self._with_sidecars(path.parent.resolve() / path.name):
                 self._drafts.setdefault(each, None)
 
     def _replace_all(self) -> None:

@@ -28,6 +28,11 @@ def is_xarray(data: Data) -> bool:
     return type(data).__module__.startswith("xarray")
 
 
+def is_lazy(data: Data) -> bool:
+    """Say whether `data` is a Dask collection, or an xarray object that holds one."""
+    return hasattr(type(data), "__dask_graph__") and data.__dask_graph__() is not None
+
+
 def is_lazy_frame(data: Data) -> bool:
     """Say whether this is a Dask frame or series, without importing Dask."""
     return hasattr(type(data), "divisions")

@@ -9,7 +9,6 @@ from .._base.checks import check_size, listing, one_of
 from .._base.types import NAN_POLICIES, Data, Integers, Mask, RowLabels
 from .coords import Space, as_coords, as_targets
 from .labels import Times, as_labels, as_times
-from .lazy import compute_together
 from .nodata import warn_of_codes
 from .sparse import SparseTable, is_sparse
 from .tables import Table, as_table, check_aligned, row_labels, row_name
@@ -84,7 +83,10 @@ class Observations:
         components, so it may be sparse, and have any number of columns.
         """
         # Convert each argument.
-        coords, X, time, groups = compute_together(coords, X, time, groups)
+        if any(hasattr(type(data), "to_delayed") for data in (coords, X, time, groups)):
+            from spbss_toolkit.pairing import compute_together
+
+            coords, X, time, groups = compute_together(coords, X, time, groups)
         if isinstance(space, Space):
             places, metric = as_targets("coords", coords, space), space.metric
         else:

@@ -13,9 +13,10 @@ import numpy as np
 from spbss_ext._base.atomic import is_stream
 from spbss_ext._base.checks import number, require, whole_number
 from spbss_ext._base.runtime import Runtime, sorted_unique
-from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._base.types import Mask
 from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._result import SBSSResult
 from spbss_ext._sites import embed
 
 from ..fields.cokriging import check_cokriging
@@ -122,6 +123,17 @@ def _check_before_fitting(
         raise ValueError(f"column {data.folds.name!r} has no label in data row {lacking.idxmax()}")
 
 
+def _test_for_noise(
+    args: Namespace, data: SampleTable, fit: SBSSResult, gaps: Mask | None = None
+) -> None:
+    """Warn if the samples show no spatial structure. A drift may make a map even so."""
+    if data.covariates is None:
+        survey = survey_for_noise_test(args, fit, data)
+        if gaps is not None:  # filled cells would bring the structure of the models
+            survey = survey.with_values(np.where(gaps, 0, survey.values @ fit.mixing.T))
+        count_survey_signals(args, fit, survey)
+
+
 def _field(args: Namespace, data: SampleTable) -> FieldModel:
     """Separate the samples, and return a model with a covariance function for each component."""
     anisotropy, options = args.anisotropy == "auto", runtime_options(args)
@@ -129,13 +141,11 @@ def _field(args: Namespace, data: SampleTable) -> FieldModel:
         options |= {name: getattr(args, name) for name in ("refine", "metric", "transform")}
         options |= {"anisotropy": "auto" if anisotropy else None, "covariates": data.covariates}
         field = fit_field(data.coords, data.X, kernels_of(args), nan_policy="partial", **options)
-        if all(model.partial_sill < 0.05 * model.variance for model in field.models):
-            warn("the data show no spatial structure, so the maps mean nothing", DataWarning)
+        _test_for_noise(args, data, field.separation, field._gaps.cells if field._gaps else None)
         return field
     fit = estimate(args, data)
     announce_outliers(fit, "rows")
-    if data.covariates is None:  # else the drift may make a map where the residuals are noise
-        count_survey_signals(args, fit, survey_for_noise_test(args, fit, data))
+    _test_for_noise(args, data, fit)
     # A drift or censored values change what is to be separated, and the estimator then runs again.
     blocks = data.blocks if args.block_column else args.blocks
     recipe = Recipe(

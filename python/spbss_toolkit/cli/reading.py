@@ -17,8 +17,8 @@ from spbss_ext._input.coords import DEGREE_LIMITS, as_coords, check_crs, has_poi
 from spbss_ext._input.tables import Table, as_table
 
 from ..io import read_table
-from ..io.cells import find_column
-from ..io.formats import envi_data
+from ..io.cells import find_column, is_text, same_heading
+from ..io.formats import SIDECARS, envi_data
 from ..io.raster import Scene, open_scene
 from .messages import flag, say
 
@@ -42,10 +42,20 @@ def declared_codes(args: Namespace) -> dict[str, list[str]]:
     return codes
 
 
+def without_codes(args: Namespace, frame: "DataFrame") -> "DataFrame":
+    """Blank the declared codes in the columns that were read as text."""
+    frame = frame.copy()
+    for column, codes in declared_codes(args).items():
+        for name in frame:
+            if is_text(frame[name]) and (column == "*" or same_heading(name, column)):
+                frame[name] = frame[name].mask(frame[name].isin(codes))
+    return frame
+
+
 def outputs_of(args: Namespace) -> Outputs:
     """Return the writer of a command's files, which knows the files that the command reads."""
     inputs = [vars(args).get(name) for name in ("file", "at", "mask", "model")]
-    return Outputs([*inputs, envi_data(args.file) if args.file.is_file() else None])
+    return Outputs([*inputs, envi_data(args.file) if args.file.is_file() else None], SIDECARS)
 
 
 def read_file(args: Namespace, file: Path, **options: Any) -> "DataFrame":

@@ -15,16 +15,32 @@ import numpy as np
 from spbss_ext._base.checks import require
 from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
-from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.coords import EAST, NORTH, direction, names_place
 from spbss_ext._input.observations import PARTIAL, GapPolicy, Observations, describe_gaps
 from spbss_ext._input.tables import Table, as_table
 from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 from spbss_ext.compositions import ZERO_FRACTION, least_positive
 
-from ..io.cells import find_column, names_date, names_identifier, names_interval
+from ..io.cells import (
+    distinct_texts,
+    find_column,
+    is_text,
+    is_word,
+    names_date,
+    names_identifier,
+    names_interval,
+)
 from .messages import say
-from .reading import coordinate_frame, fields, locations, read_file, read_samples, with_crs
+from .reading import (
+    coordinate_frame,
+    fields,
+    locations,
+    read_file,
+    read_samples,
+    with_crs,
+    without_codes,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -108,7 +124,9 @@ class SampleTable:
         # Read the file, keeping labels as they are written.
         given = {"time": args.time, "groups": args.groups, "blocks": args.block_column}
         given["folds"] = args.fold_column
+        factors, numeric = _kinds_of_covariate(args)
         text = [
+            *factors,
             *(args.id or []),
             *(args.exclude or []),
             *filter(None, (args.groups, args.block_column, args.fold_column)),
@@ -119,7 +137,7 @@ class SampleTable:
         }
         frame = read_samples(
             args,
-            columns=args.columns and [*args.columns, *_numeric_covariates(args)],
+            columns=args.columns and [*args.columns, *numeric],
             coords=args.coords,
             text=[name for name in text if name.casefold() not in numbers],
         )
@@ -137,9 +155,9 @@ class SampleTable:
             columns = [find_column(name, frame) for name in args.columns]
         else:
             filled = (name for name in rest if frame[name].notna().any())
-            numeric = (name for name in filled if not is_label(name, frame[name]))
+            measured = (name for name in filled if not is_label(name, frame[name]))
             columns = [
-                name for name in numeric if not is_location(name, frame[name], coords.values)
+                name for name in measured if not is_location(name, frame[name], coords.values)
             ]
         if not (columns := [name for name in columns if name not in excluded]):
             raise ValueError(f"{args.file} has no variables; name them with --columns")
@@ -147,8 +165,9 @@ class SampleTable:
         say(f"{len(frame)} rows; coordinates: {', '.join(coords.columns or ())}")
         say(f"{len(columns)} columns used: {', '.join(columns)}")
         if covariates:
-            factors = [name for name in covariates if frame[name].dtype.kind not in "biuf"]
-            kinds = (f"{name} (a factor)" if name in factors else name for name in covariates)
+            kinds = (
+                name + " (a factor)" * (frame[name].dtype.kind not in "biuf") for name in covariates
+            )
             say(f"covariates: {', '.join(kinds)}")
         if unused:
             say(f"not used: {', '.join(unused)}")
@@ -176,10 +195,16 @@ class SampleTable:
             groups=frame[roles["groups"]] if args.groups else None,
             blocks=frame[roles["blocks"]] if args.block_column else None,
             folds=frame[roles["folds"]] if args.fold_column else None,
-            covariates=frame[covariates] if covariates else None,
+            covariates=without_codes(args, frame[covariates]) if covariates else None,
         )
         samples._count_gaps(args)
         return samples._without_zeros() if args.replace_zeros else samples
+
+    @property
+    def factors(self) -> list[str]:
+        if self.covariates is None:
+            return []
+        return list(self.covariates.select_dtypes(exclude=["number", "bool"]))
 
     def identify(self, row: int) -> str:
         """Return the first identifiers of a data row, to follow its number in a message."""
@@ -238,13 +263,26 @@ class SampleTable:
         return replace(self, X=X, zeros=tuple(small.tolist()))
 
 
-def _numeric_covariates(args: Namespace) -> list[str]:
-    """Return the covariates that codes for no data must be applied to, if any are declared."""
-    if not (args.covariates and args.na_values):
-        return []
-    frame = read_file(args, args.file, columns=[], sheet=args.sheet, grid_shape=args.grid_shape)
-    names = (find_column(name, frame) for name in args.covariates)
-    return [name for name in names if frame[name].dtype.kind in "iuf"]
+def _kinds_of_covariate(args: Namespace) -> tuple[list[str], list[str]]:
+    """Return the factors, which are identifiers or hold a word, and the other covariates."""
+    if not args.covariates:
+        return [], []
+    options = {"sheet": args.sheet, "grid_shape": args.grid_shape}
+    with silenced():  # the file is read again
+        frame = read_file(args, args.file, columns=[], text=args.covariates, **options)
+    names = [find_column(name, frame) for name in args.covariates]
+    ids, frame = (
+        [find_column(name, frame) for name in args.id or []],
+        without_codes(args, frame[names]),
+    )
+    factors = [
+        name
+        for name in names
+        if is_text(frame[name]) and (name in ids or any(map(is_word, distinct_texts(frame[name]))))
+    ]
+    return factors, [
+        name for name in names if name not in factors and frame[name].dtype.kind in "iufO"
+    ]
 
 
 def _identifies(name: str, column: "Series") -> bool:

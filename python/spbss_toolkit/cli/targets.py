@@ -32,10 +32,10 @@ from spbss_ext._sites import embed, from_chord
 from ..fields.lines import find_lines
 from ..fields.neighbors import spatial_order
 from ..fields.repeats import originals
-from ..io.cells import find_column
+from ..io.cells import find_column, same_heading
 from ..types import Placement
 from .mask import Polygons
-from .reading import coordinate_frame, declared_codes, fields, read_file
+from .reading import coordinate_frame, declared_codes, fields, read_file, without_codes
 from .samples import SampleTable
 
 if TYPE_CHECKING:
@@ -63,7 +63,10 @@ class Targets:
     def of_file(cls, args: Namespace, data: SampleTable, space: Space) -> "Targets":
         """Read the locations in --at: its points, or the columns named like the samples' axes."""
         frame = read_file(args, args.at, columns=[])
+        labels = [*(args.id or []), *data.factors]
+        text = [name for name in frame if any(same_heading(name, each) for each in labels)]
         if has_points(frame):
+            frame = read_file(args, args.at, columns=[], text=text) if text else frame
             places = as_targets(str(args.at), frame, space)
             places = replace(places, columns=space.names)
             names = POINT_AXES[: space.dimensions]
@@ -76,7 +79,7 @@ class Targets:
                     f"{args.at} needs the columns {listing(space.names or ())}, but has "
                     f"{listing(frame.columns, 40)}"
                 )
-            frame = read_file(args, args.at, columns=[], coords=headings)
+            frame = read_file(args, args.at, columns=[], coords=headings, text=text)
             axes = frame[headings]
             places = replace(as_targets(str(args.at), axes, space), columns=space.names)
             others = [name for name in frame if name not in headings]
@@ -169,22 +172,18 @@ def _given_at_targets(
             headings = {name: find_column(name, frame) for name in wanted}
         except ValueError as error:
             raise ValueError(f"{args.at}: {error}") from None
-        factors = (
-            []
-            if data.covariates is None
-            else list(data.covariates.select_dtypes(exclude=["number", "bool"]))
-        )
         own = {"*", *map(str.casefold, wanted)}
         table = read_file(
             args,
             args.at,
-            columns=[headings[name] for name in wanted if name not in factors],
+            columns=[headings[name] for name in wanted if name not in data.factors],
+            text=[headings[name] for name in wanted if name in data.factors],
             na_values={k: v for k, v in declared_codes(args).items() if k.casefold() in own},
             censored=args.censored,
             negative_limits=args.negative_limits,
         )
         columns |= {name: table[heading] for name, heading in headings.items()}
-    joined = require("pandas", "cli").DataFrame(columns)
+    joined = without_codes(args, require("pandas", "cli").DataFrame(columns))
     return joined[covariates] if covariates else None, joined[known] if known else None
 
 

@@ -11,11 +11,12 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.lazy import ONE_FRAME, check_labels_prove, check_same_labels
 from spbss_ext._input.nodata import screening_rows
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
 from spbss_ext._sites import embed
+
+from ..pairing import ONE_FRAME, check_labels_prove, check_same_labels
 
 KEY_BITS = 32  # of a key, which number a row within its block
 PATCH_SIZE = 2000  # the points in a neighbourhood from which the spacing is measured

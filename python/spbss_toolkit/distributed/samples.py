@@ -17,8 +17,8 @@ from spbss_ext._artefacts import warn_of_two_limits
 from spbss_ext._base.checks import check_size, require
 from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Integers, Mask
+from spbss_ext._input.arrays import is_lazy
 from spbss_ext._input.coords import Space
-from spbss_ext._input.lazy import Partitions, is_lazy
 from spbss_ext._input.nodata import warn_of_codes
 from spbss_ext._input.observations import TO_NAN, GapPolicy, no_complete_row
 from spbss_ext._input.tables import Table
@@ -30,6 +30,7 @@ from spbss_ext._sites import Sites, edge_precision, embed, from_chord, rounding_
 from ..grid.cubes import Tile
 from ..grid.raster import Raster, tile_piece, unmix_tile
 from ..grid.streaming import Piece, add_all, pairs_with_halo
+from ..pairing import Partitions
 from .blocks import KEY_BITS, Block, BlockSummary, ReadOptions, nearest_patches
 from .tiling import empty_frame, on_own_rows, plan_tiles, rows_for_tiles, tile_sums
 

@@ -8,7 +8,6 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, METRICS, TOL, Data, Metric, NanPolicy, Refine, Scatter
 from spbss_ext._diagonalize import Stopping
-from spbss_ext._input.lazy import count_columns
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
@@ -17,6 +16,7 @@ from spbss_ext._scatter import check_kernel_count
 
 from ..estimators.grid import fit_in_pieces, for_cube, refuse_transform
 from ..grid.cubes import Cube
+from ..pairing import count_columns
 from .samples import ChunkedRaster, PartitionedPoints, da
 
 

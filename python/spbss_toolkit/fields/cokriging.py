@@ -3,7 +3,7 @@
 A gap in one variable leaves every source unknown at its site, so around it the sources can no
 longer be kriged one by one. The core does not form the cokriging matrix. It puts the gaps of a
 neighbourhood at their conditional means (see `gapped`), kriges each source alone, and adds the
-gaps' uncertainty to the errors.
+gaps' uncertainty to the errors. Away from the gaps that leaves the kriging of complete data.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,13 +40,14 @@ def check_cokriging(neighborhood: Neighborhood, n_sites: int, p: int, n_gaps: in
 class Gaps:
     """What a field model must remember of its gaps, to cokrige from the measured cells alone.
 
-    A neighbourhood may hold few cells of a variable, and all to one side, so it says too little of
-    the mean. Local cokriging is therefore simple cokriging about the `levels` of the whole survey.
-    Global cokriging is ordinary, and finds its own.
+    A neighbourhood may hold few cells of a variable, and all to one side, so they say too little of
+    its mean. The gaps are therefore filled about the `levels` of the whole survey, and the mean of
+    the filled neighbourhood is then estimated as in ordinary kriging. Global cokriging needs none.
     """
 
     cells: Mask  # (n, p), those that were not measured
     levels: Array  # the variables' likeliest means, less the separation's `mean`
+    local: bool = False  # else the levels are the means everywhere, as up to format 5
 
 
 def _mixed(values: Array, matrix: Array) -> Array:
@@ -65,6 +66,10 @@ class GappedSamples(KrigingSamples):
         self.unmixing, self.mixing, self.gaps = unmixing, np.linalg.inv(unmixing), gaps
         super().__init__(fields, np.where(gaps.cells, np.nan, _mixed(fields.values, self.mixing)))
         self.missing = np.isnan(self.distinct.values)
+        # The sites whose neighbourhoods need cokriging.
+        self.incomplete = (self.distinct.merged(1.0 * gaps.cells) > 0).any(axis=1) | (
+            not gaps.local
+        )
 
     def _by_variable(self, cells: Array) -> Array:
         """Average each variable over the rows in which it was measured, if a site has any."""
@@ -83,7 +88,7 @@ class GappedSamples(KrigingSamples):
     def _lists(
         self, models: Sequence[Matern], at: Array, options: Options, n_sets: int = 1
     ) -> Iterator[tuple[Ids, Ids, Integers]]:
-        """Yield batches of targets, with the neighbours that all sources share and their starts."""
+        """Yield the targets near gaps, the neighbours that all sources share, and their starts."""
         (n, d), neighborhood, width = self.points.shape, options.neighborhood, len(models) * n_sets
         common = mean_anisotropy(models, d)
         points, targets = (stretched(common, sites, self.points[0]) for sites in (self.points, at))
@@ -91,9 +96,13 @@ class GappedSamples(KrigingSamples):
             for rows in self._batches(targets, width, options.progress):
                 yield rows, np.arange(n, dtype=np.uint32), np.array([0, n])
             return
-        search = GappedNeighborSearch(points, neighborhood, self.threads, ~self.missing)
+        search = GappedNeighborSearch(
+            points, self.points, neighborhood, self.threads, ~self.missing
+        )
         for rows in self._batches(targets, neighborhood.count * width, options.progress):
-            yield rows, *search(targets[rows])
+            usual = search.usual(targets[rows])
+            if (near := np.asarray(self.incomplete[usual].any(axis=1))).any():
+                yield rows[near], *search.widened(targets[rows[near]], usual[near])
 
     def check_size(self, models: Sequence[Matern], at: Array, neighborhood: Neighborhood) -> None:
         gaps, p = self.missing.sum(axis=1), len(models)
@@ -113,8 +122,8 @@ class GappedSamples(KrigingSamples):
         drift: DriftErrors | None = None,
     ) -> tuple[Array, Errors]:
         (n, d), (_, q, count) = self.points.shape, sets.shape
-        means, errors = np.empty((len(at), q, count)), Errors(np.zeros((len(at), q)))
-        errors.shared = np.zeros((len(at), q, q))
+        means, far = np.empty((len(at), q, count)), np.ones(len(at), bool)
+        own, shared = np.zeros((len(at), q)), np.zeros((len(at), q, q))
         hits = self.coincident(at) if options.noise else np.full(len(at), -1)
         site_errors, twin_nuggets = self._site_errors(models)
         centre = (self.unmixing @ self.gaps.levels)[:, None]
@@ -142,11 +151,16 @@ class GappedSamples(KrigingSamples):
                 starts=starts,
                 hits=np.where(hits[part] < 0, -1, np.searchsorted(sites, hits[part])),
                 ordinary=options.neighborhood.count >= n,
+                local=self.gaps.local,
                 threads=self.threads,
             )
             options.filter_nuggets(np.einsum("ijj->ij", covariances), models)
             if drift:
                 deviations = np.tensordot(drift.at_targets[part], root, 1) - kriged[..., count:]
                 covariances += deviations @ deviations.swapaxes(1, 2)
-            means[part], errors.shared[part] = centre + kriged[..., :count], covariances
-        return means, errors
+            means[part], shared[part], far[part] = centre + kriged[..., :count], covariances, False
+        if far.any():
+            rest = drift and drift._replace(at_targets=drift.at_targets[far])
+            means[far], errors = super().krige(sets, models, at[far], options, rest)
+            own[far], shared[far] = errors.own, 0 if errors.shared is None else errors.shared
+        return means, Errors(own, shared)

@@ -27,16 +27,15 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._sites import Sites
+from spbss_ext._survey import Survey
 
 from .covariances import covariance_matrix, for_core
 from .likelihood import N_ISOTROPIC, model_at, parameter_bounds, parameters_of
 from .matern import Matern, stretch_of
-from .neighbors import compact_parts
+from .neighbors import compact_parts, snapped
 from .repeats import DistinctSites
 from .scoring import NUGGET
 
-FEW_INCOMPLETE = 0.02  # as a share of the rows
 MAX_EXACT_WORK = 4e8  # p n^3 + gaps^3
 BLOCK_SITES, BLOCK_GAPS = (24, 128), 500
 SAMPLE_CELLS, SAMPLE_SITES = 80_000, (2000, 16_000)
@@ -44,14 +43,10 @@ PAIR_SUPPORT = 200  # cells of each variable that the sample should hold beside 
 RIDGE = 0.01  # rows' worth of independent variables, which keep a thin overlap from being exact
 DIFFERENCE_STEP = 1e-4
 ROUND_STEPS = (*range(5, 40, 2), 40, 40)  # at first the curvatures change quickly
+# No matrix of whole numbers has the eigenvalue 1 / 0.45, so no corner of these bounds is singular.
+MAX_RELATIVE_STEP = 0.45
 MIN_STEP_GAIN, MIN_STEP_GAIN_PER_PARAMETER = 0.005, 0.00025  # in log-likelihood
 START_BOUNDS = np.log([[0.3, 1e-300, 1e-2], [2.5, 1e300, 10]])  # beyond, the gradient vanishes
-
-
-def nearly_all_rows(values: Array) -> Integers | None:
-    """Return the complete rows, if the others are too few to matter to an estimate."""
-    (n, p), rows = values.shape, np.flatnonzero(np.isfinite(values).all(axis=1))
-    return rows if n - len(rows) <= FEW_INCOMPLETE * n and len(rows) > 2 * p else None
 
 
 def _block_size(measured: Mask) -> int:
@@ -63,10 +58,11 @@ def _block_size(measured: Mask) -> int:
 def compact_blocks(points: Array, measured: Mask) -> list[Integers]:
     """Return the rows of each block. A small survey is one block."""
     (n, p), gaps = measured.shape, np.count_nonzero(~measured)
+    order = np.lexsort((points := snapped(points)).T)
     if p * n**3 + int(gaps) ** 3 <= MAX_EXACT_WORK:
-        return [np.arange(n)]
-    labels = compact_parts(points, -(-n // _block_size(measured)))
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+        return [order]
+    labels = compact_parts(points[order], -(-n // _block_size(measured)))
+    return np.split(order[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
 
 
 def choose_blocks(points: Array, measured: Mask) -> list[Integers]:
@@ -151,7 +147,8 @@ class GappedLikelihood:
     Unless `rotate` is set, the rows of the unmixing can only change their scale.
     """
 
-    def __init__(self, sites: Sites, samples: DistinctSites, *, rotate: bool = True) -> None:
+    def __init__(self, survey: Survey, *, rotate: bool = True) -> None:
+        sites, samples = survey.layout, DistinctSites.of(survey.layout.points, survey.values)
         self.threads, self.rotate = sites.runtime.threads, rotate
         self.bounds, self.dimensions = parameter_bounds(sites), sites.space.dimensions
         blocks = choose_blocks(samples.points, np.isfinite(samples.values))
@@ -305,7 +302,7 @@ class GappedLikelihood:
         # A round stays near its origin, where the curvatures hold.
         low, high = (
             packed(
-                np.full((p, p), 0.5 * side),
+                np.full((p, p), MAX_RELATIVE_STEP * side),
                 np.clip(end - origin.thetas, -2, 2),
                 np.full(p, 3 * side),
             )

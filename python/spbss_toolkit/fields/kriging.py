@@ -266,7 +266,7 @@ class KrigingSamples:
             points, targets = (
                 stretched(models[group[0]], sites, self.points[0]) for sites in (self.points, at)
             )
-            search = neighbors.NeighborSearch(points, neighborhood, self.threads)
+            search = neighbors.NeighborSearch(points, self.points, neighborhood, self.threads)
             specs = [for_core(models[j], twin_nuggets[j]) for j in group]
             own = values if len(groups) == 1 else np.take(values, group, axis=1)
             for rows in self._batches(

@@ -15,7 +15,7 @@ from spbss_ext._base.types import Array, Integers
 
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
 from .matern import stretch_of
-from .neighbors import Neighborhood, NeighborSearch
+from .neighbors import Neighborhood, NeighborSearch, snapped
 from .repeats import originals
 from .vecchia import ConditioningSets, Ordering
 
@@ -32,21 +32,25 @@ def find_lines(points: Array, threads: int) -> Integers | None:
     The lines are the connected components of a graph that links each site to its nearest three.
     Lines that cross may count as one.
     """
-    first = originals(points)
-    distinct = first == np.arange(len(points))
-    points = points[distinct]  # repeats are no line
-    if points.shape[1] == 1 or (n := len(points)) < MIN_SITES:
+    every = snapped(points)
+    points = every[originals(every) == np.arange(len(every))]
+    if points.shape[1] == 1 or len(points) < MIN_SITES:  # repeats are no line
         return None
-    search = core.NearestSites(points)
-    near = points[search.nearest(points[:: n // 500 + 1], 8, threads)[0]]
+    near = points[
+        core.NearestSites(points).nearest(points[:: len(points) // 500 + 1], 8, threads)[0]
+    ]
     squares = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False) ** 2
     if np.mean(squares[:, 0] > IN_LINE * squares.sum(axis=1)) <= 0.5:
         return None
     from scipy.sparse import coo_array, csgraph
 
-    ends = search.nearest(points, 4, threads)[0].ravel().astype(np.int32)
-    links = coo_array((np.ones(4 * n), (np.arange(4 * n, dtype=np.int32) // 4, ends)), shape=(n, n))
-    return csgraph.connected_components(links, directed=False)[1][np.cumsum(distinct)[first] - 1]
+    points, site = np.unique(every, axis=0, return_inverse=True)
+    n, ends = len(points), core.NearestSites(points).nearest(points, 4, threads)[0].ravel()
+    links = coo_array(
+        (np.ones(4 * n), (np.arange(4 * n, dtype=np.int32) // 4, ends.astype(np.int32))),
+        shape=(n, n),
+    )
+    return csgraph.connected_components(links, directed=False)[1][site.ravel()]
 
 
 def enough_lines(lines: Integers | None) -> Integers | None:
@@ -83,11 +87,11 @@ class BetweenLineLikelihood:
 
         Return None if the sites do not lie along lines, or the lines are too few for a test.
         """
-        points, threads = ordering.points, ordering.threads
-        if lines is None or not ordering.single:
+        points, threads = ordering.snapped, ordering.threads
+        if lines is None or points is None:
             return None
-        # Number the lines as the ordering meets them, so that the order of the rows has no say.
-        _, first, labels = np.unique(lines[ordering.rows], return_index=True, return_inverse=True)
+        # Number the lines as the ordering meets them, which spreads each fold evenly.
+        _, first, labels = np.unique(lines, return_index=True, return_inverse=True)
         labels = np.argsort(np.argsort(first))[labels]
         folds, targets = labels % LINE_FOLDS, np.arange(min(len(points), LINE_TARGETS))
         count = min(LINE_NEIGHBORS, len(points) - np.bincount(folds).max())
@@ -96,7 +100,9 @@ class BetweenLineLikelihood:
         lists = np.empty((len(targets), count), np.uint32)
         for fold in sorted_unique(folds[targets]):
             own = targets[folds[targets] == fold]
-            search = NeighborSearch(points, Neighborhood(count, "spread"), threads, folds != fold)
+            search = NeighborSearch(
+                points, points, Neighborhood(count, "spread"), threads, folds != fold
+            )
             lists[own] = search(points[own])
         sites = ConditioningSets(ordering, targets.astype(np.uint32), lists)
         return cls(

@@ -174,9 +174,8 @@ def fit_models(
 
     Models that only start another search may be `rough`, and never get the exact likelihood.
     """
-    distinct, k = samples.without_copies(), samples.design.shape[1]
-    ordering = Ordering(distinct.survey.layout)
-    lines = distinct.lines if anisotropy else None
+    (ordering, rows), k = samples.ordered(), samples.design.shape[1]
+    lines = samples.lines[rows] if anisotropy and samples.lines is not None else None
     with samples.survey.runtime.stage("fitting models") as progress:
         fitter = ModelFitter(
             conditioning_for(ordering, rough=rough),
@@ -185,4 +184,4 @@ def fit_models(
             lines=BetweenLineLikelihood.of(ordering, lines, LIKELIHOOD_TOL, k),
             n_covariates=k,
         )
-        return tuple(fitter.fit(distinct.columns[ordering.rows], progress))
+        return tuple(fitter.fit(samples.columns[rows], progress))

@@ -1,6 +1,7 @@
 """Spatial searches: which samples predict a location, and which sites lie together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from spbss_ext._base.types import Array, Ids, Integers, Mask
 from ..types import SEARCHES
 
 MAX_LOCAL, MAX_GLOBAL = 1024, 20_000
+SNAP_STEPS = 2**28  # across the survey
 THINNINGS = (1, 3, 9, 27)  # a spread search takes an equal share from each
 
 
@@ -20,6 +22,7 @@ class Neighborhood:
 
     count: int
     search: str = "nearest"
+    steady: bool = False  # whether a spread search thins the same sites under every model
 
     @classmethod
     def of(cls, n_neighbors: int, search: str, n: int) -> "Neighborhood":
@@ -32,6 +35,16 @@ class Neighborhood:
                 f"of at most {MAX_GLOBAL}"
             )
         return cls(count, search)
+
+
+def snapped(points: Array) -> Array:
+    """Return the points as whole numbers, which are the same for any origin and unit of length.
+
+    Sites on a grid or along a hole are equally far apart. Rounding error would else decide among
+    them, and with that the models.
+    """
+    offsets = points - points.min(axis=0)
+    return np.round(offsets * (SNAP_STEPS / (offsets.max() or 1)))
 
 
 def spatial_order(points: Array, threads: int) -> Ids:
@@ -79,18 +92,24 @@ class NeighborSearch:
     """Lists the neighbours of locations among more sites than a neighbourhood holds.
 
     A spread search draws on ever thinner subsets of the sites, so it reaches past the nearest
-    drillhole or cluster without being told of them.
+    drillhole or cluster without being told of them. `sites` are the points before any stretch.
     """
 
     def __init__(
-        self, points: Array, neighborhood: Neighborhood, threads: int, among: Mask | None = None
+        self,
+        points: Array,
+        sites: Array,
+        neighborhood: Neighborhood,
+        threads: int,
+        among: Mask | None = None,
     ) -> None:
         rows = np.arange(len(points)) if among is None else np.flatnonzero(among)
         self.count = min(neighborhood.count, len(rows))
         self.levels = [_Subset(points, rows, threads)]
         if neighborhood.search == "spread":
-            rows = rows[np.lexsort(points[rows].T)]  # so that the order of the input has no say
-            rows = rows[spatial_order(points[rows], threads)]
+            keys = snapped(sites) if neighborhood.steady else points
+            rows = rows[np.lexsort(keys[rows].T)]  # so that the order of the input has no say
+            rows = rows[spatial_order(keys[rows], threads)]
             steps = [step for step in THINNINGS[1:] if len(rows) >= step * self.count]
             self.levels += [_Subset(points, rows[::step], threads) for step in steps]
 
@@ -116,25 +135,18 @@ class GappedNeighborSearch:
     """
 
     def __init__(
-        self, points: Array, neighborhood: Neighborhood, threads: int, measured: Mask
+        self, points: Array, sites: Array, neighborhood: Neighborhood, threads: int, measured: Mask
     ) -> None:
-        self.usual = NeighborSearch(points, neighborhood, threads)
-        self.half = Neighborhood(-(-neighborhood.count // 2), neighborhood.search)
-        self.points, self.threads = points, threads
+        self.usual = NeighborSearch(points, sites, neighborhood, threads)
+        self.half = replace(neighborhood, count=-(-neighborhood.count // 2))
+        search = partial(NeighborSearch, points, sites, self.half, threads)
+        self._among = cache(lambda pattern: search(self.patterns[pattern]))
         patterns = {column.tobytes(): column for column in measured.T if not column.all()}
         self.patterns = list(patterns.values())
         self.incomplete: Mask = ~np.asarray(measured.all(axis=1))
-        self._searches: dict[int, NeighborSearch] = {}
 
-    def _among(self, pattern: int) -> NeighborSearch:
-        if pattern not in self._searches:
-            among = self.patterns[pattern]
-            self._searches[pattern] = NeighborSearch(self.points, self.half, self.threads, among)
-        return self._searches[pattern]
-
-    def __call__(self, at: Array) -> tuple[Ids, Integers]:
-        """Return the lists end to end, and where each starts."""
-        usual = self.usual(at)
+    def widened(self, at: Array, usual: Ids) -> tuple[Ids, Integers]:
+        """Add to the `usual` lists. Return them end to end, and where each starts."""
         # The nearest sites hold a variable's own nearest ones, unless many of them lack it.
         tolerated = usual.shape[1] // 4 if self.half.search == "nearest" else -1
         doubtful = np.flatnonzero(np.count_nonzero(self.incomplete[usual], axis=1) > tolerated)

@@ -12,11 +12,10 @@ import numpy as np
 from spbss_ext._base.types import Array
 
 from .covariances import covariance_matrix
-from .gapped import compact_blocks, nearly_all_rows
+from .gapped import compact_blocks
 from .matern import Matern
 from .model_fitter import conditioning_for
 from .samples import Samples
-from .vecchia import Ordering
 
 BATCH_MODELS = 4
 
@@ -33,23 +32,10 @@ class Regression:
     errors: Array  # (k, q, sets)
 
 
-def regress(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
-    """Regress the sources of the samples on their design."""
-    k, rows = samples.design.shape[1], nearly_all_rows(samples.values)
-    if (
-        rows is not None
-        and np.linalg.matrix_rank(np.c_[samples.design[rows], np.ones(len(rows))]) > k
-    ):
-        complete = samples.take(rows)
-        return regress_alone(complete.with_values(complete.values @ unmixing.T), models)
-    return _regress_with_gaps(samples.without_copies(), unmixing, models)
-
-
-def regress_alone(sources: Samples, models: Sequence[Matern]) -> Regression:
+def regress(sources: Samples, models: Sequence[Matern]) -> Regression:
     """Regress each of some independent fields. Beyond a few hundred sites P is Vecchia's."""
-    q, k, distinct = len(models), sources.design.shape[1], sources.without_copies()
-    ordering = Ordering(distinct.survey.layout)
-    sites, values = conditioning_for(ordering, n_targets=None), distinct.columns[ordering.rows]
+    q, k, (ordering, order) = len(models), sources.design.shape[1], sources.ordered()
+    sites, values = conditioning_for(ordering, n_targets=None), sources.columns[order]
     coefficients, errors = np.empty((k, q)), np.empty((k, q, k))
     for batch in np.array_split(np.arange(q), -(-q // BATCH_MODELS)):
         columns = np.c_[batch, np.tile(q + np.arange(k), (len(batch), 1))]
@@ -62,20 +48,10 @@ def regress_alone(sources: Samples, models: Sequence[Matern]) -> Regression:
     return Regression(coefficients, errors)
 
 
-def likeliest_means(sources: Samples, models: Sequence[Matern]) -> Array:
-    """Return the constant mean of each of some independent fields."""
-    distinct = sources.without_copies()
-    ordering, columns = Ordering(distinct.survey.layout), np.arange(len(models))[:, None]
-    innovations = conditioning_for(ordering).innovations(
-        models, distinct.values[ordering.rows], columns
-    )[0]
-    fields, ones = innovations.swapaxes(0, 1)
-    return np.sum(fields * ones, axis=1) / np.sum(ones * ones, axis=1)
-
-
-def _regress_with_gaps(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
+def regress_with_gaps(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
     """Regress all sources at once on the measured cells, in the compact blocks of `gapped`."""
-    q, k, points = len(models), samples.design.shape[1], samples.survey.layout.points
+    q, k, samples = len(models), samples.design.shape[1], samples.without_copies()
+    points = samples.survey.layout.points
     values = samples.values - np.nanmean(samples.values, axis=0)
     regressors = np.c_[samples.design, np.ones(len(points))]
     equations = sum(

@@ -1,15 +1,20 @@
 """The class `Samples`: all that is known of the samples before a model is fitted to them."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._input.tables import Table
 from spbss_ext._survey import Survey
 
 from .lines import find_lines
-from .repeats import first_copies
+from .repeats import first_copies, originals, site_means
+from .vecchia import Ordering
+
+FEW_INCOMPLETE = 0.02  # as a share of the rows
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,51 @@ class Samples:
         """The values, and beside them the design."""
         return np.c_[self.values, self.design] if self.design.size else self.values
 
+    def rows_to_fit(self) -> "Samples":
+        """Return the complete rows if they are nearly all, and else the samples themselves.
+
+        The others would then add little to an estimate, and much to its cost. Rows that give
+        different variables at one site count as one row.
+        """
+        if not self.gapped:
+            return self
+        first = originals(self.survey.layout.points, self.design)
+        site = np.unique(first, return_inverse=True)[1]
+        means, counts = site_means(self.values, site)
+        joined = ~(counts > 1).any(axis=1)[site]
+        rows = self.holding(np.where(joined[:, None], means[site], self.values))
+        counted = ~joined | (first == np.arange(len(first)))
+        complete = counted & np.isfinite(rows.values).all(axis=1)
+        columns, n = rows.columns[complete], counted.sum()
+        if n - len(columns) > math.ceil(FEW_INCOMPLETE * n) or not _vary_independently(columns):
+            return self
+        return replace(rows.take(np.flatnonzero(complete)), survey=rows.survey.without(~complete))
+
     def without_copies(self) -> "Samples":
         """Drop the rows that repeat an earlier one, from which a model would infer no nugget."""
         first = first_copies(self.survey.with_values(self.columns)) == np.arange(self.survey.n)
         return self if first.all() else self.take(np.flatnonzero(first))
+
+    def ordered(self) -> tuple[Ordering, Integers]:
+        """Return an ordering of the rows without their copies, and the row at each position.
+
+        The rows of one site go by their distance from the means, so that their order has no say.
+        """
+        rows = sorted_unique(first_copies(self.survey.with_values(self.columns)))
+        layout = self.survey.layout
+        if (originals(layout.points) != np.arange(self.survey.n)).any():
+            scaled = (self.values - np.nanmean(self.values, axis=0)) / (
+                np.nanstd(self.values, axis=0) + 1e-300
+            )
+            rows = rows[np.argsort(np.nansum(scaled[rows] ** 2, axis=1), kind="stable")]
+            layout = layout.take(rows)
+        ordering = Ordering(layout, snap=True)
+        return ordering, rows[ordering.rows]
+
+
+def _vary_independently(columns: Array) -> bool:
+    """Say whether some rows show every variable and every level of a factor."""
+    n, p = columns.shape
+    if n <= 2 * p or not np.ptp(columns, axis=0).all():
+        return False
+    return bool(np.linalg.matrix_rank((columns - columns.mean(axis=0)) / columns.std(axis=0)) == p)

@@ -30,7 +30,7 @@ from spbss_ext._sites import Sites
 
 from .covariances import cholesky, for_core
 from .matern import Matern, by_anisotropy, stretched
-from .neighbors import renumbered
+from .neighbors import renumbered, snapped
 
 RESOLUTION = 1e4  # lengths that agree to one part in this many count as equal
 GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly over the unit interval
@@ -42,12 +42,14 @@ class Ordering:
     It depends on the locations alone, not on the order of the rows. Groups and times are
     independent copies of the field. A "position" is a place in this order: `rows` gives the input's
     row at each position, and `points` its coordinates. `single` says that there is only one group
-    and time.
+    and time. With `snap`, the order and the neighbours are those of the `snapped` points.
     """
 
-    def __init__(self, sites: Sites) -> None:
+    def __init__(self, sites: Sites, *, snap: bool = False) -> None:
         self.sites, self.threads = sites, sites.runtime.threads
-        points, segments = sites.points, Segments.of(sites.groups, sites.times)
+        segments = Segments.of(sites.groups, sites.times)
+        self.single = len(segments.keys) == 1
+        points = snapped(sites.points) if (snap := snap and self.single) else sites.points
         rows = np.argsort(points[:, -1])
         ascending = np.take(points, rows, axis=0)
         if not np.diff(ascending[:, -1]).all():  # the slower sort is needed only for ties
@@ -65,9 +67,9 @@ class Ordering:
         self.rows: Integers = rows[coarse_first]
         self.spatial = np.empty_like(position)  # these positions, as the spatial sort lists them
         self.spatial[coarse_first] = position
-        self.points, self.limit = np.take(points, self.rows, axis=0), np.inf
+        self.points, self.limit = np.take(sites.points, self.rows, axis=0), np.inf
+        self.snapped = np.take(points, self.rows, axis=0) if snap else None
         self._lists: dict[int, Ids] = {}
-        self.single = len(segments.keys) == 1
         if segments.labels is not None and not self.single:
             # One more axis holds the segments farther apart than any neighbour may be.
             self.limit = 2 * float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
@@ -143,7 +145,7 @@ class Ordering:
         """List the nearest earlier sites of positions in any order."""
         if (np.diff(targets) >= 0).all():
             return core.earlier_neighbors(
-                self.points,
+                self.points if self.snapped is None else self.snapped,
                 targets.astype(np.uint32),
                 count=count,
                 limit=self.limit,

@@ -42,6 +42,7 @@ class ColumnProblems:
     limits: dict[str, str] = field(default_factory=dict)  # by column, where the first stands
     replaced: dict[str, int] = field(default_factory=dict)  # by column
     guessed: dict[str, float] = field(default_factory=dict)  # where no limit is written
+    overstated: list[str] = field(default_factory=list)  # columns with values below a limit
     suspects: dict[str, SuspectedCodes] = field(default_factory=dict)  # by column
 
     def report(self, frame: "DataFrame") -> None:
@@ -71,6 +72,12 @@ class ColumnProblems:
             if self.guessed:
                 values = listing(f"{value:.7g} in {name!r}" for name, value in self.guessed.items())
                 message += f". Those without a limit went by the least value, and became {values}"
+            if self.overstated:
+                message += (
+                    f". Column {listing(map(repr, self.overstated), 6)} has values below one of "
+                    "its limits, so its non-detects now rank above those, and a map will show them "
+                    "as high; use censored='half', or raise all its low values to one limit"
+                )
             warn(message, DataWarning)
         self._warn_of_suspects()
         flags = [name for name in frame if cells.is_text(frame[name]) and _only_flags(frame[name])]
@@ -80,6 +87,12 @@ class ColumnProblems:
                 "applied: the values that they qualify are used as written",
                 DataWarning,
             )
+
+    def check_order(self, name: str, values: Any, undetected: Any) -> None:
+        """Note a column in which the rule 'limit' puts non-detects above other values."""
+        highest = np.nanmax(values[undetected], initial=-np.inf)
+        if self.censored == "limit" and (values[values >= 0] < highest).any():
+            self.overstated.append(name)
 
     def _warn_of_suspects(self) -> None:
         """Warn once of suspected codes for no data, and once of suspected detection limits."""
@@ -291,6 +304,8 @@ class ColumnConverter:
                 self.problems.guessed[name] = values[i]
         if limits:
             self.problems.replaced[name] = int(counts[list(limits)].sum())
+            below = [i for i, (side, _) in limits.items() if side == "<"]
+            self.problems.check_order(name, values, below)
         return pd.Series(values[codes], column.index)
 
     def _numeric_codes(self, name: str) -> list[float]:
@@ -332,6 +347,7 @@ class ColumnConverter:
             )
             return column
         self.problems.replaced[name] = self.problems.replaced.get(name, 0) + int(negative.sum())
+        self.problems.check_order(name, np.abs(values * 1.0), negative)
         return column.astype(float).mask(negative, -values * _SHARE_OF_LIMIT[self.censored])
 
 

@@ -29,6 +29,14 @@ from .writers import (
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# What other programs keep beside a file, and would apply to its successor.
+_RASTER_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
+SIDECARS = {
+    ".tif": _RASTER_SIDECARS,
+    ".tiff": _RASTER_SIDECARS,
+    ".gpkg": ("-wal", "-shm", "-journal", ".aux.xml"),
+}
+
 
 @dataclass(frozen=True)
 class Format:

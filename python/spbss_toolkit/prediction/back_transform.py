@@ -214,7 +214,8 @@ class BackTransform:
         mean, covariance = prior.mean, prior.covariance
         assert covariance is not None
         known.condition(mean, covariance)
-        std = np.sqrt(np.maximum(np.einsum("ijj->ij", covariance), 0)) * unknown
+        unknown &= (variances := np.einsum("ijj->ij", covariance)) > known.floors
+        std = np.sqrt(np.where(unknown, variances, 0))
         covariance = covariance * unknown[:, :, None] * unknown[:, None] if full else None
         scores = Moments(mean, np.where(np.isnan(mean), np.nan, std), covariance)
         values = self._in_user_units(scores)

@@ -1,14 +1,17 @@
 """The one route from samples to latent fields, for `fit_field`, the command and refitted folds.
 
 1. Draw the scores of censored cells (`ties`).
-2. Take the drift out, at first by least squares.
-3. Separate what is left, and fit each source's model. With gaps, `gaps` does both at once.
-4. Correct the drift by generalised least squares under those models, and repeat from step 3.
+2. If only a few rows have gaps, set them aside.
+3. Take the drift out, at first by least squares.
+4. Separate what is left, and fit each source's model. With gaps, `gaps` does both at once.
+5. Correct the drift by generalised least squares under those models, and repeat from step 4.
+6. Fill any gaps, so that every row has sources.
 """
 
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,19 +30,23 @@ from spbss_ext._whitening import square_roots
 from ..estimators.alike import fit_alike
 from ..estimators.factor import FACTOR_METHOD
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
-from ..fields.regression import regress, regress_alone
+from ..fields.cokriging import Gaps
+from ..fields.regression import regress, regress_with_gaps
 from ..fields.samples import Samples
-from .back_transform import BackTransform, LeftOut
+from .back_transform import LeftOut
 from .composition import Size, back_transform_for
 from .covariates import Drift
 from .gaps import (
+    GAPPED_METHOD,
     Models,
+    cokriged,
     drawn_sources,
+    likeliest_means,
     measured_correlations,
     separate_with_gaps,
-    unmix_with_gaps,
 )
 from .latent import LatentFields
+from .overlap import check_counts, check_overlap, check_source_count
 from .ties import impute
 
 DRIFT_ROUNDS = 2
@@ -62,71 +69,92 @@ class Recipe:
     anisotropy: bool = True
 
 
+class _Estimate(NamedTuple):
+    """A separation and its models."""
+
+    fit: SBSSResult
+    models: Models
+    sources: Array | None  # of its samples, if they came out on the way
+    means: Array | None = None  # of the variables, if the samples have gaps
+
+
 def build(samples: Samples, recipe: Recipe) -> LatentFields:
     """Find the fields behind the samples, their models, and the way back to the variables."""
+    survey, design, drift, gaps = samples.survey, samples.design, None, None
+    if samples.gapped and not (recipe.separation and recipe.models):
+        check_counts(survey.table)
+    if samples.gapped and not recipe.separation:
+        check_overlap(survey)
     completed, ties = impute(samples, anisotropy=recipe.anisotropy)
-    if recipe.estimator and (ties or samples.design.size):
+    if recipe.estimator and (ties or design.size):
         recipe = replace(recipe, separation=None)
-    if samples.design.size:
-        latent, residuals = _with_drift(completed, recipe)
-    else:
-        latent, residuals = _separated(completed, recipe), completed
-    fit, sources, survey = latent.fit, latent.survey.values, samples.survey
 
-    if recipe.separation is None and (ties or latent.gaps or latent.drift):
+    rows, values = completed.rows_to_fit(), completed.values
+    if design.size:
+        (fit, models, sources, means), drift = _with_drift(rows, recipe)
+        drift = replace(drift, design=design)
+        values = values - design @ survey.transform.to_basis(drift.coefficients)
+    else:
+        fit, models, sources, means = _separated(rows, recipe)
+
+    if samples.gapped:
+        check_source_count(len(fit.unmixing), values.shape[1])
+        means = np.nanmean(values, axis=0) if means is None else means
+        gaps = Gaps(np.isnan(values), means - fit.mean, local=True)
+    if sources is None or rows is not completed:
+        whole = samples.holding(values)
+        if gaps:
+            whole = samples.holding(cokriged(whole, fit.unmixing, fit.mean + gaps.levels, models))
+        sources = _sources(fit, whole.survey)
+
+    if recipe.separation is None and gaps:
+        loadings = measured_correlations(values, sources)
+        fit = replace(fit, method=GAPPED_METHOD, n_samples=survey.n, _loadings=loadings)
+    if recipe.separation is None and (ties or gaps or drift):
         # The separation's own sources are those of the data as given, less the drift.
-        own = sources
-        if latent.gaps:
-            fit = replace(fit, _loadings=measured_correlations(residuals.values, sources))
-        if ties:
-            own = sources + np.nan_to_num(samples.values - completed.values) @ fit.unmixing.T
-        fit = replace(fit, sources=with_nan_rows(own, survey.kept))
+        undrawn = np.nan_to_num(samples.values - completed.values) @ fit.unmixing.T if ties else 0
+        fit = replace(fit, sources=with_nan_rows(sources + undrawn, survey.kept))
     size = left_out = None
     if survey.totals is not None:
-        fields = replace(samples.with_values(sources), design=samples.design[:, :0])
+        fields = replace(samples.with_values(sources), design=design[:, :0])
         size = Size.of(fields, survey.totals, anisotropy=recipe.anisotropy)
     if fit._is_reduced and isinstance(survey.variables, SparseTable):
         left_out = LeftOut(fit, sources, survey.variables.matrix().copy())
     elif fit._is_reduced:
-        left_out = LeftOut(fit, sources, survey.transform.from_basis(residuals.values).copy())
-    back_transform = back_transform_for(fit, size, left_out)
-    return replace(latent, back_transform=back_transform, ties=ties).with_size(size)
+        left_out = LeftOut(fit, sources, survey.transform.from_basis(values).copy())
+    back = back_transform_for(fit, size, left_out)
+    return LatentFields(survey.with_values(sources), models, back, gaps, drift, ties).with_size(
+        size
+    )
 
 
-def _separated(samples: Samples, recipe: Recipe) -> LatentFields:
-    """Find the sources and their models. Those of complete data allow for the design."""
-    fit, models, gaps, survey = recipe.separation, recipe.models, None, samples.survey
-    if fit is None and samples.gapped:
-        fit, fitted, gaps = separate_with_gaps(
-            samples, recipe.kernels, anisotropy=recipe.anisotropy
-        )
-        models = models or fitted
-    elif fit is None:
+def _separated(samples: Samples, recipe: Recipe) -> _Estimate:
+    """Find the sources and their models."""
+    fit, models, survey = recipe.separation, recipe.models, samples.survey
+    if fit is None and not samples.gapped:
         assert recipe.estimator
         fit = recipe.estimator(survey)
-    if fit.method == FACTOR_METHOD:
+    if fit and fit.method == FACTOR_METHOD:
         fit = _uncorrelated(fit)
-    if models and len(models) != len(fit.unmixing):
-        raise ValueError(f"models lists {len(models)}, but there are {len(fit.unmixing)} sources")
-    if recipe.separation is None:
-        sources = survey.gather(fit.sources)
-    elif samples.gapped:
-        sources, models, gaps = unmix_with_gaps(
-            samples, fit, models, anisotropy=recipe.anisotropy, models_given=True
+    if models and len(models) != (r := len(fit.unmixing) if fit else survey.values.shape[1]):
+        raise ValueError(f"models lists {len(models)}, but there are {r} sources")
+    if fit and not samples.gapped:
+        sources = _sources(fit, survey) if recipe.separation else survey.gather(fit.sources)
+        models = models or predictive_models(samples.with_values(sources), recipe.anisotropy)
+        return _Estimate(fit, models, sources)
+    if not (fit and models):
+        fit, likeliest, means = separate_with_gaps(
+            samples, recipe.kernels, fit, anisotropy=recipe.anisotropy
         )
-    else:
-        sources = _sources(fit, survey)
-    if gaps and models and recipe.models is None and survey.n <= MAX_AVERAGED_SITES:
+        if models is None and survey.n > MAX_AVERAGED_SITES:
+            return _Estimate(
+                fit, likeliest, None if recipe.separation else survey.gather(fit.sources), means
+            )
         # The likeliest models only serve to complete a small survey, for those to be averaged.
-        drawn = samples.with_values(drawn_sources(samples, fit, models, gaps))
-        models = predictive_models(drawn, recipe.anisotropy)
-        sources, _, gaps = unmix_with_gaps(
-            samples, fit, models, anisotropy=False, models_given=False
+        models = models or predictive_models(
+            drawn_sources(samples, fit, means, likeliest), recipe.anisotropy
         )
-    models = models or predictive_models(samples.with_values(sources), recipe.anisotropy)
-    return LatentFields(
-        survey.with_values(sources), models, BackTransform(fit, fit._transform), gaps
-    )
+    return _Estimate(fit, models, None, likeliest_means(samples, fit.unmixing, models))
 
 
 def _uncorrelated(fit: SBSSResult) -> SBSSResult:
@@ -153,7 +181,7 @@ def _sources(fit: SBSSResult, survey: Survey) -> Array:
     """Unmix complete rows. The survey of a sparse X holds a given separation's sources already."""
     if isinstance(survey.variables, SparseTable):
         return survey.values
-    values, mean, matrix = survey.values, fit.mean, fit.unmixing.T
+    values, mean, matrix = survey.transform.from_basis(survey.values), fit.mean, fit.unmixing.T
     if not (used := np.isfinite(mean)).all():
         values, mean, matrix = values[:, used], mean[used], matrix[used]
     return core.project(values, mean, matrix, survey.runtime.threads)
@@ -178,36 +206,34 @@ def _least_squares(samples: Samples) -> Array:
     return slopes[:-1] * (np.nanmax(values, axis=0) > np.nanmin(values, axis=0))
 
 
-def _with_drift(samples: Samples, recipe: Recipe) -> tuple[LatentFields, Samples]:
-    """Fit the drift together with the separation and the models, and return what it leaves too."""
-    slopes, design, transform = _least_squares(samples), samples.design, samples.survey.transform
+def _with_drift(samples: Samples, recipe: Recipe) -> tuple[_Estimate, Drift]:
+    """Fit the drift together with the separation and the models."""
+    # Nearly collinear columns, such as powers of coordinates, are made orthonormal.
+    given, transform = samples.design, samples.survey.transform
+    basis = np.linalg.inv(np.linalg.qr((given - given.mean(axis=0)) / np.sqrt(len(given)), "r"))
+    samples = replace(samples, design=given @ basis)
+    slopes = _least_squares(samples)
     rounds = GAPPED_DRIFT_ROUNDS if samples.gapped else DRIFT_ROUNDS
     if not samples.gapped and (recipe.separation or samples.values.shape[1] == 1):
         rounds = 1  # the models allow for the drift, so only a separation needs a second
     for remaining in reversed(range(rounds)):
-        residuals = samples.holding(samples.values - design @ slopes)
+        residuals = samples.holding(samples.values - samples.design @ slopes)
         with silenced() if remaining else nullcontext():
-            latent = _separated(
+            fit, models, sources, means = _separated(
                 residuals, replace(recipe, anisotropy=False) if remaining else recipe
             )
-        fit, models, sources = latent.fit, tuple(latent.models), latent.survey.values
         if samples.gapped:
-            regression = regress(residuals, fit.unmixing, models)
+            regression = regress_with_gaps(residuals, fit.unmixing, models)
         else:
-            regression = regress_alone(residuals.with_values(sources), models)
+            assert sources is not None
+            regression = regress(residuals.with_values(sources), models)
         slopes += regression.coefficients @ transform.to_basis(fit.mixing.T)
-
-    residuals, gaps = samples.holding(samples.values - design @ slopes), None
     if samples.gapped:
-        sources, _, gaps = unmix_with_gaps(
-            residuals, fit, models, anisotropy=False, models_given=False
-        )
-    else:
-        sources = sources - design @ regression.coefficients
-    drift = Drift(design, transform.from_basis(slopes), regression.errors)
-    return replace(
-        latent, survey=latent.survey.with_values(sources), gaps=gaps, drift=drift
-    ), residuals
+        residuals = samples.holding(samples.values - samples.design @ slopes)
+        means = likeliest_means(residuals, fit.unmixing, models)
+    errors = np.tensordot(basis, regression.errors, 1)
+    drift = Drift(given, transform.from_basis(basis @ slopes), errors)
+    return _Estimate(fit, models, None, means), drift
 
 
 def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSSResult:

@@ -21,7 +21,7 @@ from ..fields.kriging import Errors
 from ..fields.matern import Matern
 from ..fields.samples import Samples
 from .back_transform import BackTransform, LeftOut
-from .distribution import Logit
+from .distribution import Logit, threshold_scores
 from .moments import Moments
 
 CONSTANT_RANGE = 1e-10  # the range of the sums' logarithms below which it is rounding
@@ -107,7 +107,7 @@ class CompositionBackTransform(BackTransform):
         scale, score_std = self.normalizing, log_std
         if isinstance(scale, Logit):
             score_std = log_std / np.maximum(1 - parts / scale.ceiling, 1e-12)
-        scores = Moments(scale.threshold_scores(parts), score_std, None)
+        scores = Moments(threshold_scores(scale, parts), score_std, None)
         return Moments(parts, parts * log_std, covariance), scores
 
 

@@ -13,7 +13,7 @@ from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.tables import check_aligned, row_labels
 from spbss_ext._input.variables import as_variables, headings
-from spbss_ext._transforms import Marginal, NormalScores, stored_marginal
+from spbss_ext._transforms import Marginal, NormalScores, score_range, stored_marginal
 
 from .ties import censored_ranges
 
@@ -30,10 +30,15 @@ class Logit(Marginal):
         with np.errstate(over="ignore"):
             return self.ceiling / (1 + np.exp(-values))
 
-    def threshold_scores(self, thresholds: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            rest = np.maximum(self.ceiling - thresholds, 0)
-            return np.log(np.maximum(thresholds, 0)) - np.log(rest)
+
+def threshold_scores(transform: Marginal | None, thresholds: Array) -> Array:
+    """Return the scores above which the variables exceed these thresholds."""
+    if isinstance(transform, NormalScores):
+        columns = [score_range(thresholds[..., j], k)[1] for j, k in enumerate(transform.knots)]
+        return np.stack(columns, -1)
+    with np.errstate(divide="ignore"):
+        rest = np.maximum(transform.ceiling - thresholds, 0) if isinstance(transform, Logit) else 1
+        return np.log(np.maximum(thresholds, 0)) - np.log(rest) if transform else thresholds
 
 
 def _stored_marginal(ceiling: float | None = None, **others: Any) -> Marginal:
@@ -107,7 +112,7 @@ class Prediction(PlainParts):
         (mean, std), limits = self._normal(), self._per_variable(thresholds)
         self._warn_of_ties(limits)
         limits = limits + ROUNDING * np.abs(limits)  # a sample does not exceed its own value
-        margin = mean - (self._marginals.threshold_scores(limits) if self._marginals else limits)
+        margin = mean - threshold_scores(self._marginals, limits)
         with np.errstate(divide="ignore", invalid="ignore"):
             chances = np.where(margin == 0, 0.5, ndtr(margin / std))
         return np.where((std == 0) & ~np.isnan(limits), self.mean > limits, chances)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -73,6 +73,7 @@ class FieldModel(PlainParts):
     _drift: Drift | None = None
     _ties: Ties | None = None
     _by_headings: bool = False  # whether angles follow the headings, as from format 5 on
+    _steady: bool = False  # that of its neighbourhoods, as from format 6 on
 
     _PARTS: ClassVar[dict[str, Any]] = {
         "_gaps": Gaps,
@@ -109,6 +110,7 @@ class FieldModel(PlainParts):
             _drift=latent.drift,
             _ties=latent.ties,
             _by_headings=True,
+            _steady=True,
         )
 
     def _mirrored(self, models: Sequence[Matern]) -> tuple[Matern, ...]:
@@ -162,7 +164,9 @@ class FieldModel(PlainParts):
         self, latent: LatentFields, n_neighbors: int, search: Search | None
     ) -> Neighborhood:
         chosen = self._search if search is None else search
-        return Neighborhood.of(n_neighbors, chosen, len(latent.sites.points))
+        return replace(
+            Neighborhood.of(n_neighbors, chosen, len(latent.sites.points)), steady=self._steady
+        )
 
     def __repr__(self) -> str:
         named = dict(zip(self.separation.component_names, self.models, strict=True))

@@ -20,12 +20,13 @@ from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.nodata import warn_of_codes
 from spbss_ext._input.observations import TO_NAN
 from spbss_ext._input.tables import Table, check_aligned, row_labels
+from spbss_ext._result import SBSSResult
 from spbss_ext._transforms import Composition, NormalScores, Transform
 
 from .covariates import named_columns
 from .ties import score_bounds, truncated_moments
 
-CERTAIN = 1e-10  # a variance this far below its first value is rounding error
+CERTAIN = 1e-10  # a variance this far below the variable's own is rounding error
 
 
 def check_transform(transform: Transform) -> None:
@@ -95,25 +96,27 @@ class Known:
     values: Array
     lows: Array
     highs: Array
+    floors: Array  # (p,), the variances up to which a score is certain already, as at a sample
 
     @classmethod
-    def of(cls, table: Table, transform: Transform, *, censored: bool) -> "Known":
+    def of(cls, table: Table, fit: SBSSResult, *, censored: bool) -> "Known":
         """Find the scores. Those of tied values are ranges, if the model's ties are `censored`."""
-        check_transform(transform)
+        check_transform(transform := fit._transform)
         values = table.values
         if isinstance(transform, NormalScores):  # a rank says no more than "beyond all samples"
             table = replace(table, cells=np.clip(values, *transform.sample_range()))
         scores = transform.forward(table)
-        return cls(values, *(score_bounds(transform, scores) if censored else (scores, scores)))
+        bounds = score_bounds(transform, scores) if censored else (scores, scores)
+        return cls(values, *bounds, CERTAIN * np.sum(fit.mixing**2, axis=1))
 
     def take(self, rows: Integers | Mask | slice) -> "Known":
-        return Known(self.values[rows], self.lows[rows], self.highs[rows])
+        return Known(self.values[rows], self.lows[rows], self.highs[rows], self.floors)
 
     def condition(self, mean: Array, covariance: Array) -> list[Update]:
         """Change the moments of the scores in place, and return the steps that did so."""
-        floors, updates = CERTAIN * np.einsum("ijj->ij", covariance), []
+        updates = []
         for j in np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist():
-            uncertain = covariance[:, j, j] > np.maximum(floors[:, j], 0)
+            uncertain = covariance[:, j, j] > self.floors[j]
             rows = np.flatnonzero(np.isfinite(self.values[:, j]) & uncertain)
             variance = covariance[rows, j, j]
             step = Update(

@@ -54,6 +54,8 @@ def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
         "coord_names": field["_coord_names"],
         "search": field["_search"],
         "by_headings": field["_by_headings"],
+        "steady": field["_steady"],
+        "local_means": bool(gaps and gaps.local),
         "index": None if shared else pack_index(field["_index"], archive, "field_index"),
         "size": size
         and {"level": size.level, "model": asdict(size.model), "ceiling": size.ceiling},
@@ -118,7 +120,8 @@ def unpack_field(archive: Reader) -> dict[str, Any]:
     kept = archive.get("field_kept") if "field_kept" in archive else None
     gaps = size = None
     if "gap_cells" in archive:
-        gaps = Gaps(archive.get("gap_cells").astype(bool), archive.get("gap_levels"))
+        cells, local = archive.get("gap_cells").astype(bool), bool(header.get("local_means"))
+        gaps = Gaps(cells, archive.get("gap_levels"), local)
     if parts := header.get("size"):
         arrays = archive.get("size_slopes"), archive.get("size_values")
         size = Size(parts["level"], *arrays, Matern(**parts["model"]), parts["ceiling"])
@@ -146,6 +149,7 @@ def unpack_field(archive: Reader) -> dict[str, Any]:
         "_kept": kept,
         "_index": fit.index if index is None else unpack_index(index, archive, "field_index"),
         "_by_headings": bool(header.get("by_headings")),
+        "_steady": bool(header.get("steady")),
         "_ties": _unpack_ties(archive, (n, p)),
         **_unpack_drift(archive, header.get("covariates"), n, fit),
     }

@@ -34,7 +34,7 @@ class TargetData:
 
     def with_known(self, known: Data, fit: SBSSResult, *, censored: bool) -> "TargetData":
         table = known_table(known, fit.variable_names, len(self.points), self.index)
-        return replace(self, known=Known.of(table, fit._transform, censored=censored))
+        return replace(self, known=Known.of(table, fit, censored=censored))
 
     def take(self, rows: Integers | Mask) -> "TargetData":
         design = None if self.design is None else self.design[rows]

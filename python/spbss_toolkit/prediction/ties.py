@@ -24,7 +24,8 @@ from ..fields.model_fitter import ModelFitter
 from ..fields.repeats import originals
 from ..fields.samples import Samples
 from ..fields.vecchia import Ordering
-from .gaps import MAX_VARIABLES, roughly_filled
+from .gaps import column_order, roughly_filled
+from .overlap import MAX_VARIABLES
 
 MIN_LOST_VARIANCE = 0.005  # by one shared score; a tie at an end then holds about 4% of the samples
 MIN_TIED = 3  # samples
@@ -115,16 +116,19 @@ def impute(
         return samples, None
 
     # Exact copies of a row get the same draws.
-    copies = originals(survey.layout.points, samples.columns)
-    first, copy_of = np.unique(copies, return_inverse=True)
-    ordering = Ordering(survey.layout.take(first))
-    positions = np.argsort(ordering.rows)[copy_of]
-    chain = _Chain(samples.take(first[ordering.rows]), ordering, anisotropy)
+    (ordering, rows), positions = samples.ordered(), np.empty(survey.n, np.int64)
+    positions[rows] = np.arange(len(rows))
+    positions = positions[originals(survey.layout.points, samples.columns)]
+    columns = column_order(scores[rows])
+    arranged = replace(samples.with_values(np.take(scores, columns, 1)), bounds=bounds[:, columns])
+    chain = _Chain(arranged.take(rows), ordering, anisotropy)
 
     count = int(np.clip(DRAWN_ENTRIES // scores.size, MIN_DRAWS, MAX_DRAWS))
     with survey.runtime.stage("drawing censored values") as show, silenced():
         states = chain.run(rounds, count, show)
-        draws = np.column_stack([state[positions][cells] for state in states])
+        draws = np.column_stack(
+            [state[:, np.argsort(columns)][positions][cells] for state in states]
+        )
     completed = scores.copy()
     completed[cells] = draws[:, -1]
     return samples.holding(completed), Ties(cells, draws - draws[:, -1:])

@@ -120,7 +120,7 @@ def cross_validate(
     observed, targets = transform.inverse(scores), whole.own_sites
     if known:
         given = Table("known", np.where(np.isin(range(len(fit.mean)), known), observed, np.nan))
-        targets = replace(targets, known=Known.of(given, fit._transform, censored=bool(whole.ties)))
+        targets = replace(targets, known=Known.of(given, fit, censored=bool(whole.ties)))
 
     errors, std = np.full((2, *scores.shape), np.nan)
     inside = np.zeros(scores.shape, bool)

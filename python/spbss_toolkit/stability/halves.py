@@ -9,8 +9,8 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._diagonalize import EXACT_LIMIT
+from spbss_ext._input.arrays import is_lazy
 from spbss_ext._input.coords import Space
-from spbss_ext._input.lazy import is_lazy
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import Table
@@ -28,6 +28,7 @@ from ..grid.cubes import Cube
 from ..grid.pixels import PixelSelection
 from ..grid.raster import TILE_ENTRIES
 from ..prediction.gaps import GAPPED_METHOD, separate_with_gaps
+from ..prediction.overlap import check_counts, check_overlap
 
 PATCHES = 64  # a sample is made of about so many compact ones, so that neighbours stay together
 REFIT_TOLERANCE = 1e-6  # radians, far below any difference that matters here
@@ -160,7 +161,11 @@ def _fit_alike(
     width, r = survey.values.shape[1], len(fit.unmixing)
     count = min(r, width) if fit._is_reduced and width > EXACT_LIMIT else None
     if fit.method == GAPPED_METHOD:
-        return separate_with_gaps(Samples.of(survey), kernels, anisotropy=False)[0]
+        check_counts(survey.table)
+        check_overlap(survey)
+        if (samples := Samples.of(survey).rows_to_fit()).gapped:
+            return separate_with_gaps(samples, kernels)[0]
+        survey = samples.survey
     return fit_alike(fit, survey, kernels, blocks, count, REFIT_TOLERANCE)
 
 

@@ -136,3 +136,47 @@ def test_covariates_and_known_come_from_the_table_of_targets(run, options):
 )
 def test_covariates_and_known_are_refused_before_the_fit(run, words, message):
     assert message in run(f"predict ppm.csv --coords x y {words} --out o.csv", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("levels", "options"),
+    [
+        (["1", "2", "2a"], ""),
+        (["1.1", "1.10", "Q"], ""),
+        (["1.1", "1.10", "2"], "--id unit"),
+        (["NA", "EU", "SA"], "--na-values -999"),
+        (["NA", "EU", "SA"], "--columns Cu Zn"),
+    ],
+)
+def test_a_factor_is_text_in_both_files(run, levels, options):
+    number = np.arange(len(PPM)) % 3
+    table = PPM[["x", "y", "Cu", "Zn"]].assign(unit=np.take(levels, number))
+    table["Cu"] += 1000 * number
+    table.to_csv("in.csv", index=False)
+    at = table[:2][["x", "y", "unit"]].assign(x=PPM.x.mean(), y=PPM.y.mean())
+    at.to_csv("at.csv", index=False)
+    words = f"--covariates unit --at at.csv --out o.csv --no-report {options}"
+    assert "unit (a factor)" in run(f"predict in.csv --coords x y {words}").err
+    found = pd.read_csv("o.csv", dtype={"unit": str}, keep_default_na=False)
+    assert found.unit.tolist() == levels[:2]
+    assert found.Cu[1] - found.Cu[0] == pytest.approx(1000, abs=50)
+
+
+def test_non_detects_above_measured_values_bring_a_warning_with_a_remedy_that_works(run):
+    words = "--coords x y --transform normal_scores --exceed As=3 --grid 1 --out o.csv --no-report"
+    assert "use --censored half" in run(f"predict two_limits.csv {words} --censored limit").err
+    assert "below one of its" not in run(f"predict two_limits.csv {words} --censored half").err
+    assert written().query("x < 9").iloc[:, -1].mean() < 0.3
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+@pytest.mark.parametrize("n", [80, 400])
+def test_noise_is_pointed_out_with_gaps_and_without(run, n, share):
+    rng = np.random.default_rng(0)
+    coords = rng.uniform(0, n**0.5, (n, 2))
+    for scale, warned in ((1e-3, True), (3, False)):
+        X = sb.simulate(coords, [sb.Matern(1, scale)] * 2, random_state=1)
+        X[rng.random(X.shape) < share] = np.nan
+        pd.DataFrame(np.c_[coords, X], columns=list("xyab")).to_csv("in.csv", index=False)
+        words = "--coords x y --nan-policy partial --grid 3 --out o.csv --no-report"
+        assert ("no spatial structure" in run(f"predict in.csv {words}").err) == warned

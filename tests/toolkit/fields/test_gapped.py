@@ -6,15 +6,14 @@ from scipy.stats import multivariate_normal
 
 from spbss_ext._survey import Survey
 from spbss_toolkit.fields.gapped import RIDGE, GappedLikelihood, choose_blocks
-from spbss_toolkit.fields.repeats import DistinctSites
 from support import waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey
 
 
 def test_the_likelihood_and_its_gradient_agree_with_the_dense_density():
     coords, X, _ = survey(40)
-    sites = Survey.of(coords, np.zeros(len(coords))).layout
-    likelihood, known = GappedLikelihood(sites, DistinctSites.of(coords, X)), np.isfinite(X).ravel()
+    sites = Survey.of(coords, np.zeros(len(coords)))
+    likelihood, known = GappedLikelihood(sites.with_values(X)), np.isfinite(X).ravel()
     at = likelihood.start(np.linalg.inv(A), [STRETCHED[0], *MODELS[1:]])
     at = dataclasses.replace(at, means=np.array([9.0, -2, 1]))
 

@@ -12,7 +12,7 @@ def test_a_spread_search_reaches_more_holes_whatever_the_order_of_the_rows():
         np.random.default_rng(0).uniform(0, [100, 100, 20], (50, 3)),
     )
     lists = {
-        search: NeighborSearch(coords, Neighborhood(32, search), 1)(at)
+        search: NeighborSearch(coords, coords, Neighborhood(32, search), 1)(at)
         for search in ("nearest", "spread")
     }
     holes = {

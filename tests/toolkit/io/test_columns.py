@@ -86,3 +86,12 @@ def test_a_whole_number_too_long_for_any_type(read):
 def test_flags_in_columns_of_their_own_are_pointed_out(read):
     with pytest.warns(sb.DataWarning, match="'Cu_flag' holds flags"):
         read(PPM.assign(Cu_flag=np.where(PPM.Cu < 9, "<", "")).to_csv(index=False))
+
+
+@pytest.mark.parametrize("sign", ["<", "-"])
+@pytest.mark.parametrize(("lowest", "warned"), [("1", True), ("5", False)])
+def test_non_detects_that_rank_above_measured_values_are_pointed_out(read, sign, lowest, warned):
+    text = f"x,y,As\n1,1,{sign}5\n2,1,{lowest}\n3,2,7.5\n"
+    with pytest.warns(sb.DataWarning, match="replaced 1") as caught:
+        read(text, censored="limit", negative_limits=True)
+    assert ("use censored='half'" in str(caught[0].message)) == warned

@@ -215,3 +215,20 @@ def test_scotland_and_meuse_gain_from_their_covariates():
         scores = field.cross_validate(refit=True)
         assert scores.rmse[0] <= limit
         assert 0.86 <= scores.coverage[0] <= 0.94
+
+
+def test_powers_of_raw_coordinates_give_what_centred_ones_do():
+    rng = np.random.default_rng(0)
+    coords, at = rng.uniform(-50, 50, (150, 2)), rng.uniform(-50, 50, (50, 2))
+    X = sb.simulate(coords, [sb.Matern(1, 9, 0.9, 0.1), sb.Matern(0.5, 20)], random_state=0)
+
+    def predicted(origin):
+        sites, targets = (
+            np.c_[points, points**2, points.prod(axis=1)]
+            for points in (coords + origin, at + origin)
+        )
+        return sb.fit_field(coords, X, covariates=sites).predict(at, covariates=targets)
+
+    raw, centred = predicted(np.array([5e5, 6.5e6])), predicted(0)
+    assert_close(raw.std, centred.std, 1e-3)
+    assert_close(raw.mean, centred.mean, 1e-3)

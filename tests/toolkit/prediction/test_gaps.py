@@ -1,3 +1,6 @@
+import pickle
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ from scipy.spatial.distance import cdist
 import spbss_ext as sb
 from support import FAULTS, assert_close, lattice, real_data, waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey
+from toolkit.prediction.dense import filled_kriging
 
 
 def with_models(coords, X, whole, models):
@@ -27,21 +31,20 @@ def test_global_cokriging_agrees_with_the_reference(models, noise):
     assert_close(found.std**2, np.einsum("ijj->ij", covariance), 1e-8)
 
 
-def test_local_cokriging_is_that_of_its_neighbours_about_the_best_means():
+def test_local_cokriging_fills_its_gaps_about_the_best_means():
     coords, X, whole = survey(90, share=0.5)
     field, at = with_models(coords, X, whole, MODELS), coords[:6] + 0.3
-    found, mixing = field.predict(at, n_neighbors=8), field.separation.mixing
+    found, mixing = field.predict(at, n_neighbors=8, covariance=True), field.separation.mixing
     known, C = np.isfinite(X), dense_covariance(mixing, MODELS, coords, coords)
     ones = np.tile(np.eye(3), (90, 1))[known.ravel()]
     weighted = np.linalg.solve(C[known.ravel()][:, known.ravel()], ones).T
     means = np.linalg.solve(weighted @ ones, weighted @ X[known])
     for i, order in enumerate(np.argsort(cdist(at, coords))):
         near = np.concatenate([order[:8], *(order[column[order]][:4] for column in known.T)])
-        used = (known & np.isin(np.arange(90), near)[:, None]).ravel()
-        c = dense_covariance(mixing, MODELS, coords, at[[i]])[used]
-        weights = np.linalg.solve(C[used][:, used], c)
-        assert_close(found.mean[i], means + (X - means).ravel()[used] @ weights, 1e-7)
-        assert_close(found.std[i] ** 2, np.diag(C[:3, :3] - c.T @ weights), 1e-7)
+        near = np.unique(near)
+        mean, covariance = filled_kriging(coords[near], X[near], means, at[[i]], mixing, MODELS)
+        assert_close(found.mean[i], mean, 1e-7)
+        assert_close(found.covariance[i], covariance, 1e-7)
 
 
 PATTERNS = {
@@ -184,14 +187,16 @@ def test_a_few_gaps_are_filled_under_the_fit_of_the_complete_rows(drift, monkeyp
     X[rows, rows % 3] = np.nan
 
     def predicted():
-        field = sb.fit_field(coords, X, covariates=covariates, nan_policy="partial")
+        field = sb.fit_field(
+            coords, X, covariates=covariates, nan_policy="partial", refine="gaussian"
+        )
         given = {"covariates": covariates[rows]} if drift else {}
         return field.predict(coords[rows], **given), field.predict(coords[rows] + 0.4, **given)
 
     with monkeypatch.context() as patch:
         patch.setattr("spbss_toolkit.fields.gapped.GappedLikelihood.fit", None)
         quick = predicted()
-    monkeypatch.setattr("spbss_toolkit.fields.gapped.FEW_INCOMPLETE", 0)
+    monkeypatch.setattr("spbss_toolkit.fields.samples.FEW_INCOMPLETE", 0)
     for found, expected in zip(quick, predicted(), strict=True):
         assert (np.abs(found.mean - expected.mean) <= 0.25 * expected.std + 1e-9).all()
         np.testing.assert_allclose(found.std, expected.std, rtol=0.1, atol=1e-6)
@@ -199,7 +204,6 @@ def test_a_few_gaps_are_filled_under_the_fit_of_the_complete_rows(drift, monkeyp
 
 
 def test_neighbourhoods_with_and_without_gaps_are_cokriged_alike():
-    """Simple cokriging from the measured cells of the 32 nearest sites, by a dense solve."""
     coords, X = waves(300, 2)
     fit, models = sb.jd_sbss(coords, X), [sb.Matern(1.5, 2, 1, 0.1), sb.Matern(0.5, 1, 1, 0.2)]
     X[[7, 90, 200], [0, 1, 1]] = np.nan
@@ -207,16 +211,66 @@ def test_neighbourhoods_with_and_without_gaps_are_cokriged_alike():
     at, means = lattice(12, 12) * 1.4 + 0.3, fit.mean + field._gaps.levels
     found, n_gapped = field.predict(at), 0
 
-    def covariance(a, b):
-        h = np.linalg.norm(a[:, None] - b, axis=2)
-        return sum(np.kron(m(h), np.outer(v, v)) for m, v in zip(models, fit.mixing.T, strict=True))
-
     for i, target in enumerate(at[:, None]):
         near = np.argsort(np.linalg.norm(coords - target, axis=1))[:32]
-        measured = np.isfinite(X[near]).ravel()
-        c = covariance(coords[near], target)[measured]
-        weights = np.linalg.solve(covariance(coords[near], coords[near])[measured][:, measured], c)
-        assert_close(found.mean[i], means + (X[near] - means).ravel()[measured] @ weights, 1e-8)
-        assert_close(found.std[i] ** 2, np.diag(covariance(target, target) - c.T @ weights), 1e-8)
-        n_gapped += not measured.all()
+        mean, covariance = filled_kriging(coords[near], X[near], means, target, fit.mixing, models)
+        assert_close(found.mean[i], mean, 1e-8)
+        assert_close(found.std[i] ** 2, np.diag(covariance), 1e-8)
+        n_gapped += np.isnan(X[near]).any()
     assert 10 < n_gapped < 100
+
+
+def test_variables_on_separate_rows_are_modelled_as_with_a_row_for_each_site():
+    coords, models = waves(100)[0], [sb.Matern(1.5, 2, 0.7, 0.3), sb.Matern(0.5, 3, 0.7, 0.3)]
+    X = sb.simulate(coords, models, mixing=[[1, 0.5], [0.6, -1]], random_state=0)
+    long, at = np.vstack([X * [1, np.nan], X * [np.nan, 1]]), coords + 0.3
+    found = sb.fit_field(np.tile(coords, (2, 1)), long, nan_policy="partial", anisotropy=None)
+    expected = sb.fit_field(coords, X, anisotropy=None)
+    assert_close(found.predict(at).std, expected.predict(at).std, 1e-7)
+    assert_close(found.predict(at).mean, expected.predict(at).mean, 1e-7)
+    assert sb.stability(found.separation, np.tile(coords, (2, 1)), long).scores.shape == (2,)
+    # With more gaps the likelihood takes over, and the rows of a site still show no false nugget.
+    long[100:120] = np.nan
+    fewer = sb.fit_field(np.tile(coords, (2, 1)), long, nan_policy="partial")
+    assert min(model.nugget / model.variance for model in fewer.models) > 0.05
+
+
+def test_a_search_that_once_stepped_onto_a_singular_unmixing():
+    table = pd.read_csv(FAULTS / "singular_gaps.csv")
+    field = sb.fit_field(table[["x", "y"]], table[["A", "B"]], nan_policy="partial")
+    assert (field.cross_validate(5).rmse < 1.2 * table[["A", "B"]].std()).all()
+
+
+@pytest.mark.parametrize("limit", [-np.inf, -0.5])
+def test_a_known_value_at_a_sample_leaves_its_measured_cells(limit):
+    table = pd.read_csv(FAULTS / "half_assayed.csv")
+    coords, X = table[["x", "y"]], table[["A", "B", "C"]].clip(lower=[limit, -np.inf, -np.inf])
+    transform = "normal_scores" if limit > -np.inf else None
+    field = sb.fit_field(coords, X, nan_policy="partial", transform=transform, anisotropy=None)
+    known, measured = X[["A"]].round(1), X.C.notna()
+    assert_close(field.predict(coords, known=known).mean[measured, 2], X.C[measured], 1e-7)
+    assert_close(field.simulate(coords, known=known)[0, measured, 2], X.C[measured], 1e-7)
+
+
+def test_one_gap_adds_little_to_the_memory_of_a_drift_with_many_terms():
+    coords, X = waves(1500, 12)
+    levels, peaks = np.array([f"unit {i % 21}" for i in range(1500)]), []
+    fit = sb.jd_sbss(coords, X)
+    for first in (X[0, 0], np.nan):
+        X[0, 0] = first
+        options = {"separation": fit, "models": [sb.Matern(1, 2, 1, 0.1)] * 12}
+        field = sb.fit_field(coords, X, covariates=levels, nan_policy="partial", **options)
+        tracemalloc.start()
+        field.predict(coords[:10] + 0.1, covariates=levels[:10])
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 2 * peaks[0]
+
+
+def test_the_local_means_and_the_steady_search_are_stored(tmp_path):
+    coords, X, _ = survey(200)
+    field, at = sb.fit_field(coords, X, nan_policy="partial"), coords[:20] + 0.3
+    field.save(tmp_path / "field.npz")
+    for copy in (sb.load(tmp_path / "field.npz"), pickle.loads(pickle.dumps(field))):
+        found, expected = (f.predict(at, n_neighbors=8, search="spread") for f in (copy, field))
+        assert (found.mean == expected.mean).all()

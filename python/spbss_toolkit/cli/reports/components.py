@@ -12,7 +12,6 @@ from spbss_ext._base.types import Array
 from spbss_ext._result import SBSSResult
 from spbss_ext._summary import (
     describe_alignment,
-    describe_inseparable,
     strongest_loadings,
     traits_of,
     undistorted_loadings,
@@ -20,6 +19,7 @@ from spbss_ext._summary import (
 from spbss_ext._transforms import Composition
 
 from ...estimators.factor import FACTOR_METHOD
+from ...refinement import describe_inseparable
 from ...stability.agreement import STABLE
 from ...stability.assessment import (
     Stability,

@@ -11,19 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import require
-from .._base.types import Data
-from .arrays import is_lazy_frame, stored_shape, unwrap
-from .tables import is_default_index, row_labels
+from spbss_ext._base.checks import require
+from spbss_ext._base.types import Data
+from spbss_ext._input.arrays import is_lazy, is_lazy_frame, stored_shape, unwrap
+from spbss_ext._input.tables import is_default_index, row_labels
 
 # The tasks after which the rows of a partition come in no fixed order.
 _REORDERING = re.compile(r"shuffle|p2p|hash.?join|partd")
 ONE_FRAME = "take coords and X from one Dask frame, as frame[['x', 'y']] and frame[columns]"
-
-
-def is_lazy(data: Data) -> bool:
-    """Say whether `data` is a Dask collection, or an xarray object that holds one."""
-    return hasattr(type(data), "__dask_graph__") and data.__dask_graph__() is not None
 
 
 def count_columns(data: Data) -> int:
@@ -119,8 +114,6 @@ def check_labels_prove(*parts: Data) -> None:
 
 def compute_together(*inputs: Data) -> list[Data]:
     """Compute the Dask frames among the inputs in one go, and leave the others as they are."""
-    if all(data is None or type(data) is np.ndarray for data in inputs):
-        return list(inputs)
     frames = [data for data in inputs if is_lazy_frame(data)]
     if len(frames) < 2:
         lazy = [data for data in inputs if hasattr(type(data), "to_delayed")]
