@@ -47,6 +47,54 @@ def walker() -> None:
         row(name, *(f"{each:.1f}" for each in rmse(found, truth)))
 
 
+def composites() -> None:
+    """Babbitt, with each fifth of the holes held out: how much lies above 0.9% Cu."""
+    table = pd.read_csv(data_file("babbitt.csv.gz")).dropna()[: size(None, 400)]
+    coords, X = table[list("xyz")].to_numpy(), table[["CU", "NI", "S"]].to_numpy()
+    holes, rest = pd.factorize(table.BHID)[0], 100 - X.sum(axis=1, keepdims=True)
+
+    def report(name: str, copper: np.ndarray) -> None:
+        means = sum(copper[:, i : len(holes) - 4 + i] for i in range(5))[:, holes[4:] == holes[:-4]]
+        shares = np.mean(copper > 0.9), np.mean(means / 5 > 0.9)
+        row(name, f"{copper.mean():.3f}", *(f"{share:.1%}" for share in shares))
+
+    def drawn(values: np.ndarray, transform: str, n_neighbors: int = 32) -> np.ndarray:
+        maps = np.empty((size(20, 2), *values.shape))
+        for held in (holes % 5 == fold for fold in range(size(5, 1))):
+            field = sb.fit_field(coords[~held], values[~held], transform=transform)
+            at = held | (size(5, 1) == 1)
+            maps[:, at] = field.simulate(
+                coords[at], len(maps), random_state=0, n_neighbors=n_neighbors
+            )
+        return maps
+
+    header("Babbitt", "mean Cu, %", "composites above 0.9%", "means of five")
+    report("measured", X[None, :, 0])
+    for count in size((32, 128, 400), (32,)):
+        report(f"normal scores, {count} neighbours", drawn(X, "normal_scores", count)[..., 0])
+    ratios = drawn(X / rest, "normal_scores", size(128, 32))
+    report("ratios to the remainder, 128", 100 * ratios[..., 0] / (1 + ratios.sum(axis=2)))
+    report("ilr with the remainder, 32", drawn(np.c_[np.maximum(X, 1e-3), rest], "ilr")[..., 0])
+
+
+def means() -> None:
+    """Local means against those of the whole survey, which models up to format 5 use with gaps."""
+    table = pd.read_csv(data_file("babbitt.csv.gz")).dropna(subset="CU")[: size(None, 400)]
+    coords, X = table[list("xyz")].to_numpy(), table[["CU", "NI", "S"]].to_numpy()
+    X[0, 1], holes = np.nan, pd.factorize(table.BHID)[0]
+    header("Babbitt, holes held out: RMSE of Cu in %", "local means", "the survey's")
+    for transform in size((None, "normal_scores"), (None,)):
+        errors = []
+        for held in (holes % 5 == fold for fold in range(1, size(5, 2))):
+            field = sb.fit_field(coords[~held], X[~held], transform=transform, nan_policy="partial")
+            fields = field, replace(field, _gaps=replace(field._gaps, local=False))
+            errors.append([each.predict(coords[held]).mean[:, 0] - X[held, 0] for each in fields])
+        row(
+            transform or "no transform",
+            *(f"{x:.3f}" for x in rmse(np.hstack(errors).T, np.zeros(2))),
+        )
+
+
 def many_gaps() -> None:
     """Ten variables with a tenth of the cells missing, predicted at as many other locations."""
     n = size(100_000, 300)
@@ -203,4 +251,16 @@ def simulation() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sb.DataWarning)  # negative predictions are what is compared
-    run(__doc__, walker, many_gaps, skew, anisotropy, drillholes, grades, satellite, simulation)
+    run(
+        __doc__,
+        walker,
+        means,
+        composites,
+        many_gaps,
+        skew,
+        anisotropy,
+        drillholes,
+        grades,
+        satellite,
+        simulation,
+    )

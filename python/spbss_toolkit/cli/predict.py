@@ -19,6 +19,7 @@ from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._result import SBSSResult
 from spbss_ext._sites import embed
 
+from ..estimators.alike import separate_again
 from ..fields.cokriging import check_cokriging
 from ..fields.lines import enough_lines, find_lines
 from ..fields.matern import Matern
@@ -28,7 +29,7 @@ from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_located
 from ..io.geotiff import MAX_GEOTIFF_BANDS
 from ..io.tables import check_writable
-from ..prediction.builder import Recipe, separate_again
+from ..prediction.builder import Recipe
 from ..prediction.field import FieldModel
 from ..prediction.fit_field import build_field, fit_field
 from .estimation import (

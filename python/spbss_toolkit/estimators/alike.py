@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from spbss_ext._base.types import TOL, Data
+from spbss_ext._base.warnings import silenced
 from spbss_ext._diagonalize import Stopping
+from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate
@@ -37,3 +41,21 @@ def fit_alike(
         kernels, fit.scatter, fit.whitening, fit.center, n_components, fit.refined, stopping
     )
     return separate(survey, settings)
+
+
+def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSSResult:
+    """Run the estimator of a fit, with its options, on other values that are on its scale."""
+    used, transform = np.isfinite(fit.mean), fit._transform
+    values = np.ascontiguousarray(transform.to_basis(survey.values[:, used]))
+    table = Table(survey.table.name, values)
+    columns = fit.columns if used.all() else None
+    rows = replace(survey, table=table, columns=columns, transform=transform).reduced(fit._pca)
+    count = min(len(fit.unmixing), rows.values.shape[1]) if fit._is_reduced else None
+    with silenced():  # the fit has given them
+        again = fit_alike(fit, rows, fit.kernels, blocks, count)
+    if used.all():
+        return again
+    # Bands that the fit left out stay so.
+    mean, (mixing, unmixing) = fit.mean.copy(), np.zeros((2, len(used), len(again.unmixing)))
+    mean[used], mixing[used], unmixing[used] = again.mean, again.mixing, again.unmixing.T
+    return replace(again, mean=mean, mixing=mixing, unmixing=unmixing.T, columns=fit.columns)

@@ -27,13 +27,14 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._base.warnings import ConvergenceWarning, warn
+from spbss_ext._diagonalize import rotate
 from spbss_ext._pipeline import Problem, Unmixing, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._scatter import LocalScatter
-from spbss_ext._summary import is_closed
+from spbss_ext._summary import is_closed, loadings_under
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import Transform
-from spbss_ext._whitening import Whitening, whiten
+from spbss_ext._whitening import Whitening, square_roots, whiten
 
 from ..refinement.outliers import find_outliers
 from .contrasts import Contrasts, SiteMeans
@@ -217,3 +218,23 @@ def _diagonalize(
             ConvergenceWarning,
         )
     return B, n_steps, converged
+
+
+def uncorrelated(fit: SBSSResult) -> SBSSResult:
+    """Return the uncorrelated fields that are nearest to a fit's, and mix to the same variables.
+
+    Errors and realisations take the fields as independent. With factors that correlate strongly,
+    they would be too large for some variables and too small for others.
+    """
+    assert fit._covariance is not None
+    forward, backward = square_roots(fit._covariance)
+    identity = np.eye(len(forward))
+    fit = replace(
+        fit,
+        unmixing=forward @ fit.unmixing,
+        mixing=fit.mixing @ backward,
+        sources=None if fit.sources is None else fit.sources @ forward,
+        diagonalized=rotate(forward, fit.diagonalized),
+        _covariance=identity,
+    )
+    return replace(fit, _loadings=loadings_under(fit, identity))

@@ -17,6 +17,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
 from spbss_ext._sites import Sites
 
@@ -25,6 +26,7 @@ from .likelihood import N_ISOTROPIC, model_at, parameter_bounds
 from .lines import enough_lines
 from .matern import Matern
 from .model_fitter import fit_models
+from .repeats import originals
 from .samples import Samples
 
 MAX_AVERAGED_SITES = 200  # beyond, it gains nothing on real surveys
@@ -43,9 +45,11 @@ STRETCH_STD = 0.5  # of each parameter of anisotropy, in the half of the candida
 
 def predictive_models(samples: Samples, anisotropy: bool = True) -> tuple[Matern, ...]:
     """Return a model to krige each column with."""
-    distinct, q, models = samples.without_copies(), samples.values.shape[1], {}
+    q, models, points = samples.values.shape[1], {}, samples.survey.layout.points
+    few = len(sorted_unique(originals(points, samples.columns))) <= MAX_AVERAGED_SITES
     # Many lines have a test of their own, since the likelihood misjudges their anisotropy.
-    if distinct.survey.n <= MAX_AVERAGED_SITES and enough_lines(samples.lines) is None:
+    if few and enough_lines(samples.lines) is None:
+        distinct = samples.in_order()
         models = _averaged(distinct.survey.layout, distinct.values, distinct.design, anisotropy)
     if others := [j for j in range(q) if j not in models]:
         rest = samples.with_values(np.take(samples.values, others, 1)) if models else samples

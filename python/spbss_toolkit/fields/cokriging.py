@@ -66,10 +66,8 @@ class GappedSamples(KrigingSamples):
         self.unmixing, self.mixing, self.gaps = unmixing, np.linalg.inv(unmixing), gaps
         super().__init__(fields, np.where(gaps.cells, np.nan, _mixed(fields.values, self.mixing)))
         self.missing = np.isnan(self.distinct.values)
-        # The sites whose neighbourhoods need cokriging.
-        self.incomplete = (self.distinct.merged(1.0 * gaps.cells) > 0).any(axis=1) | (
-            not gaps.local
-        )
+        counts = self.distinct.merged(gaps.cells.sum(axis=1, keepdims=True) * 1.0)[:, 0]
+        self.incomplete: Mask = (counts > 0) | (not gaps.local)  # so their neighbours are cokriged
 
     def _by_variable(self, cells: Array) -> Array:
         """Average each variable over the rows in which it was measured, if a site has any."""
@@ -93,13 +91,11 @@ class GappedSamples(KrigingSamples):
         common = mean_anisotropy(models, d)
         points, targets = (stretched(common, sites, self.points[0]) for sites in (self.points, at))
         if neighborhood.count >= n:
-            for rows in self._batches(targets, width, options.progress):
+            for rows in self._batches(targets, width, options):
                 yield rows, np.arange(n, dtype=np.uint32), np.array([0, n])
             return
-        search = GappedNeighborSearch(
-            points, self.points, neighborhood, self.threads, ~self.missing
-        )
-        for rows in self._batches(targets, neighborhood.count * width, options.progress):
+        search = GappedNeighborSearch(points, self.points, neighborhood, self.threads, self.missing)
+        for rows in self._batches(targets, neighborhood.count * width, options):
             usual = search.usual(targets[rows])
             if (near := np.asarray(self.incomplete[usual].any(axis=1))).any():
                 yield rows[near], *search.widened(targets[rows[near]], usual[near])
@@ -126,14 +122,12 @@ class GappedSamples(KrigingSamples):
         own, shared = np.zeros((len(at), q)), np.zeros((len(at), q, q))
         hits = self.coincident(at) if options.noise else np.full(len(at), -1)
         site_errors, twin_nuggets = self._site_errors(models)
-        centre = (self.unmixing @ self.gaps.levels)[:, None]
+        centre, width = (self.unmixing @ self.gaps.levels)[:, None], count
         if drift:
             root, (rows, k) = drift.shared_root(), drift.at_rows.shape
             design = self._by_variable(np.broadcast_to(drift.at_rows[:, None], (rows, q, k)))
-            slopes = np.einsum("js,kst->jkt", self.mixing, root)
-        for part, lists, starts in self._lists(
-            models, at, options, count + (root.shape[2] if drift else 0)
-        ):
+            slopes, width = np.einsum("js,kst->jkt", self.mixing, root), count + root.shape[2]
+        for part, lists, starts in self._lists(models, at, options.part(0, 2), width):
             sites, places = np.unique(lists, return_inverse=True)
             cells = _mixed(sets[sites] - centre, self.mixing)
             if drift:
@@ -161,6 +155,6 @@ class GappedSamples(KrigingSamples):
             means[part], shared[part], far[part] = centre + kriged[..., :count], covariances, False
         if far.any():
             rest = drift and drift._replace(at_targets=drift.at_targets[far])
-            means[far], errors = super().krige(sets, models, at[far], options, rest)
+            means[far], errors = super().krige(sets, models, at[far], options.part(1, 2), rest)
             own[far], shared[far] = errors.own, 0 if errors.shared is None else errors.shared
         return means, Errors(own, shared)

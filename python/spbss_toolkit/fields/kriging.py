@@ -53,6 +53,10 @@ class Options(NamedTuple):
     noise: bool = True
     progress: Progress = lambda share: None
 
+    def part(self, i: int, count: int) -> "Options":
+        """Return the options for one among several equal parts of the job."""
+        return self._replace(progress=lambda share: self.progress((i + min(share, 1)) / count))
+
     def filter_nuggets(self, variances: Array, models: Sequence[Matern]) -> None:
         if not self.noise:
             variances[:] = np.maximum(variances - [model.nugget for model in models], 0)
@@ -104,9 +108,8 @@ class KrigingSamples:
 
     def __init__(self, fields: Survey, cells: Array | None = None) -> None:
         self.survey, self.sites, self.threads = fields, fields.layout, fields.runtime.threads
-        self.distinct = DistinctSites.of(
-            self.sites.points, fields.values if cells is None else cells
-        )
+        cells = fields.values if cells is None else cells
+        self.distinct = DistinctSites.of(self.sites.points, cells)
         self.points, self.values = self.distinct.points, self.merged(fields.values)
         self.tree = core.NearestSites(self.points)
         rows, distances = self.nearest(2, self.points)
@@ -238,27 +241,27 @@ class KrigingSamples:
         return means[..., :count], errors
 
     def parts(
-        self, rows: Integers, progress: Progress, n_sets: int = 1
-    ) -> Iterator[tuple[Integers, Progress]]:
+        self, rows: Integers, options: Options, n_sets: int = 1
+    ) -> Iterator[tuple[Integers, Options]]:
         """Cut a list of locations into parts whose sets and covariances take little memory."""
         q, count = self.values.shape[1], 1
         if self.correlated or n_sets > 1:
             count += len(rows) * q * max(q, n_sets) // (4 * BATCH_ENTRIES)
         for i, part in enumerate(np.array_split(rows, count) if len(rows) else ()):
-            yield part, _part_of(progress, i, count)
+            yield part, options.part(i, count)
 
-    def _batches(self, at: Array, entries: int, progress: Progress) -> Iterator[Ids]:
+    def _batches(self, at: Array, entries: int, options: Options) -> Iterator[Ids]:
         """Yield rows in spatial order, which keeps the tree and the samples in cache."""
         order, step = neighbors.spatial_order(at, self.threads), max(16, BATCH_ENTRIES // entries)
         for begin in range(0, len(at), step):
             yield order[begin : begin + step]
-            progress((begin + step) / len(at))
+            options.progress((begin + step) / len(at))
 
     def _krige_locally(
         self, values: Array, models: Sequence[Matern], at: Array, options: Options
     ) -> tuple[Array, Array]:
         """Krige in moving neighbourhoods, which are searched in each model's own stretch."""
-        neighborhood, _, progress = options
+        neighborhood = options.neighborhood
         errors, twin_nuggets = self._site_errors(models)
         means, variances = np.empty((len(at), *values.shape[1:])), np.empty((len(at), len(models)))
         groups = by_anisotropy(models)
@@ -269,9 +272,7 @@ class KrigingSamples:
             search = neighbors.NeighborSearch(points, self.points, neighborhood, self.threads)
             specs = [for_core(models[j], twin_nuggets[j]) for j in group]
             own = values if len(groups) == 1 else np.take(values, group, axis=1)
-            for rows in self._batches(
-                targets, neighborhood.count, _part_of(progress, i, len(groups))
-            ):
+            for rows in self._batches(targets, neighborhood.count, options.part(i, len(groups))):
                 means[rows[:, None], group], variances[rows[:, None], group] = core.krige(
                     points,
                     errors=errors,
@@ -335,8 +336,3 @@ class KrigingSamples:
             weights /= weights.sum(axis=1, keepdims=True)
             means[begin : begin + step] = np.einsum("ik,ikj->ij", weights, self.values[rows])
         return means
-
-
-def _part_of(progress: Progress, part: int, parts: int) -> Progress:
-    """Return the progress callback of one among several equal parts of a job."""
-    return lambda share: progress((part + min(share, 1)) / parts)

@@ -15,7 +15,7 @@ from spbss_ext._base.types import Array, Integers
 
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
 from .matern import stretch_of
-from .neighbors import Neighborhood, NeighborSearch, snapped
+from .neighbors import Neighborhood, NeighborSearch, linked, snapped
 from .repeats import originals
 from .vecchia import ConditioningSets, Ordering
 
@@ -36,21 +36,14 @@ def find_lines(points: Array, threads: int) -> Integers | None:
     points = every[originals(every) == np.arange(len(every))]
     if points.shape[1] == 1 or len(points) < MIN_SITES:  # repeats are no line
         return None
-    near = points[
-        core.NearestSites(points).nearest(points[:: len(points) // 500 + 1], 8, threads)[0]
-    ]
+    few = points[:: len(points) // 500 + 1]
+    near = points[core.NearestSites(points).nearest(few, 8, threads)[0]]
     squares = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False) ** 2
     if np.mean(squares[:, 0] > IN_LINE * squares.sum(axis=1)) <= 0.5:
         return None
-    from scipy.sparse import coo_array, csgraph
-
     points, site = np.unique(every, axis=0, return_inverse=True)
-    n, ends = len(points), core.NearestSites(points).nearest(points, 4, threads)[0].ravel()
-    links = coo_array(
-        (np.ones(4 * n), (np.arange(4 * n, dtype=np.int32) // 4, ends.astype(np.int32))),
-        shape=(n, n),
-    )
-    return csgraph.connected_components(links, directed=False)[1][site.ravel()]
+    ends = core.NearestSites(points).nearest(points, 4, threads)[0].ravel()
+    return linked(len(points), np.arange(len(ends)) // 4, ends)[site.ravel()]
 
 
 def enough_lines(lines: Integers | None) -> Integers | None:

@@ -1,7 +1,7 @@
 """Spatial searches: which samples predict a location, and which sites lie together."""
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -70,6 +70,14 @@ def renumbered(lists: Ids, n: int) -> tuple[Integers, Ids]:
     return sites, np.take(places, lists)
 
 
+def linked(n: int, first: Integers | Ids, second: Integers | Ids) -> Integers:
+    """Number the sets of n items that these pairs connect."""
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(len(first)), np.array([first, second], np.int32)), shape=(n, n))
+    return csgraph.connected_components(links, directed=False)[1]
+
+
 def compact_parts(sites: Array, count: int, threads: int = 1) -> Integers:
     """Number `count` parts with equally many sites, by cutting across the longest side."""
     return core.compact_parts(sites, count, threads)
@@ -135,15 +143,13 @@ class GappedNeighborSearch:
     """
 
     def __init__(
-        self, points: Array, sites: Array, neighborhood: Neighborhood, threads: int, measured: Mask
+        self, points: Array, sites: Array, neighborhood: Neighborhood, threads: int, missing: Mask
     ) -> None:
         self.usual = NeighborSearch(points, sites, neighborhood, threads)
-        self.half = replace(neighborhood, count=-(-neighborhood.count // 2))
-        search = partial(NeighborSearch, points, sites, self.half, threads)
-        self._among = cache(lambda pattern: search(self.patterns[pattern]))
-        patterns = {column.tobytes(): column for column in measured.T if not column.all()}
-        self.patterns = list(patterns.values())
-        self.incomplete: Mask = ~np.asarray(measured.all(axis=1))
+        self.half = half = replace(neighborhood, count=-(-neighborhood.count // 2))
+        self.patterns = patterns = list({c.tobytes(): ~c for c in missing.T if c.any()}.values())
+        self.incomplete: Mask = np.asarray(missing.any(axis=1))
+        self._among = cache(lambda i: NeighborSearch(points, sites, half, threads, patterns[i]))
 
     def widened(self, at: Array, usual: Ids) -> tuple[Ids, Integers]:
         """Add to the `usual` lists. Return them end to end, and where each starts."""

@@ -50,7 +50,7 @@ def regress(sources: Samples, models: Sequence[Matern]) -> Regression:
 
 def regress_with_gaps(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
     """Regress all sources at once on the measured cells, in the compact blocks of `gapped`."""
-    q, k, samples = len(models), samples.design.shape[1], samples.without_copies()
+    q, k, samples = len(models), samples.design.shape[1], samples.in_order()
     points = samples.survey.layout.points
     values = samples.values - np.nanmean(samples.values, axis=0)
     regressors = np.c_[samples.design, np.ones(len(points))]

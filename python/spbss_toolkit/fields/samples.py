@@ -71,7 +71,7 @@ class Samples:
         first = originals(self.survey.layout.points, self.design)
         site = np.unique(first, return_inverse=True)[1]
         means, counts = site_means(self.values, site)
-        joined = ~(counts > 1).any(axis=1)[site]
+        joined = ((counts > 1).sum(axis=1) == 0)[site]
         rows = self.holding(np.where(joined[:, None], means[site], self.values))
         counted = ~joined | (first == np.arange(len(first)))
         complete = counted & np.isfinite(rows.values).all(axis=1)
@@ -80,26 +80,23 @@ class Samples:
             return self
         return replace(rows.take(np.flatnonzero(complete)), survey=rows.survey.without(~complete))
 
-    def without_copies(self) -> "Samples":
-        """Drop the rows that repeat an earlier one, from which a model would infer no nugget."""
-        first = first_copies(self.survey.with_values(self.columns)) == np.arange(self.survey.n)
-        return self if first.all() else self.take(np.flatnonzero(first))
-
     def ordered(self) -> tuple[Ordering, Integers]:
-        """Return an ordering of the rows without their copies, and the row at each position.
+        """Return an ordering of the rows, and the row at each position.
 
-        The rows of one site go by their distance from the means, so that their order has no say.
+        Exact copies are left out, since a model would infer from them that there is no nugget. The
+        rows of one site go by their distance from the means, so that their order has no say.
         """
-        rows = sorted_unique(first_copies(self.survey.with_values(self.columns)))
-        layout = self.survey.layout
-        if (originals(layout.points) != np.arange(self.survey.n)).any():
-            scaled = (self.values - np.nanmean(self.values, axis=0)) / (
-                np.nanstd(self.values, axis=0) + 1e-300
-            )
-            rows = rows[np.argsort(np.nansum(scaled[rows] ** 2, axis=1), kind="stable")]
-            layout = layout.take(rows)
+        rows, layout = np.arange(self.survey.n), self.survey.layout
+        if (originals(layout.points) != rows).any():
+            rows = sorted_unique(first_copies(self.survey.with_values(self.columns)))
+            squares = (self.values - np.nanmean(self.values, axis=0)) ** 2
+            sizes = np.nansum(squares / (np.nanmean(squares, axis=0) + 1e-300), axis=1)
+            layout = layout.take(rows := rows[np.argsort(sizes[rows], kind="stable")])
         ordering = Ordering(layout, snap=True)
         return ordering, rows[ordering.rows]
+
+    def in_order(self) -> "Samples":
+        return self.take(self.ordered()[1])
 
 
 def _vary_independently(columns: Array) -> bool:

@@ -10,31 +10,26 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.types import Array, Data
+from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import silenced
-from spbss_ext._diagonalize import rotate
 from spbss_ext._input.sparse import SparseTable
-from spbss_ext._input.tables import Table, with_nan_rows
+from spbss_ext._input.tables import with_nan_rows
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
-from spbss_ext._summary import loadings_under
 from spbss_ext._survey import Survey
-from spbss_ext._whitening import square_roots
 
-from ..estimators.alike import fit_alike
-from ..estimators.factor import FACTOR_METHOD
+from ..estimators.factor import FACTOR_METHOD, uncorrelated
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.cokriging import Gaps
 from ..fields.regression import regress, regress_with_gaps
 from ..fields.samples import Samples
-from .back_transform import LeftOut
-from .composition import Size, back_transform_for
+from .back_transform import BackTransform, LeftOut
 from .covariates import Drift
 from .gaps import (
     GAPPED_METHOD,
@@ -54,8 +49,7 @@ GAPPED_DRIFT_ROUNDS = 3  # their likelihood takes the drift as given, so it sett
 EXPLAINED = 1e-10  # the share of a standard deviation that is rounding error
 
 
-@dataclass(frozen=True)
-class Recipe:
+class Recipe(NamedTuple):
     """What is given, and how the rest is to be estimated.
 
     A `separation` is used as it is. If there is an `estimator` too, that takes its place where
@@ -87,7 +81,7 @@ def build(samples: Samples, recipe: Recipe) -> LatentFields:
         check_overlap(survey)
     completed, ties = impute(samples, anisotropy=recipe.anisotropy)
     if recipe.estimator and (ties or design.size):
-        recipe = replace(recipe, separation=None)
+        recipe = recipe._replace(separation=None)
 
     rows, values = completed.rows_to_fit(), completed.values
     if design.size:
@@ -102,10 +96,10 @@ def build(samples: Samples, recipe: Recipe) -> LatentFields:
         means = np.nanmean(values, axis=0) if means is None else means
         gaps = Gaps(np.isnan(values), means - fit.mean, local=True)
     if sources is None or rows is not completed:
-        whole = samples.holding(values)
-        if gaps:
-            whole = samples.holding(cokriged(whole, fit.unmixing, fit.mean + gaps.levels, models))
-        sources = _sources(fit, whole.survey)
+        filled = samples.holding(values)
+        if means is not None:
+            filled = samples.holding(cokriged(filled, fit.unmixing, means, models))
+        sources = _sources(fit, filled.survey)
 
     if recipe.separation is None and gaps:
         loadings = measured_correlations(values, sources)
@@ -114,67 +108,37 @@ def build(samples: Samples, recipe: Recipe) -> LatentFields:
         # The separation's own sources are those of the data as given, less the drift.
         undrawn = np.nan_to_num(samples.values - completed.values) @ fit.unmixing.T if ties else 0
         fit = replace(fit, sources=with_nan_rows(sources + undrawn, survey.kept))
-    size = left_out = None
-    if survey.totals is not None:
-        fields = replace(samples.with_values(sources), design=design[:, :0])
-        size = Size.of(fields, survey.totals, anisotropy=recipe.anisotropy)
-    if fit._is_reduced and isinstance(survey.variables, SparseTable):
-        left_out = LeftOut(fit, sources, survey.variables.matrix().copy())
-    elif fit._is_reduced:
-        left_out = LeftOut(fit, sources, survey.transform.from_basis(values).copy())
-    back = back_transform_for(fit, size, left_out)
-    return LatentFields(survey.with_values(sources), models, back, gaps, drift, ties).with_size(
-        size
-    )
+    back = BackTransform(fit, fit._transform)
+    if fit._is_reduced:
+        sparse = survey.variables if isinstance(survey.variables, SparseTable) else None
+        whole = sparse.matrix() if sparse else survey.transform.from_basis(values)
+        back = replace(back, left_out=LeftOut(fit, sources, whole.copy()))
+    return LatentFields(survey.with_values(sources), models, back, gaps, drift, ties)
 
 
 def _separated(samples: Samples, recipe: Recipe) -> _Estimate:
     """Find the sources and their models."""
-    fit, models, survey = recipe.separation, recipe.models, samples.survey
+    _, kernels, fit, models, anisotropy = recipe
+    survey = samples.survey
     if fit is None and not samples.gapped:
         assert recipe.estimator
         fit = recipe.estimator(survey)
     if fit and fit.method == FACTOR_METHOD:
-        fit = _uncorrelated(fit)
+        fit = uncorrelated(fit)
     if models and len(models) != (r := len(fit.unmixing) if fit else survey.values.shape[1]):
         raise ValueError(f"models lists {len(models)}, but there are {r} sources")
     if fit and not samples.gapped:
         sources = _sources(fit, survey) if recipe.separation else survey.gather(fit.sources)
-        models = models or predictive_models(samples.with_values(sources), recipe.anisotropy)
+        models = models or predictive_models(samples.with_values(sources), anisotropy)
         return _Estimate(fit, models, sources)
     if not (fit and models):
-        fit, likeliest, means = separate_with_gaps(
-            samples, recipe.kernels, fit, anisotropy=recipe.anisotropy
-        )
+        fit, likeliest, means = separate_with_gaps(samples, kernels, fit, anisotropy=anisotropy)
         if models is None and survey.n > MAX_AVERAGED_SITES:
-            return _Estimate(
-                fit, likeliest, None if recipe.separation else survey.gather(fit.sources), means
-            )
-        # The likeliest models only serve to complete a small survey, for those to be averaged.
-        models = models or predictive_models(
-            drawn_sources(samples, fit, means, likeliest), recipe.anisotropy
-        )
+            filled = None if recipe.separation else survey.gather(fit.sources)
+            return _Estimate(fit, likeliest, filled, means)
+        if models is None:  # the likeliest only complete a small survey, for models to be averaged
+            models = predictive_models(drawn_sources(samples, fit, means, likeliest), anisotropy)
     return _Estimate(fit, models, None, likeliest_means(samples, fit.unmixing, models))
-
-
-def _uncorrelated(fit: SBSSResult) -> SBSSResult:
-    """Return the uncorrelated fields that are nearest to a fit's, and mix to the same variables.
-
-    Errors and realisations take the fields as independent. With factors that correlate strongly,
-    they would be too large for some variables and too small for others.
-    """
-    assert fit._covariance is not None
-    forward, backward = square_roots(fit._covariance)
-    identity = np.eye(len(forward))
-    fit = replace(
-        fit,
-        unmixing=forward @ fit.unmixing,
-        mixing=fit.mixing @ backward,
-        sources=None if fit.sources is None else fit.sources @ forward,
-        diagonalized=rotate(forward, fit.diagonalized),
-        _covariance=identity,
-    )
-    return replace(fit, _loadings=loadings_under(fit, identity))
 
 
 def _sources(fit: SBSSResult, survey: Survey) -> Array:
@@ -218,10 +182,9 @@ def _with_drift(samples: Samples, recipe: Recipe) -> tuple[_Estimate, Drift]:
         rounds = 1  # the models allow for the drift, so only a separation needs a second
     for remaining in reversed(range(rounds)):
         residuals = samples.holding(samples.values - samples.design @ slopes)
+        rough = recipe._replace(anisotropy=recipe.anisotropy and not remaining)
         with silenced() if remaining else nullcontext():
-            fit, models, sources, means = _separated(
-                residuals, replace(recipe, anisotropy=False) if remaining else recipe
-            )
+            fit, models, sources, means = _separated(residuals, rough)
         if samples.gapped:
             regression = regress_with_gaps(residuals, fit.unmixing, models)
         else:
@@ -234,21 +197,3 @@ def _with_drift(samples: Samples, recipe: Recipe) -> tuple[_Estimate, Drift]:
     errors = np.tensordot(basis, regression.errors, 1)
     drift = Drift(given, transform.from_basis(basis @ slopes), errors)
     return _Estimate(fit, models, None, means), drift
-
-
-def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSSResult:
-    """Run the estimator of a fit, with its options, on other values that are on its scale."""
-    used, transform = np.isfinite(fit.mean), fit._transform
-    values = np.ascontiguousarray(transform.to_basis(survey.values[:, used]))
-    table = Table(survey.table.name, values)
-    columns = fit.columns if used.all() else None
-    rows = replace(survey, table=table, columns=columns, transform=transform).reduced(fit._pca)
-    count = min(len(fit.unmixing), rows.values.shape[1]) if fit._is_reduced else None
-    with silenced():  # the fit has given them
-        again = fit_alike(fit, rows, fit.kernels, blocks, count)
-    if used.all():
-        return again
-    # Bands that the fit left out stay so.
-    mean, (mixing, unmixing) = fit.mean.copy(), np.zeros((2, len(used), len(again.unmixing)))
-    mean[used], mixing[used], unmixing[used] = again.mean, again.mixing, again.unmixing.T
-    return replace(again, mean=mean, mixing=mixing, unmixing=unmixing.T, columns=fit.columns)

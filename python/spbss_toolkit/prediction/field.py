@@ -30,7 +30,7 @@ from ..fields.neighbors import Neighborhood
 from ..types import N_NEIGHBORS, RandomState, Search
 from .back_transform import LeftOut
 from .checks import IDW_REMEDY, RangeCheck, warn_of_biased_means
-from .composition import CompositionBackTransform, Size, back_transform_for
+from .composition import Size, back_transform_for
 from .covariates import Covariates, Drift
 from .distribution import Prediction
 from .folds import assign_folds
@@ -83,36 +83,6 @@ class FieldModel(PlainParts):
         "_ties": Ties,
     }
 
-    @classmethod
-    def _of(
-        cls, latent: LatentFields, covariates: Covariates | None, search: Search
-    ) -> "FieldModel":
-        """Turn fields into the attributes that files and pickles name. See `_latent_fields`."""
-        survey, back, r = latent.survey, latent.back_transform, len(latent.fit.unmixing)
-        space, size = (
-            survey.layout.space,
-            back.size if isinstance(back, CompositionBackTransform) else None,
-        )
-        return cls(
-            latent.fit,
-            by_headings(latent.models[:r], space.names),
-            survey.layout.coords.copy(),
-            survey.values[:, :r].copy() if size else survey.values,
-            crs=space.crs,
-            _coord_names=space.names,
-            _values=back.left_out.values if back.left_out else None,
-            _gaps=latent.gaps,
-            _size=size,
-            _search=search,
-            _kept=survey.kept,
-            _index=survey.index,
-            _covariates=covariates,
-            _drift=latent.drift,
-            _ties=latent.ties,
-            _by_headings=True,
-            _steady=True,
-        )
-
     def _mirrored(self, models: Sequence[Matern]) -> tuple[Matern, ...]:
         """Turn angles from the compass to the order of the coordinates' columns, or back."""
         return by_headings(models, self._coord_names if self._by_headings else None)
@@ -129,8 +99,10 @@ class FieldModel(PlainParts):
         reduced = noise and self._values is not None
         left_out = LeftOut(fit, self.sources, self._values) if reduced else None
         back = back_transform_for(fit, self._size, left_out)
-        latent = LatentFields(survey, models, back, self._gaps, self._drift, self._ties)
-        return latent.with_size(self._size)
+        if size := self._size:
+            survey = survey.with_values(np.c_[self.sources, size.values])
+            models = (*models, size.model)
+        return LatentFields(survey, models, back, self._gaps, self._drift, self._ties)
 
     def _targets(
         self,

@@ -36,7 +36,7 @@ from ..fields.samples import Samples
 from ..types import Search
 from .builder import Recipe, build
 from .checks import check_kriged_means, warn_of_gross_errors
-from .composition import row_totals
+from .composition import Size, row_totals
 from .covariates import Covariates, CovariateTable
 from .field import FieldModel
 from .ties import censoring_bounds
@@ -79,7 +79,7 @@ def fit_field(
         transform: ``"log"`` or ``"normal_scores"`` for skewed variables, or ``"ilr"`` for parts
             of a whole. Predictions come back in the units of X.
         nan_policy: ``"raise"``; ``"omit"``, which leaves incomplete rows out; or ``"partial"``,
-            which uses every measured cell. If there are gaps, the likelihood of those cells then
+            which uses every measured cell. If more than a few rows have gaps, the likelihood then
             separates the sources whatever `refine` is, and `kernels` only orders them. A row that
             lacks a covariate is left out under both of the last two.
         n_threads, progress: as for `jd_sbss`.
@@ -157,19 +157,39 @@ def build_field(
 
     # Fit the fields.
     if recipe.models:
-        recipe = replace(recipe, models=by_headings(recipe.models, sites.space.names))
+        recipe = recipe._replace(models=by_headings(recipe.models, sites.space.names))
     scale = recipe.separation._transform if recipe.separation else survey.transform
     bounds = None if recipe.models else censoring_bounds(scale, survey.values)
     samples = Samples.of(survey, design, bounds)
     search: Search = "nearest" if recipe.models or samples.lines is None else "spread"
     latent = build(samples, recipe)
-    field = FieldModel._of(latent, coding, search)
+    sources, left_out, size = latent.survey.values, latent.back_transform.left_out, None
+    if survey.totals is not None:
+        fields = replace(samples.with_values(sources), design=samples.design[:, :0])
+        size = Size.of(fields, survey.totals, anisotropy=recipe.anisotropy)
+    field = FieldModel(
+        latent.fit,
+        by_headings(latent.models, sites.space.names),
+        sites.coords.copy(),
+        sources,
+        crs=sites.space.crs,
+        _coord_names=sites.space.names,
+        _values=left_out.values if left_out else None,
+        _gaps=latent.gaps,
+        _size=size,
+        _search=search,
+        _kept=survey.kept,
+        _index=survey.index,
+        _covariates=coding,
+        _drift=latent.drift,
+        _ties=latent.ties,
+        _by_headings=True,
+        _steady=True,
+    )
 
     # Check the data and the result.
-    point_out_copies(
-        survey if gapped else survey.with_values(field.sources),
-        "each counts once in the models and in prediction",
-    )
+    rows = survey.with_values(samples.columns)
+    point_out_copies(rows, "each counts once in the models and in prediction")
     latent = field._latent_fields(Runtime(runtime.threads))
     if recipe.models is None and not sparse:
         warn_of_gross_errors(latent)

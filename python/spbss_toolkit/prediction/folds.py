@@ -5,7 +5,7 @@ import numpy as np
 from spbss_ext._base.checks import one_of, whole_number
 from spbss_ext._base.types import Array, Integers
 
-from ..fields.neighbors import compact_parts
+from ..fields.neighbors import compact_parts, linked
 from ..fields.repeats import originals
 from ..types import RandomState
 
@@ -14,7 +14,6 @@ FOLD_METHODS = ("random", "spatial")
 
 def _units(points: Array, close: float, groups: Integers | None) -> Integers:
     """Number the sets of rows that share a group, or a site to within `close`."""
-    from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
 
     # One row stands for each tiny cell, so that the pairs of a tight cluster stay few.
@@ -24,9 +23,7 @@ def _units(points: Array, close: float, groups: Integers | None) -> Integers:
     if groups is not None:
         _, leaders, group = np.unique(groups, return_index=True, return_inverse=True)
         pairs = np.hstack([pairs, [site, site[leaders[group]]]])
-    a, b = pairs.astype(np.int32)
-    links = coo_array((np.ones(len(a)), (a, b)), shape=(len(first),) * 2)
-    return csgraph.connected_components(links, directed=False)[1][site]
+    return linked(len(first), *pairs)[site]
 
 
 def assign_folds(

@@ -21,6 +21,7 @@ from spbss_ext._pipeline import Unmixing, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate, stationary_problem
 from spbss_ext._sites import Sites
+from spbss_ext._summary import correlations
 from spbss_ext._survey import Survey
 
 from ..fields.cokriging import GappedSamples, Gaps
@@ -48,10 +49,9 @@ def cokriged(samples: Samples, unmixing: Array, means: Array, models: Sequence[M
     sources = core.project(np.nan_to_num(values - means), origin, unmixing.T, 1)
     sites = GappedSamples(survey.with_values(sources), unmixing, Gaps(np.isnan(values), origin))
     rows, points = np.flatnonzero(sites.gaps.cells.any(axis=1)), survey.layout.points
-    sites.check_size(models, points[rows], Neighborhood(N_NEIGHBORS))
+    sites.check_size(models, points[rows], neighborhood := Neighborhood(N_NEIGHBORS))
     with survey.runtime.stage("filling gaps") as show:
-        for part, progress in sites.parts(rows, show):
-            options = Options(Neighborhood(N_NEIGHBORS), progress=progress)
+        for part, options in sites.parts(rows, Options(neighborhood, progress=show)):
             kriged, _ = sites.krige(sites.values[..., None], models, points[part], options)
             filled = means + core.project(kriged[..., 0], origin, sites.mixing.T, 1)
             values[part] = np.where(sites.gaps.cells[part], filled, values[part])
@@ -64,7 +64,7 @@ def drawn_sources(samples: Samples, fit: SBSSResult, means: Array, models: Model
     The random numbers go by site and by source, with the sign of that source's skew. So neither
     the order of the rows and columns nor the units have a say.
     """
-    samples = samples.take(samples.ordered()[1])
+    samples = samples.in_order()
     skews = np.sum((np.nan_to_num(samples.values - means) @ fit.unmixing.T) ** 3, axis=0)
     rng, points = np.random.default_rng(0), samples.survey.layout.points
     fields = [cholesky(model, points, 1) @ rng.standard_normal(len(points)) for model in models]
@@ -75,24 +75,20 @@ def drawn_sources(samples: Samples, fit: SBSSResult, means: Array, models: Model
 
 def roughly_filled(samples: Samples) -> Samples:
     """Give each gap the nearest value of its variable, which keeps the look of the fields."""
-    ordering, rows = samples.ordered()
     values, points = samples.values.copy(), snapped(samples.survey.layout.points)
+    threads = samples.survey.runtime.threads
     for column in values.T:
         if (gaps := np.isnan(column)).any():
-            measured = rows[~gaps[rows]]
-            nearest, _ = core.NearestSites(points[measured]).nearest(
-                points[gaps], 1, ordering.threads
-            )
-            column[gaps] = column[measured[nearest[:, 0]]]
+            search = core.NearestSites(points[~gaps])
+            column[gaps] = column[~gaps][search.nearest(points[gaps], 1, threads)[0][:, 0]]
     return samples.with_values(values)
 
 
 def _start(samples: Samples, unmixing: Array | None) -> tuple[Array, Models]:
     """Return a rough unmixing, unless one is given, and isotropic models of its sources."""
     (n, p), complete = samples.values.shape, np.flatnonzero(np.isfinite(samples.values).all(axis=1))
-    rows = (
-        samples.take(complete) if len(complete) >= max(n / 4, 10 * p) else roughly_filled(samples)
-    )
+    enough = len(complete) >= max(n / 4, 10 * p)
+    rows = samples.take(complete) if enough else roughly_filled(samples)
     if unmixing is None:
         with silenced():  # they would be of the start alone
             unmixing = separate(rows.survey, Settings()).unmixing
@@ -118,16 +114,11 @@ def _with_anisotropy(
     thetas = np.c_[isotropic.thetas[:, :N_ISOTROPIC], suggested.thetas[:, N_ISOTROPIC:]]
     # Along lines the suggestion has passed a better test than this likelihood is.
     tested = samples.lines is not None
-    start = replace(
-        isotropic, thetas=thetas, free=isotropic.free if tested else suggested.free, cost=math.inf
-    )
+    free = isotropic.free if tested else suggested.free
     with samples.survey.runtime.stage("fitting anisotropy") as show:
-        estimate = likelihood.fit(start, show)
-    return (
-        estimate
-        if tested or isotropic.cost - estimate.cost > count * math.log(likelihood.n) / 2
-        else isotropic
-    )
+        estimate = likelihood.fit(replace(isotropic, thetas=thetas, free=free, cost=math.inf), show)
+    earned = isotropic.cost - estimate.cost > count * math.log(likelihood.n) / 2
+    return estimate if tested or earned else isotropic
 
 
 class _Standardised:
@@ -139,7 +130,7 @@ class _Standardised:
     def __init__(self, samples: Samples) -> None:
         self.mean, std = np.nanmean(samples.values, axis=0), np.nanstd(samples.values, axis=0)
         self.std, self.length = np.where(std > 0, std, 1), 1.0
-        rows = samples.take(samples.ordered()[1])
+        rows = samples.in_order()
         scaled = np.round((rows.values - self.mean) / self.std * VALUE_STEPS) / VALUE_STEPS
         self.columns, sites = column_order(scaled), rows.survey.layout
         if sites.metric == "euclidean":
@@ -180,14 +171,12 @@ def separate_with_gaps(
             ConvergenceWarning,
         )
     back = np.argsort(standard.columns)
-    W, means = (
-        estimate.unmixing[:, back] / standard.std,
-        standard.mean + standard.std * estimate.means[back],
-    )
+    W = estimate.unmixing[:, back] / standard.std
+    means = standard.mean + standard.std * estimate.means[back]
     models = [replace(model, range=model.range * standard.length) for model in estimate.models]
-    fit = given or _result(
-        samples.holding(cokriged(samples, W, means, models)).survey, W, kernels, estimate
-    )
+    if (fit := given) is None:
+        filled = samples.holding(cokriged(samples, W, means, models))
+        fit = _result(filled.survey, W, kernels, estimate)
     return fit, _matched(models, W, fit), means
 
 
@@ -218,7 +207,5 @@ def measured_correlations(values: Array, sources: Array) -> Array:
     shares, sources = (measured / measured.sum(axis=0)).T, sources - sources.mean(axis=0)
     centred = np.nan_to_num(values - np.nanmean(values, axis=0)).T
     variances = shares @ sources**2 - (shares @ sources) ** 2
-    own_variances = np.sum(shares * centred**2, axis=1, keepdims=True)
-    return np.asarray(
-        np.clip(shares * centred @ sources / np.sqrt(own_variances * variances), -1, 1)
-    )
+    own_std = np.nanstd(values, axis=0)
+    return correlations(shares * centred @ sources / np.sqrt(variances), own_std, np.ones(1))

@@ -23,7 +23,6 @@ from ..fields.neighbors import Neighborhood
 from ..fields.simulation import ConditionalSimulation
 from ..types import RandomState
 from .back_transform import BackTransform, check_dense
-from .composition import Size
 from .covariates import Drift
 from .distribution import Prediction
 from .known import Update
@@ -48,13 +47,6 @@ class LatentFields:
     @property
     def fit(self) -> SBSSResult:
         return self.back_transform.fit
-
-    def with_size(self, size: Size | None) -> "LatentFields":
-        """Add the field that gives the sum of a composition's parts, if there is one."""
-        if size is None:
-            return self
-        survey = self.survey.with_values(np.c_[self.survey.values, size.values])
-        return replace(self, survey=survey, models=(*self.models, size.model))
 
     def take(self, rows: Integers) -> "LatentFields":
         """Return the same fields with only these rows as samples."""
@@ -141,20 +133,14 @@ class LatentFields:
         self, targets: TargetData, options: Options, dropped: Mask
     ) -> tuple[Array, Errors]:
         """Leave the `dropped` fields at 0, with their whole variance as the error."""
+        at = targets.points
         if self.gaps or self.drift or self.ties:
             means, errors = self._krige_fields(targets, options)
         else:  # the others can be kriged without them
-            kept, (means, own) = (
-                np.flatnonzero(~dropped),
-                np.zeros((2, len(targets.points), len(dropped))),
-            )
-            sets, models = (
-                np.take(self.sites.values, kept, 1),
-                [self.models[j] for j in kept.tolist()],
-            )
-            sets, errors = self.sites.krige(sets[..., None], models, targets.points, options)
-            means[:, kept], own[:, kept] = sets[..., 0], errors.own
-            errors = Errors(own)
+            kept, (means, own) = np.flatnonzero(~dropped), np.zeros((2, len(at), len(dropped)))
+            sets, models = self.sites.values[:, kept, None], [self.models[j] for j in kept.tolist()]
+            sets, found = self.sites.krige(np.ascontiguousarray(sets), models, at, options)
+            means[:, kept], own[:, kept], errors = sets[..., 0], found.own, Errors(own)
         priors = [m.variance if options.noise else m.partial_sill for m in self.models]
         shared = None if errors.shared is None else errors.shared * np.outer(~dropped, ~dropped)
         return means * ~dropped, Errors(np.where(dropped, priors, errors.own), shared)
@@ -180,8 +166,8 @@ class LatentFields:
         n_sets += self.drift.errors.shape[2] if self.drift else 0
         extremes = []
         with self.survey.runtime.stage("kriging") as show:
-            for part, progress in self.sites.parts(rows, show, n_sets):
-                some, options = targets.take(part), Options(neighborhood, noise, progress)
+            for part, options in self.sites.parts(rows, Options(neighborhood, noise, show), n_sets):
+                some = targets.take(part)
                 if dropped is not None and dropped.any():
                     means, errors = self._krige_kept(some, options, dropped)
                 else:

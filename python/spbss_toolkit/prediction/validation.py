@@ -13,10 +13,11 @@ from spbss_ext._input.tables import Table
 from spbss_ext._transforms import IDENTITY, Composition, Marginal, Transform
 from spbss_ext.compositions import closed_exponentials
 
+from ..estimators.alike import separate_again
 from ..fields.neighbors import Neighborhood
 from ..fields.samples import Samples
 from .back_transform import BackTransform
-from .builder import Recipe, build, separate_again
+from .builder import Recipe, build
 from .covariates import COLLINEAR
 from .known import Known
 from .latent import LatentFields
@@ -110,14 +111,10 @@ def cross_validate(
     scores, measured = whole.scores("cross-validation"), whole.observed("cross-validation")
     transform = fit._transform if marginal else IDENTITY
     whole = _as_judged(whole, transform)
-    samples = Samples.of(
-        whole.survey.with_values(
-            np.where(np.isnan(fit.mean), 0, scores)
-        ),  # a left-out band is no gap
-        whole.own_sites.design,
-        censoring_bounds(transform, scores) if whole.ties else None,
-    )
     observed, targets = transform.inverse(scores), whole.own_sites
+    cells = np.where(np.isnan(fit.mean), 0, scores)  # a band that the fit left out is no gap
+    bounds = censoring_bounds(transform, scores) if whole.ties else None
+    samples = Samples.of(whole.survey.with_values(cells), targets.design, bounds)
     if known:
         given = Table("known", np.where(np.isin(range(len(fit.mean)), known), observed, np.nan))
         targets = replace(targets, known=Known.of(given, fit, censored=bool(whole.ties)))
@@ -152,10 +149,8 @@ def cross_validate(
     result = CrossValidation(
         errors, std, folds, level, tuple(fit.variable_names), inside if marginal else None
     )
-    within = dealt and samples.lines is not None and bool(samples.lines.any())
-    return replace(
-        result, _means=(result._mean(measured), result._mean(means)), _within_lines=within
-    )
+    result = replace(result, _means=(result._mean(measured), result._mean(means)))
+    return replace(result, _within_lines=dealt and samples.lines is not None and any(samples.lines))
 
 
 def _as_judged(latent: LatentFields, transform: Transform) -> LatentFields:
