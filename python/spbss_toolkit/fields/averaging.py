@@ -35,7 +35,6 @@ BATCH = 32  # matrices that are held at once
 MIN_WEIGHT = 3e-3  # of a candidate that counts in the average, as a share of the greatest
 VAGUE_VARIANCE = 1e6
 MIN_EFFECTIVE = 3  # candidates; with fewer, the data are decisive and the likeliest model serves
-ANISOTROPY_PENALTY = 0.5  # in divergence, which keeps slight anisotropy out of the result
 
 # The prior. The range is log-uniform from half the spacing of the sites to their extent.
 SHAPES = (0.5, 1.0, 1.5, 2.5)
@@ -135,8 +134,7 @@ def _averaged(sites: Sites, values: Array, design: Array, anisotropy: bool) -> d
     for m in plausible.tolist():
         triangle = dpotri(factor(m), lower=True, overwrite_c=True)[0]
         sills[m] = np.where(weights[m] > 0, mean_K @ triangle.T.ravel() / dof, np.inf)
-    penalties = [[ANISOTROPY_PENALTY if unit.ratios else 0] for unit in prior.units]
-    nearest = np.argmin((log_dets + dof * np.log(sills)) / 2 + penalties, axis=0)
+    nearest = np.argmin(log_dets + dof * np.log(sills), axis=0)
     return {
         int(j): prior.model(m, sills[m, i])
         for i, (j, m) in enumerate(zip(columns, nearest, strict=True))

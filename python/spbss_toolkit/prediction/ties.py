@@ -32,8 +32,6 @@ MIN_TIED = 3  # samples
 ROUNDS, SWEEPS = 12, 20
 MIN_DRAWS, MAX_DRAWS, DRAWN_ENTRIES = 6, 24, 2**23
 GIBBS_NEIGHBORS, MODEL_TARGETS, MODEL_TOL = 12, 2000, 0.1
-MIN_NUGGET = 0.01  # of the variance; a field without any would hardly move in a sweep
-JOINT_ROWS = 3  # exact cells for each variable, which a column needs to be drawn with the others
 
 
 @dataclass(frozen=True)
@@ -144,9 +142,7 @@ class _Chain:
         # Gaps are drawn too, without bounds.
         bounds = np.where(np.isnan(samples.bounds), [-np.inf, np.inf], samples.bounds)
         cells, p = bounds[..., 0] < bounds[..., 1], start.values.shape[1]
-        # With too few exact cells, a column would come to equal a combination of the others.
-        joint = (np.sum(~cells, axis=0) >= JOINT_ROWS * p) & (np.ptp(start.values, axis=0) > 0)
-        joint &= p <= MAX_VARIABLES
+        joint = (np.ptp(start.values, axis=0) > 0) & (p <= MAX_VARIABLES)
         self.columns = np.flatnonzero(joint | cells.any(axis=0))
         self.joint, self.cells = np.flatnonzero(joint[self.columns]), cells[:, self.columns]
         self.bounds = bounds[:, self.columns][self.cells]
@@ -165,11 +161,7 @@ class _Chain:
             rows = separate(joint, Settings()).unmixing
             if len(rows) == len(self.joint):
                 unmixing[np.ix_(self.joint, self.joint)] = rows
-        models = [
-            replace(model, nugget=max(model.nugget, MIN_NUGGET * min(model.variance, 1)))
-            for model in self.fitter.fit(residuals @ unmixing.T)
-        ]
-        return GibbsSampler(self.sites, unmixing, models)
+        return GibbsSampler(self.sites, unmixing, self.fitter.fit(residuals @ unmixing.T))
 
     def run(self, rounds: int, count: int, progress: Callable[[float], None]) -> Iterator[Array]:
         """Yield `count` states of all the scores, after some `rounds` of fitting."""

@@ -20,8 +20,7 @@ from .rows import Rows
 from .search import NOISELESS, Estimate, cost_of, run
 
 SAMPLE_SITES = 2048
-# The gains in log-likelihood for each cell that the quick test and the full one must show.
-QUICK_GAIN, FULL_GAIN = 0.005, 0.025
+MIN_GAIN = 0.025  # in log-likelihood for each cell; below it, the logarithm hardly matters
 SHIFTS = (0.03, 0.1, 0.3, 1, 3, 100)  # in standard deviations; the last leaves a source linear
 
 
@@ -36,7 +35,7 @@ def warn_if_logarithmic(level: Level, unmixing: Array) -> None:
     nearest = nearest_others(ordering.points, 4, ordering.threads)[0]
     residuals = [each - each[nearest].mean(axis=1) for each in (values, logs)]
     linear, logarithmic = (n / 2 * float(np.linalg.slogdet(e.T @ e)[1]) for e in residuals)
-    if not linear - logarithmic > margin + QUICK_GAIN * logs.size:
+    if not linear - logarithmic > margin:
         return
 
     # They also prefer the logarithm for sums of skewed sources. So refine the logarithms too, and
@@ -53,7 +52,7 @@ def warn_if_logarithmic(level: Level, unmixing: Array) -> None:
     scores, log_jacobians = zip(*(_unskewed(z, nearest) for z in unmixing @ values.T), strict=True)
     linear = cost_of(Rows(ordering, np.column_stack(scores)), np.eye(len(scores)))
     linear -= n * np.linalg.slogdet(unmixing)[1] + sum(log_jacobians)
-    if linear - logarithmic > margin + FULL_GAIN * logs.size:
+    if linear - logarithmic > margin + MIN_GAIN * logs.size:
         warn(
             "the logarithms of X are much nearer to a mixture of independent fields than X is, so "
             "the refined components may be wrong; unless you know that the causes add up in the "

@@ -34,7 +34,6 @@ from .newton import Solution, newton_step, normalised, separable
 
 N_BLOCKS, MIN_BLOCK_SITES = 32, 16
 PROBE_ENTRIES = 2**16  # of the random signs from which traces are estimated
-MIN_SLOPE = 1e-3  # relative to tr(H_s H_t); below it the third equation repeats the other two
 WIDEST = 0.5  # of the prior: the variance of N, relative to the most that its square can be
 PRIOR_WIDTHS = np.geomspace(1e-3, WIDEST, 20)
 NOISE_EVIDENCE = 2.0  # the gain in log-likelihood that a width above 0 must show
@@ -91,7 +90,7 @@ class NoiseEquations:
         determinants = np.where(usable, curvature * curvature.T - n**2, np.inf)
         k = (curvature.T * traces - n * traces.T) / determinants
         slopes = products - k * traces - (k * traces).T
-        usable &= (slopes > MIN_SLOPE * products) & (products > 0) & (traces > 0) & (traces.T > 0)
+        usable &= (slopes > 0) & (products > 0) & (traces > 0) & (traces.T > 0)
         slopes = np.where(usable, slopes, 1)
 
         blocks = np.split(gradients[:, patch.columns[:, -1]], starts[1:], axis=1)

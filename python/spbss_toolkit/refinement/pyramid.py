@@ -101,10 +101,10 @@ def _needs_means(fit: LevelFit) -> bool:
 def _upholds(start: Array, fine: LevelFit, coarse: LevelFit) -> bool:
     """Say whether the paper's rotation is near the fit of the rows, and nearer than the other.
 
-    Its whitening does see the noise, so it is no judge if that swamps most of the sources.
+    Its whitening does see the noise, so it is no judge if that swamps most of the fields.
     """
     near = mdi(fine.B, start.T) < min(NEAR_START, mdi(coarse.B, start.T))
-    return bool(near and fine.noisy(SWAMPED).mean() <= 0.5)
+    return bool(near and 2 * fine.noisy(SWAMPED).sum() <= fine.spatial.sum())
 
 
 def _downwards(

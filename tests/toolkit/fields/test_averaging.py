@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 import spbss_ext as sb
 from spbss_ext._survey import Survey
 from spbss_toolkit.fields.averaging import (
-    ANISOTROPY_PENALTY,
     N_CANDIDATES,
     Candidates,
     predictive_models,
@@ -46,7 +45,7 @@ def test_the_model_is_the_candidate_nearest_to_the_posterior_mean_covariance(k):
     def divergence(model):
         own = of_contrasts(model, coords, basis)
         terms = np.trace(np.linalg.solve(own, mean)) + np.linalg.slogdet(own)[1]
-        return terms / 2 + ANISOTROPY_PENALTY * bool(model.ratios)
+        return terms / 2
 
     sills = np.einsum("mij,ji->m", np.linalg.inv(K), mean) / dof
     best = min(divergence(prior.model(m, sill)) for m, sill in enumerate(sills))
@@ -61,6 +60,7 @@ def test_intervals_from_thirty_sites_cover():
     mean, variance = sb.ordinary_kriging(sites[:30], Z[:30], sites[30:], models)
     covered = np.abs(mean - Z[30:]) < 1.645 * np.sqrt(variance)
     assert covered.mean() == pytest.approx(0.9, abs=0.02)
+    assert np.mean([bool(model.ratios) for model in models]) < 0.1
     assert min(model.ratios[0] for model in models if model.ratios) > 0.1
 
 
@@ -87,3 +87,10 @@ def test_with_a_design_the_fit_maximises_the_restricted_likelihood(n):
 
     best = minimize(cost, np.zeros(3), method="L-BFGS-B", options={"maxiter": 4})
     assert cost(np.zeros(3)) - best.fun < (0.02 if n < 300 else 1)  # exact, or Vecchia's
+
+
+def test_only_plausible_candidates_are_made_a_second_time(monkeypatch):
+    coords, made, matrix = waves(80)[0], [], Candidates.matrix
+    monkeypatch.setattr(Candidates, "matrix", lambda self, m: made.append(m) or matrix(self, m))
+    predictive_models(Samples.of(Survey.of(coords, sb.simulate(coords, MODEL, random_state=0))))
+    assert N_CANDIDATES < len(made) < 2 * N_CANDIDATES

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from spbss_ext._survey import Survey
-from spbss_toolkit.fields.gapped import RIDGE, GappedLikelihood, choose_blocks
+from spbss_toolkit.fields.gapped import GappedLikelihood, choose_blocks
 from support import waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey
 
@@ -20,7 +20,7 @@ def test_the_likelihood_and_its_gradient_agree_with_the_dense_density():
     def cost(at):
         C = dense_covariance(np.linalg.inv(at.unmixing), at.models, coords, coords)
         normal = multivariate_normal(cov=C[known][:, known])
-        ridge = RIDGE / 2 * np.sum(at.unmixing.T**2 / [model.variance for model in at.models])
+        ridge = 0.01 / 2 * np.sum(at.unmixing.T**2 / [model.variance for model in at.models])
         return (
             ridge
             - normal.logpdf((X - at.means).ravel()[known])

@@ -81,3 +81,16 @@ def test_parameters_are_recovered():
     np.testing.assert_allclose(
         astuple(found.models[0]) * np.array([1, 1, scale, scale]), astuple(model), rtol=0.2
     )
+
+
+def test_a_field_in_layers_gets_a_bounded_ratio():
+    coords = np.random.default_rng(0).uniform(0, 20, (400, 2))
+    layers = sb.simulate(coords[:, :1], sb.Matern(1.5, 1, 1, 1e-4), random_state=0)
+    assert 0.002 < sb.fit_field(coords, layers).models[0].ratios[0] < 0.02
+
+
+def test_a_small_nugget_is_not_lost_in_one_step():
+    coords = np.random.default_rng(7).uniform(0, 20, (400, 2))
+    X = sb.simulate(coords, sb.Matern(2, 2, 1, 1e-5), random_state=7)
+    (model,) = sb.fit_field(coords, X, anisotropy=None).models
+    assert 3e-6 < model.nugget / model.partial_sill < 3e-5

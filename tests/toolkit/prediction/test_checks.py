@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
+from spbss_ext._base.runtime import Runtime
+from spbss_toolkit.prediction.checks import RangeCheck, _count_outstanding, _is_biased
 from support import FAULTS, lattice, real_data, waves
 
 COORDS = waves(200)[0]
@@ -66,3 +68,35 @@ def test_cross_validation_prints_a_compositions_means_in_the_users_units():
     measured, predicted = map(float, lines[1].split()[-2:])
     assert measured == pytest.approx(GRADES.Cu.mean(), rel=1e-3)
     assert predicted == pytest.approx(measured, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("factor", "spread", "biased"), [(1.35, 0, False), (1.5, 0, True), (1.5, 1.5, False)]
+)
+def test_a_bias_must_be_both_large_and_certain(factor, spread, biased):
+    observed = np.exp(spread * np.random.default_rng(0).normal(size=50))
+    predicted = np.full(50, factor * observed.mean())
+    assert _is_biased(predicted, observed, np.full(50, 1 / 50)) == biased
+
+
+@pytest.mark.parametrize(
+    ("largest", "n", "count"),
+    [
+        ([30], 1000, 1),
+        ([20], 1000, 0),  # it does not outweigh the rest
+        ([30, 15, 7, 3], 1000, 0),  # a long tail
+        ([30] * 10, 1000, 10),
+        ([30] * 11, 1000, 0),  # too many for errors
+    ],
+)
+def test_gross_errors_are_few_and_stand_apart_and_outweigh_the_rest(largest, n, count):
+    assert _count_outstanding(np.r_[largest, np.full(n - len(largest), 1.3)]) == count
+
+
+@pytest.mark.parametrize(("factor", "warned"), [(1.05, False), (1.15, True)])
+def test_values_just_above_the_highest_sample_pass(factor, warned, recwarn):
+    field = sb.fit_field(COORDS, GRADES, transform="log", anisotropy=None)
+    check = RangeCheck(field._latent_fields(Runtime(1)), None)
+    check.add(np.tile(factor * GRADES.max(), (100, 1)))
+    check.warn("predictions")
+    assert any("far beyond" in str(each.message) for each in recwarn) == warned

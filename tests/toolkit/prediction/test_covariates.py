@@ -232,3 +232,19 @@ def test_powers_of_raw_coordinates_give_what_centred_ones_do():
     raw, centred = predicted(np.array([5e5, 6.5e6])), predicted(0)
     assert_close(raw.std, centred.std, 1e-3)
     assert_close(raw.mean, centred.mean, 1e-3)
+
+
+def test_the_errors_of_least_squares_are_not_left_in_the_nugget_of_gapped_fields():
+    rng = np.random.default_rng(0)
+    coords, covariates = rng.uniform(0, 12, (220, 2)), rng.normal(size=(220, 8))
+    X = sb.simulate(coords, [sb.Matern(2, 2, 1, 1e-3), sb.Matern(1.5, 1, 1, 1e-3)], random_state=0)
+    X[rng.random(X.shape) < 0.2] = np.nan
+    field = sb.fit_field(coords, X, covariates=covariates, nan_policy="partial", anisotropy=None)
+    assert max(model.nugget for model in field.models) < 0.008
+
+
+def test_rows_are_left_for_the_models():
+    covariates = np.random.default_rng(0).normal(size=(12, 8))
+    assert len(sb.fit_field(COORDS[:12], X[:12, 0], covariates=covariates[:, :7]).models) == 1
+    with pytest.raises(ValueError, match="8 coefficients, too many for 12 rows"):
+        sb.fit_field(COORDS[:12], X[:12, 0], covariates=covariates)

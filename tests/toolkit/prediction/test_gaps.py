@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spbss_ext as sb
+from spbss_ext._survey import Survey
+from spbss_toolkit.prediction.overlap import check_overlap
 from support import FAULTS, assert_close, lattice, real_data, waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey
 from toolkit.prediction.dense import filled_kriging
@@ -274,3 +277,23 @@ def test_the_local_means_and_the_steady_search_are_stored(tmp_path):
     for copy in (sb.load(tmp_path / "field.npz"), pickle.loads(pickle.dumps(field))):
         found, expected = (f.predict(at, n_neighbors=8, search="spread") for f in (copy, field))
         assert (found.mean == expected.mean).all()
+
+
+@pytest.mark.parametrize("shared", [2, 3, 9, 10])
+def test_variables_in_two_areas_need_some_sites_in_common(shared, recwarn):
+    coords = waves(60)[0]
+    coords = np.vstack([coords, coords + 100, coords[:shared] / 10 + 50])
+    X = np.random.default_rng(0).normal(size=(len(coords), 2))
+    X[:60, 0] = X[60:120, 1] = np.nan
+    survey = Survey.of(coords, np.zeros(len(X))).with_values(X)
+    with pytest.raises(ValueError, match="hardly ever") if shared < 3 else nullcontext():
+        check_overlap(survey)
+    assert any("fewer than 10" in str(each.message) for each in recwarn) == (3 <= shared < 10)
+
+
+@pytest.mark.filterwarnings("ignore::spbss_ext.SBSSWarning")
+def test_a_few_cells_that_match_another_variable_do_not_make_it_exact():
+    coords, _, X = survey(230)
+    X[:, 2] = np.where(np.arange(230) < 6, 2 * X[:, 0], np.nan)
+    field = sb.fit_field(coords, X, nan_policy="partial", anisotropy=None)
+    assert np.median(field.predict(coords).std[:, 2]) > 0.01 * np.nanstd(X[:, 2])

@@ -134,3 +134,11 @@ def test_arsenic_above_a_standard_is_not_understated():
     field = scored(table[training][["x", "y"]], arsenic[training])
     chance = field.predict(table[~training][["x", "y"]]).exceedance(30).mean()
     assert chance == pytest.approx(np.mean(arsenic > 30), abs=0.007)
+
+
+@pytest.mark.parametrize(
+    ("n", "tied", "censored"), [(20, 2, False), (20, 3, True), (300, 6, False), (300, 18, True)]
+)
+def test_only_a_tie_of_several_samples_and_some_variance_is_censored(n, tied, censored):
+    values = np.maximum(np.random.default_rng(0).permutation(n), tied - 1)
+    assert bool(scored(lattice(n // 10, 10), values)._ties) == censored

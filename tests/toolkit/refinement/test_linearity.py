@@ -24,3 +24,9 @@ def test_positive_linear_mixtures_are_not(skewed):
     sources = np.abs(volatile(COORDS)) + 0.2 if skewed else Z + 6
     mixing = np.eye(3) + 0.4
     assert sb.mdi(sb.jd_sbss(COORDS, sources @ mixing.T, refine=True).unmixing, mixing) < 0.2
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_exponential_too_slight_to_matter_is_not():
+    fit = sb.jd_sbss(COORDS, np.exp(0.075 * MIXED), refine=True)
+    assert sb.mdi(fit.unmixing / np.linalg.norm(MIXING, axis=1), MIXING) < 0.2

@@ -1,5 +1,6 @@
 """Refinement allows for noise that was added after the mixing."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,8 @@ from spbss_toolkit.refinement.adaptive import SourceModel, gaussian_source_model
 from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
 from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import Models
-from spbss_toolkit.refinement.newton import newton_step
-from spbss_toolkit.refinement.noise import NoiseEquations
+from spbss_toolkit.refinement.newton import Solution, newton_step
+from spbss_toolkit.refinement.noise import NoiseEquations, solve_with_noise
 from spbss_toolkit.refinement.rows import Rows
 from support import assert_close, waves
 from toolkit.refinement.fields import MIXING, gaussian, ordered
@@ -95,3 +96,31 @@ def test_clean_fields_and_one_shared_extreme_show_no_noise():
     ordering, Z = ordered(coords, Z)
     choices = gaussian_source_models(Models.of(Rows(ordering, Z), np.eye(3)).each)
     assert NoiseEquations.at(Patch.sample(ordering, 1500), choices, Z).width == 0
+
+
+def equations_of(seed, share, n=500):
+    """Return those of the true sources, with a share of the noise's covariance."""
+    coords, noise = waves(n)[0], np.where(np.eye(2), NOISE, share * NOISE)
+    X = sb.simulate(coords, [replace(model, nugget=0) for model in MODELS], random_state=seed)
+    ordering, Z = ordered(
+        coords, X + np.random.default_rng(seed).multivariate_normal([0, 0], noise, n)
+    )
+    return NoiseEquations.at(Patch.sample(ordering, n), gaussian_source_models(MODELS), Z)
+
+
+def test_noise_too_weak_to_be_seen_is_left_alone_but_adds_to_the_errors():
+    unseen = [each for each in (equations_of(s, 0.3) for s in range(20)) if each.evidence < 2]
+    assert any(each.evidence > 0 for each in unseen) and not any(each.width for each in unseen)
+    added = np.mean([each.added_variances(np.array([0.8, 0.3]))[1, 0] for each in unseen])
+    squared_bias = np.mean([(each.coefficients[1, 0] * 0.3 * NOISE[0, 1]) ** 2 for each in unseen])
+    assert squared_bias < added < squared_bias / 0.3**2  # that of the whole covariance
+
+
+def test_a_width_that_alternates_is_held(monkeypatch):
+    coords, widths = waves(1500)[0], itertools.cycle([(0.002, 9), (0.5, 9)])
+    ordering, Z = ordered(coords, noisy(coords, 0))
+    patch, choices = Patch.sample(ordering, 1500), gaussian_source_models(MODELS)
+    start = Solution(np.eye(2), np.ones((2, 2), bool))
+    expected = solve_with_noise(patch, choices, Z, start, start.B, width=0.5).B
+    monkeypatch.setattr("spbss_toolkit.refinement.noise._prior_width", lambda *_: next(widths))
+    assert_close(solve_with_noise(patch, choices, Z, start, start.B).B, expected, 0.01)

@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import spbss_ext as sb
@@ -11,7 +13,9 @@ from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Stude
 from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import Models, solve_gaussian
 from spbss_toolkit.refinement.newton import Solution
+from spbss_toolkit.refinement.outliers import find_outliers
 from spbss_toolkit.refinement.rows import Rows
+from spbss_toolkit.refinement.wrong_cells import CellCorrector, WrongCells
 from support import assert_close, assert_same_sources, lattice, moss, real_data, waves, write_tiff
 from toolkit.refinement.fields import MIXING, MODELS, gaussian, ordered, volatile
 
@@ -305,3 +309,55 @@ def test_one_row_more_or_less_leaves_most_of_the_moss_components():
         fit = sb.jd_sbss(np.delete(coords, row, 0), np.delete(X, row, 0), refine=True)
         r = np.abs(np.corrcoef(whole.sources.T, fit.transform(X).T)[:30, 30:]).max(axis=1)
         assert np.count_nonzero(r > 0.9) >= 24
+
+
+def test_standard_errors_of_heavy_tails_need_more_sites():
+    coords = waves(600)[0]
+    with pytest.warns(sb.DataWarning, match="need about 1,000 locations"):
+        sb.standard_errors(sb.jd_sbss(coords, volatile(coords), refine=True), coords)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the standard errors of")
+def test_standard_errors_allow_for_models_that_were_fitted_to_the_same_rows():
+    coords, covered = waves(250)[0], []
+    models = [sb.Matern(shape, scale) for shape in (0.25, 0.5, 1, 2) for scale in (0.6, 1.4)]
+    for seed in range(8):
+        Z = np.exp(sb.simulate(coords, models, random_state=seed) / 2)
+        fit = sb.jd_sbss(coords, Z / np.sqrt(np.exp(0.25) * np.expm1(0.25)), refine=True)
+        order = linear_sum_assignment(np.abs(fit.unmixing.T), maximize=True)[1]
+        errors = np.abs(np.abs(fit.unmixing[order]) - np.eye(8))
+        covered.append(errors < 1.96 * sb.standard_errors(fit, coords)[order])
+    assert 0.9 < np.mean(covered) < 0.99
+
+
+def test_the_rows_of_a_rough_patch_are_no_outliers():
+    coords, Z = gaussian(2000)
+    patch = np.linalg.norm(coords - 20, axis=1) < 6
+    Z[patch] += np.random.default_rng(0).normal(0, 4, (patch.sum(), 3))
+    ordering, values = ordered(coords, Z)
+    assert find_outliers(ordering, values).sum() < patch.sum() / 3
+
+
+def test_right_cells_are_seldom_found_wrong():
+    counts = []
+    for seed in range(20):
+        ordering, Z = ordered(*gaussian(300, seed))
+        (corrector := CellCorrector(ordering, np.eye(3), Z)).correct(np.eye(3), MODELS)
+        counts.append(corrector.count)
+    assert np.mean(np.greater(counts, 0)) <= 0.25
+
+
+def test_wrong_cells_that_explain_little_of_heavy_tails_are_given_up_at_once(monkeypatch):
+    coords = waves(900)[0]
+    ordering, Z = ordered(coords, volatile(coords))
+    rows = Rows(ordering, Z, cells=np.eye(3))
+    models = Models.of(rows, np.eye(3))
+    monkeypatch.setattr(Models, "refitted", None)
+    assert WrongCells.likelier_than(-1e6, rows, np.eye(3), models) is None
+
+
+def test_a_sample_of_many_rows_has_sites_all_over():
+    coords = waves(200_000)[0]
+    sample = Rows(*ordered(coords, coords)).sample().ordering.points
+    assert KDTree(sample).query(coords[::100])[0].max() < np.ptp(coords) / 15
