@@ -318,7 +318,7 @@ def test_standard_errors_of_heavy_tails_need_more_sites():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the standard errors of")
+@pytest.mark.filterwarnings("ignore::spbss_ext.DataWarning")
 def test_standard_errors_allow_for_models_that_were_fitted_to_the_same_rows():
     coords, covered = waves(250)[0], []
     models = [sb.Matern(shape, scale) for shape in (0.25, 0.5, 1, 2) for scale in (0.6, 1.4)]
