@@ -28,11 +28,18 @@ def count_columns(data: Data) -> int:
 
 
 def _shuffles(data: Data) -> frozenset[str]:
-    """Name the reordering steps behind a collection."""
+    """Name the reordering steps behind a collection.
+
+    Every operation on an array keeps its rows in a defined order, however it moves them. So of an
+    array only the origin counts, which may be a frame: the layers that depend on no other.
+    """
     if is_lazy_frame(data):
         names = {step._name for step in data.expr.lower_completely().walk()}
     else:
-        keys = data.__dask_graph__().keys()
+        keys = graph = data.__dask_graph__()
+        if isinstance(graph, require("dask.highlevelgraph", "dask").HighLevelGraph):
+            origins = (name for name, others in graph.dependencies.items() if not others)
+            keys = [key for name in origins for key in graph.layers[name]]
         names = {str(key[0] if isinstance(key, tuple) else key) for key in keys}
     return frozenset(filter(_REORDERING.search, names))
 

@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .atomic import FilePath, Outputs, is_stream, not_whole
+from .atomic import FilePath, Outputs, not_whole
 
 if TYPE_CHECKING:  # like json, it is imported on first use, to keep the package's import quick
     import zipfile
@@ -85,14 +85,13 @@ class Writer:
         with Outputs() as outputs, outputs.drafting(path) as draft:
             with draft.open("wb") as file:
                 self._write(file)
-            if not is_stream(draft):
-                try:
-                    with zipfile.ZipFile(draft) as archive:
-                        damaged = archive.testzip()
-                except zipfile.BadZipFile as error:
-                    raise not_whole(error) from error
-                if damaged:
-                    raise not_whole(f"{damaged} is damaged")
+            try:
+                with zipfile.ZipFile(draft) as archive:
+                    damaged = archive.testzip()
+            except zipfile.BadZipFile as error:
+                raise not_whole(error) from error
+            if damaged:
+                raise not_whole(f"{damaged} is damaged")
 
 
 class Reader:

@@ -3,20 +3,73 @@
 Each file is drafted under its own name in a hidden folder beside its target, where a library may
 add sidecar files. Whoever writes a draft also reads it back. Only when all drafts are finished do
 they take the place of the old files, and if one cannot, those that already have are taken back.
+A device or a pipe cannot be replaced, so it is sent the bytes of its finished draft.
 """
 
+import errno
 import os
+import re
 import stat
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
 
+MAX_LINKS = 40  # in a row, as on Linux; more are a loop
+
+
+def _descriptor(path: FilePath) -> int | None:
+    """Return the number of the open file that a path such as /dev/stdout leads to, if it does."""
+    step = Path(path)
+    for _ in range(MAX_LINKS):
+        folder = os.path.realpath(step.parent)
+        if re.fullmatch(rf"/dev/fd|/proc/{os.getpid()}/fd", folder) and step.name.isdecimal():
+            return int(step.name)
+        if not step.is_symlink():
+            return None
+        step = Path(folder) / os.readlink(step)
+    raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), str(path))
+
 
 def is_stream(path: FilePath) -> bool:
-    """Say whether a path is a device or a pipe, such as /dev/null, which cannot be replaced."""
-    return Path(path).is_char_device() or Path(path).is_fifo()
+    """Say whether a path is a device, a pipe or an open file, none of which can be replaced."""
+    return _descriptor(path) is not None or Path(path).is_char_device() or Path(path).is_fifo()
+
+
+def _send(draft: Path, stream: FilePath) -> None:
+    """Copy a draft to a stream. Opening /dev/stdout anew would erase a file that it leads to."""
+    import shutil
+
+    if (number := _descriptor(stream)) == 1 and sys.stdout:
+        sys.stdout.flush()
+    with (
+        draft.open("rb") as source,
+        open(stream if number is None else os.dup(number), "wb") as out,
+    ):
+        shutil.copyfileobj(source, out)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other runs from replacing files in a folder meanwhile, where the system has locks."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            stack.callback(os.close, number := os.open(folder, os.O_RDONLY))
+            fcntl.flock(number, fcntl.LOCK_EX)
+            stack.callback(fcntl.flock, number, fcntl.LOCK_UN)  # a forked child shares the lock
+        yield
+
+
+def _take_over(draft: Path, old: os.stat_result) -> None:
+    """Give a draft the owner and the group of the old file, as far as allowed, and its mode."""
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(AttributeError, OSError):
+            os.chown(draft, owner, group)
+    draft.chmod(stat.S_IMODE(old.st_mode))
 
 
 def _new_hidden_folder(parent: Path, path: FilePath) -> Path:
@@ -28,15 +81,19 @@ def _new_hidden_folder(parent: Path, path: FilePath) -> Path:
 
 
 def check_folder(path: FilePath, *, create: bool = False) -> None:
-    """Refuse a path that is a folder, or whose folder cannot be written to.
+    """Refuse a path that is a folder or is protected, or whose folder cannot be written to.
 
     That folder must exist, unless the caller will `create` it.
     """
     if is_stream(path):
         return
-    target = Path(path).resolve()
+    with suppress(FileNotFoundError, NotADirectoryError):
+        os.stat(path)  # which finds a loop of links among its folders
+    target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    if target.is_file() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise PermissionError(f"cannot write {path}: it is read-only; name another output")
     folder = next(each for each in target.parents if each.exists() or not create)
     if not folder.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
@@ -64,6 +121,7 @@ class Outputs:
         self._inputs = [Path(path) for path in inputs if path and Path(path).is_file()]
         self._folders: dict[Path, Path] = {}  # the hidden one in each folder that changes
         self._drafts: dict[Path, Path | None] = {}  # by target; None removes it
+        self._stale: dict[Path, Callable[[], bool]] = {}
 
     def _with_sidecars(self, target: Path) -> list[Path]:
         endings = ("", *self._sidecars.get(target.suffix.lower(), ()))
@@ -89,7 +147,11 @@ class Outputs:
     def drafting(self, path: FilePath) -> Iterator[Path]:
         """Yield where to write the file that is meant for `path`."""
         if is_stream(path):
-            yield Path(path)
+            import tempfile
+
+            with tempfile.TemporaryDirectory(prefix="spbss-") as folder:
+                yield (draft := Path(folder) / Path(path).name)
+                _send(draft, path)
             return
         self.check(path)
         target = Path(path).resolve()
@@ -97,6 +159,8 @@ class Outputs:
             # Its format is told by the suffix, which the target of a link may not share.
             yield (draft := self._hidden(target.with_name(Path(path).name), "new"))
             endings = (each.name.removeprefix(draft.name) for each in self._with_sidecars(draft))
+            if Path(path).is_symlink():  # readers look for its sidecars beside the link
+                self._drafts |= dict.fromkeys(self._with_sidecars(_beside(path))[1:])
             for ending in endings:
                 made = draft.with_name(draft.name + ending)
                 if kept := made.exists() or not ending:
@@ -109,23 +173,28 @@ class Outputs:
     def write_bytes(self, path: FilePath, content: bytes) -> None:
         with self.drafting(path) as draft:
             draft.write_bytes(content)
-            if not is_stream(draft) and draft.read_bytes() != content:
+            if draft.read_bytes() != content:
                 raise not_whole("it differs")
 
-    def remove(self, path: Path) -> None:
-        """Take away an earlier run's file, which this one has no successor for."""
+    def remove(self, path: Path, is_stale: Callable[[], bool] = lambda: True) -> None:
+        """Take away an earlier run's file, which this one has no successor for.
+
+        Another run may finish meanwhile, so whether the file `is_stale` is asked only at the end.
+        """
         if not self._is_input(path):
-            for each in self._with_sidecars(path.parent.resolve() / path.name):
-                self._drafts.setdefault(each, None)
+            self._stale[_beside(path)] = is_stale
 
     def _replace_all(self) -> None:
+        for path, is_stale in self._stale.items():
+            for each in self._with_sidecars(path) if is_stale() else ():
+                self._drafts.setdefault(each, None)
         done: list[tuple[Path, Path | None]] = []  # each target, and where its old version is
         try:
             for target, draft in self._drafts.items():
                 old = self._hidden(target, "old") if target.is_file() else None
                 done.append((target, old))
                 if old and draft:
-                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
+                    _take_over(draft, target.stat())
                     with suppress(OSError):  # with a link, readers never find the file missing
                         os.link(target, old)
                 if old and not old.exists():
@@ -157,10 +226,18 @@ class Outputs:
 
         try:
             if kind is None:
-                self._replace_all()
+                with ExitStack() as stack:
+                    for folder in sorted(self._folders):
+                        stack.enter_context(_locked(folder))
+                    self._replace_all()
         finally:
             for folder in self._folders.values():
                 shutil.rmtree(folder, ignore_errors=True)
+
+
+def _beside(path: FilePath) -> Path:
+    """Return a path with its folder resolved, but not a link at its end."""
+    return Path(path).parent.resolve() / Path(path).name
 
 
 def _described(error: OSError, what: str) -> tuple[object, ...]:

@@ -4,7 +4,9 @@ That is what `SBSSResult.transform` takes. An xarray object may keep its variabl
 dimension or as separate arrays, so the second half of this module finds them.
 """
 
+import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -156,7 +158,7 @@ def stack_variables(
             f"{listing(each.name for each in arrays)}"
         )
     named = {each.name: each.squeeze(bands, drop=True) for each in arrays}
-    stacked = type(data)(named).to_array().transpose(..., "variable").assign_coords(mappings)
+    stacked = type(data)(named).to_dataarray().transpose(..., "variable").assign_coords(mappings)
     return stacked.assign_attrs(first.attrs if len(arrays) == 1 else {"crs": crs_of(data)})
 
 
@@ -190,14 +192,27 @@ def axis_number(band_axis: object, ndim: int) -> int:
     return whole_number("band_axis", band_axis, -ndim, ndim - 1) % ndim
 
 
-def _grid_mapping(array: Data) -> dict[str, str]:
-    mappings = (each.attrs for each in array.coords.values() if each.ndim == 0)
-    return next(
-        (a for a in mappings if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(a)), {}
-    )
+def mapping_name(array: Data) -> str | None:
+    """Return the name of the CF grid mapping of an array's own axes.
+
+    There may be several, each with its coordinates: "wgs84: lat lon utm: x y".
+    """
+    text = str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "")
+    first, *others = re.split(r"(\S+):", text)
+    pairs = zip(others[::2], others[1::2], strict=True)
+    own = (name for name, axes in pairs if set(axes.split()) & set(array.dims))
+    return next(own, first.strip() or None)
+
+
+def grid_mapping(array: Data) -> dict[str, Any]:
+    """Return the attributes of the grid mapping that an array names, or else of any that it has."""
+    names = [mapping_name(array) if hasattr(array, "dtype") else None, *array.coords]
+    mappings = (array[key].attrs for key in names if key in array.coords and array[key].ndim == 0)
+    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    return next((attrs for attrs in mappings if marks & set(attrs)), {})
 
 
 def crs_of(array: Data) -> str | None:
-    mapping = _grid_mapping(array)
+    mapping = grid_mapping(array)
     crs = mapping.get("crs_wkt") or mapping.get("spatial_ref") or array.attrs.get("crs")
     return str(crs) if crs else None

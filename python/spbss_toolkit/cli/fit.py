@@ -110,9 +110,8 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers, outputs: Out
             with outputs.drafting(args.out / name) as draft:
                 write(draft)
         outputs.write_bytes(args.out / "report.html", page.encode())
-        if (args.out / "model.npz").exists():  # so the other files are those of an earlier run
-            for name in set(OPTIONAL_FILES) - set(writers):
-                outputs.remove(args.out / name)
+        for name in set(OPTIONAL_FILES) - set(writers):  # beside a model, they are an earlier run's
+            outputs.remove(args.out / name, (args.out / "model.npz").exists)
     names = [*writers, "report.html"]
     say(f"wrote {', '.join(names)} to {args.out}")
     if outcome.trial and (outcome.trial.stability.scores > STABLE).any():

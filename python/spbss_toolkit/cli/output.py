@@ -163,7 +163,7 @@ def write_maps(
     labels = rename_clashes(targets.labels, names)
     axes = list(labels.columns[-space.dimensions :])
     # Beside the output there is room, where the system's temporary folder may be memory.
-    with tempfile.TemporaryFile(dir=None if path == args.out else path.parent) as file:
+    with tempfile.TemporaryFile(dir=path.parent) as file:
         tables = _tables(labels, names, TransposingBuffer(file, inside, blocks))
         write_parts(tables, path, labels=labels, coords=axes, crs=space.crs)
 

@@ -3,6 +3,7 @@
 A fit may take long, so whatever can be refused is refused before it starts.
 """
 
+import os
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -43,7 +44,7 @@ from .estimation import (
 )
 from .mask import Polygons
 from .messages import WarningLog, flag, say, with_flags
-from .output import MapLayers, write_maps
+from .output import MapLayers, rename_clashes, write_maps
 from .reading import outputs_of
 from .reports.prediction import Maps, Scores, is_report, report
 from .samples import SampleTable
@@ -96,11 +97,9 @@ def _check_before_fitting(
     """Refuse what does not suit the size of the data, such as more maps than the format holds."""
     d, count = data.coords.values.shape[1], len(layers.names)
     if not is_geotiff(args.out):
-        m, others = targets.labels.shape
-        growing = bool(layers.realizations)
-        check_writable(
-            args.out, located=d in (2, 3), rows=m, columns=others + count, in_parts=growing
-        )
+        names = [*rename_clashes(targets.labels[:0], layers.names), *layers.names]
+        m, growing = len(targets.labels), bool(layers.realizations)
+        check_writable(args.out, located=d in (2, 3), rows=m, names=names, in_parts=growing)
     elif d != 2:
         raise ValueError(NO_GRID)
     elif count > MAX_GEOTIFF_BANDS:
@@ -169,14 +168,13 @@ def _beside(out: Path) -> Path:
 
 def _report_path(args: Namespace) -> Path | None:
     """Return where the report goes, or None if it is declined or the output is a stream."""
-    in_dev = args.out.parent == Path("/dev")  # /dev/stdout may lead to a file
-    if args.no_report or (args.report is None and (is_stream(args.out) or in_dev)):
+    if args.no_report or (args.report is None and is_stream(args.out)):
         return None
     require("matplotlib", "cli")
     path: Path = args.report or _beside(args.out)
     if path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--report must name a file that ends in .html, not {path}")
-    if path.resolve() in (args.out.resolve(), args.file.resolve()):
+    if os.path.realpath(path) in map(os.path.realpath, (args.out, args.file)):
         raise ValueError(f"the report would replace {path}; name another file with --report")
     outputs_of(args).check(path)
     return path
@@ -292,8 +290,8 @@ def run(args: Namespace, log: WarningLog) -> None:
             outputs.write_bytes(
                 page_path, report(args, data, field, scores, maps, log.texts).encode()
             )
-        if is_report(_beside(args.out)):  # that of the earlier maps, unless it has a successor
-            outputs.remove(_beside(args.out))
+        # The report of the earlier maps goes, unless it has a successor.
+        outputs.remove(_beside(args.out), partial(is_report, _beside(args.out)))
     blank = len(inside) - filled
     note = f"; {blank} are left blank" if blank else ""
     say(f"wrote {len(inside)} locations to {args.out}{note}")

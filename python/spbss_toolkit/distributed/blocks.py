@@ -10,7 +10,6 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Data, Integers, Mask
-from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.nodata import screening_rows
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
@@ -129,15 +128,8 @@ class Block:
             else nearest_patches(centres, metric, [self.coords] * len(centres))
         )
 
-    def sources(self, mean: Array, unmixing: Array, threads: int, shuffled: bool) -> Array:
+    def sources(self, mean: Array, unmixing: Array, threads: int) -> Array:
         """Return the sources for all the block's rows, with NaN in those that were left out."""
-        if shuffled and self.number == 0:
-            warn(
-                "X comes from a shuffle or merge, whose rows change order each time it is "
-                "computed, so these sources cannot be joined to it by position; persist() the "
-                "frame before the fit, or apply fit.transform with map_partitions",
-                DataWarning,
-            )
         full = np.full((len(self.kept), len(unmixing)), np.nan)
         if self.table:
             full[self.kept] = core.project(self.table.values, mean, unmixing.T, threads)

@@ -17,6 +17,7 @@ from spbss_ext._artefacts import warn_of_two_limits
 from spbss_ext._base.checks import check_size, require
 from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Integers, Mask
+from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import is_lazy
 from spbss_ext._input.coords import Space
 from spbss_ext._input.nodata import warn_of_codes
@@ -189,13 +190,15 @@ class PartitionedPoints:
         return _tree_reduce([delayed(partial(tile_sums, d, sum_pairs))(tile) for tile in tiles])
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
-        parts = zip(
-            self._map_blocks(
-                Block.sources, mean, unmixing, self.runtime.threads, self.partitions.shuffled
-            ),
-            self.lengths,
-            strict=True,
-        )
+        if self.partitions.shuffled:
+            warn(
+                "X comes from a shuffle or merge, whose rows change order each time it is "
+                "computed, so the sources cannot be joined to it by position; persist() the frame "
+                "before the fit, or apply fit.transform with map_partitions",
+                DataWarning,
+            )
+        blocks = self._map_blocks(Block.sources, mean, unmixing, self.runtime.threads)
+        parts = zip(blocks, self.lengths, strict=True)
         return da.concatenate(
             [da.from_delayed(part, (n, len(unmixing)), float) for part, n in parts]
         )

@@ -31,7 +31,7 @@ from spbss_ext._input.variables import (
     stack_variables,
 )
 
-from .georeferencing import in_degrees, labelled_steps
+from .georeferencing import in_degrees, labelled_steps, unpacked_axes
 
 MASK_CELLS = "mask those pixels, or set them to NaN and pass nan_policy='omit'"
 
@@ -158,7 +158,7 @@ class Cube:
         lengths = None if spacing is None else _pixel_sizes(spacing, array.ndim - 1)
         return cls(
             data=array.data,
-            steps=labelled_steps(array, lengths),
+            steps=labelled_steps(unpacked_axes(array), lengths),
             mask=_checked_mask(_aligned_mask(mask, array), array.shape[:-1]),
             encoding=Encoding.of(
                 [array] if array.name == variables[0].name and len(variables) == 1 else variables

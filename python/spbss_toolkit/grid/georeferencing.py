@@ -7,15 +7,26 @@ import numpy as np
 
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array, Data
-from spbss_ext._input.arrays import precision
+from spbss_ext._input.arrays import Encoding, precision
 from spbss_ext._input.coords import EAST, NORTH, names_degrees
 from spbss_ext._input.variables import (
-    _grid_mapping,
     crs_of,
     dimension_direction,
+    grid_mapping,
 )
 
 from ..types import Placement
+
+
+def unpacked_axes(array: Data) -> Data:
+    """Apply the scale and the offset of any axis that is stored packed, as those of GOES are."""
+    for dim in set(array.dims) & set(array.coords):
+        axis = array[dim]
+        if {"scale_factor", "add_offset"} & set(axis.attrs) and (encoding := Encoding.of([axis])):
+            attrs = {k: v for k, v in axis.attrs.items() if k in ("axis", "standard_name", "units")}
+            values = encoding.decode(axis.values[:, None] * 1.0)[0][:, 0]
+            array = array.assign_coords({dim: (dim, values, attrs)})
+    return array
 
 
 def in_degrees(array: Data) -> bool:
@@ -70,7 +81,7 @@ def _rotated_placement(array: Data) -> Placement | None:
 
     The coordinates of single pixels decide, since a stored transform does not follow a slice.
     """
-    dims, stored = array.dims[:2], _grid_mapping(array).get("GeoTransform")
+    dims, stored = array.dims[:2], grid_mapping(array).get("GeoTransform")
     if not stored or set(dims) & set(array.coords):
         return None
     if {"xc", "yc"} <= set(array.coords):

@@ -5,10 +5,14 @@ must be found as in a text file.
 """
 
 import datetime
+import glob
 import io
 import re
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -45,18 +49,32 @@ def read_arrow(path: Path, request: ReadOptions) -> RawTable:
     return RawTable(frame.reset_index(drop=not any(frame.index.names)), request.decimal, typed=True)
 
 
+@contextmanager
+def plain_path(path: Path) -> Iterator[Path]:
+    """Yield a name for a vector file that has no "!", which GDAL's binding takes for an archive."""
+    if "!" not in str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="spbss-") as folder:
+        for each in path.parent.glob(f"{glob.escape(path.stem)}.*"):  # a shapefile has several
+            Path(folder, each.name.replace("!", "_")).symlink_to(each.resolve())
+        yield (plain := Path(folder, path.name.replace("!", "_")))
+        if plain.is_file() and not plain.is_symlink():  # it was written
+            shutil.move(plain, path)
+
+
 def read_layer(path: Path, request: ReadOptions) -> RawTable:
     """Read a layer of a vector file through GDAL, by default the first that has geometries."""
     geopandas = require("geopandas", "geo")
-    with library_errors(path):
-        layers = geopandas.list_layers(path)
+    with library_errors(path), plain_path(path) as plain:
+        layers = geopandas.list_layers(plain)
     names = list(layers["name"])
     if request.sheet is not None and request.sheet not in names:
         raise ValueError(f"no layer is {request.sheet!r}; choose from {listing(map(repr, names))}")
     located = list(layers["name"][layers["geometry_type"].notna()])
     layer = request.sheet or next(iter(located or names), None)
-    with library_errors(path):
-        frame = geopandas.read_file(path, layer=layer)
+    with library_errors(path), plain_path(path) as plain:
+        frame = geopandas.read_file(plain, layer=layer)
     return RawTable(frame, request.decimal, typed=True, sheet=layer if len(names) > 1 else None)
 
 
@@ -64,18 +82,18 @@ def read_shapes(path: Path) -> Any:
     """Return the shapes of a file as a GeoSeries. Of several layers, one must hold areas."""
     geopandas = require("geopandas", "geo")
     path.stat()  # for a plain error if it is missing
-    with library_errors(path):
+    with library_errors(path), plain_path(path) as plain:
         if path.suffix.lower() in (".parquet", ".geoparquet"):
             return geopandas.read_parquet(path).geometry
-        layers = geopandas.list_layers(path).dropna()
+        layers = geopandas.list_layers(plain).dropna()
     names = list(layers["name"])
     if len(names) > 1:
         names = list(layers["name"][~layers["geometry_type"].str.contains("Point|Line")])
     if len(names) != 1:
         held = f"the layers {listing(map(repr, names))}; save one alone" if names else "no polygons"
         raise ValueError(f"{path} holds {held}")
-    with library_errors(path):
-        return geopandas.read_file(path, layer=names[0]).geometry
+    with library_errors(path), plain_path(path) as plain:
+        return geopandas.read_file(plain, layer=names[0]).geometry
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,12 @@ MISSING = (
     *("", "NA", "N/A", "n/a", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "None", "#N/A"),
     *("-", "--", "–", "—", ".", "<NA>"),
 )
-_UNDETECTED = re.compile(r"n\.?\s?d\.?|b\.?d\.?l?\.?|<?\s*(lod|loq|dl|mdl)|not detected", re.I)
+_UNDETECTED = re.compile(
+    r"n\.?\s?d\.?|b\.?d\.?l?\.?|b?l?lo[dqr]|b?(dl|ql|mdl|mql|mrl|pql|rl)|no[tn][ -]?detect(ed)?"
+    r"|(below|under|less than) (the )?([a-z]+ )*(detection|limit|dl|lo[dqr])",
+    re.I,
+)
+_NAMED_LIMIT = re.compile(r"[^\W\d_]([^\W\d_]|[. ])*")  # as in <PQL
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
@@ -56,8 +61,10 @@ def is_number(text: str) -> bool:
 
 def censoring(text: str) -> tuple[str, str | None] | None:
     """Return "<" or ">" and the limit, if one is given, for a cell such as <0.5 or n.d."""
-    if (match := _LIMIT.fullmatch(text)) and is_number(match[2]):
-        return ("<" if match[1] in "<≤" else ">"), match[2]
+    if (match := _LIMIT.fullmatch(text)) and (
+        is_number(match[2]) or _NAMED_LIMIT.fullmatch(match[2])
+    ):
+        return ("<" if match[1] in "<≤" else ">"), match[2] if is_number(match[2]) else None
     return ("<", None) if _UNDETECTED.fullmatch(text) else None
 
 

@@ -71,7 +71,7 @@ class ColumnProblems:
             )
             if self.guessed:
                 values = listing(f"{value:.7g} in {name!r}" for name, value in self.guessed.items())
-                message += f". Those without a limit went by the least value, and became {values}"
+                message += f". Those without a limit went by the end of the range: {values}"
             if self.overstated:
                 message += (
                     f". Column {listing(map(repr, self.overstated), 6)} has values below one of "
@@ -292,14 +292,14 @@ class ColumnConverter:
         values = np.array([*(np.nan if v is None else v for v in stored), np.nan])
         for i, number in numbers.items():
             values[i] = cells.to_number(number, decimal) if number else np.nan
-        # Where no limit is written, the least value that was reported stands in for it.
+        # Where no limit is written, the least or the greatest value reported stands in for it.
         reported = values[(values > 0) & ~matches(values, self._numeric_codes(name))]
         for i, (side, limit) in limits.items():
             share = _SHARE_OF_LIMIT[self.censored]
-            least = reported.min() if len(reported) else np.nan
+            end = (reported.min() if side == "<" else reported.max()) if len(reported) else np.nan
             if side == ">" and share < 1:  # an upper limit is never halved
                 share = 1
-            values[i] = (values[i] if limit else least) * share
+            values[i] = (values[i] if limit else end) * share
             if not limit and not np.isnan(values[i]):
                 self.problems.guessed[name] = values[i]
         if limits:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from spbss_ext._base.atomic import is_stream, not_whole
+from spbss_ext._base.atomic import not_whole
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array
 
@@ -75,8 +75,7 @@ class GeoTiff:
                     stored = _as_stored(np.moveaxis(part, -1, 0))
                     file.write(stored, **self._arguments(window))
                     checksums[window] = zlib.crc32(stored.data)
-            if not is_stream(path):
-                self._read_back(path, checksums)
+            self._read_back(path, checksums)
 
     def _read_back(self, path: Path, checksums: Mapping[Window, int]) -> None:
         try:

@@ -6,11 +6,14 @@ at the top.
 """
 
 import math
+import mmap
+import posixpath
 import re
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,18 +23,19 @@ from spbss_ext._base.types import Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import Encoding
 from spbss_ext._input.coords import EAST, NORTH
-from spbss_ext._input.variables import dimension_direction
+from spbss_ext._input.variables import dimension_direction, mapping_name
 
-from ..grid.georeferencing import in_degrees, labelled_steps, placement
+from ..grid.georeferencing import in_degrees, labelled_steps, unpacked_axes
 from .bands import Band, RasterFile
-from .location import UNPLACED, Location, exact_crs
+from .projection import locate
 
 # Variables that lie on the grid, but only describe it.
 AUXILIARY = re.compile(r"lat|lon|latitude|longitude|.*_(bnds|bounds)", re.IGNORECASE)
+DESCRIPTIONS = ("ancillary_variables", "bounds", "cell_measures", "climatology")  # name others
+MODIFIED = re.compile(r"\S+ (detection_minimum|number_of_observations|standard_error)|.*[ _]flag")
 FLAG_KEYS = {"flag_values", "flag_masks", "flag_meanings"}
 SPATIAL = re.compile(r"row|col|line|sample|scan|pixel|track|^n?[xyij]$", re.IGNORECASE)
 BANDLIKE = re.compile(r"band|wave|chan|spectr|time|lev|variable", re.IGNORECASE)
-METRES = {"km": 1000, "kilometer": 1000, "kilometre": 1000, "m": 1, "meter": 1, "metre": 1}
 
 T = TypeVar("T")
 
@@ -81,7 +85,7 @@ def choose_variables(
 def open_netcdf(path: Path, variable: str | None, stack: ExitStack) -> RasterFile:
     """Open a file for as long as the `stack` lasts."""
     arrays = _variables(path, stack)
-    data = [key for key, array in arrays.items() if _is_data(array)]
+    data = _data_names(arrays)
 
     def opened(key: str) -> tuple[Any, tuple[int, ...], int]:
         array = _north_up(arrays[key])
@@ -99,14 +103,12 @@ def open_netcdf(path: Path, variable: str | None, stack: ExitStack) -> RasterFil
     sources = [(each, at) for each in chosen.values() for at in np.ndindex(each.shape[2:])]
     names = list(chosen) if len(sources) == len(chosen) else _band_names(first)
     grid = first[(..., *sources[0][1])].expand_dims("variable of the file", -1)
-    steps, location = labelled_steps(grid, None), _location(path, grid)
+    steps, (location, scale) = labelled_steps(grid, None), locate(path.name, grid)
     degrees = in_degrees(grid.assign_attrs(crs=location.crs))
-    if not degrees and _units(grid) in ("rad", "radian"):  # a geostationary satellite's angles
-        steps = steps * _crs_units(grid, location.crs)
     return RasterFile(
         [Band(name, array.dtype) for name, (array, _) in zip(names, sources, strict=True)],
         first.shape[:2],
-        steps,
+        steps * scale,
         location,
         degrees,
         partial(_read, sources),
@@ -119,56 +121,84 @@ def _variables(path: Path, stack: ExitStack) -> dict[str, Any]:
     xarray, netcdf = require("xarray", "geo"), require("netCDF4", "geo")
     options = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
     try:
-        groups = xarray.open_groups(path, engine="netcdf4", decode_coords="all", **options)
+        with warnings.catch_warnings():  # such variables are passed over
+            warnings.filterwarnings("ignore", "Duplicate dimension names")
+            groups = xarray.open_groups(path, engine="netcdf4", **options)
+            for dataset in groups.values():
+                stack.enter_context(dataset)
+            flat = {
+                group: [name for name, each in dataset.variables.items() if _is_image(each)]
+                for group, dataset in groups.items()
+            }
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} is not NetCDF, or is damaged or truncated ({error})") from error
-    for dataset in groups.values():
-        stack.enter_context(dataset)
-    _check_not_truncated(path, groups["/"].nbytes)
+    _check_not_truncated(path)
     arrays = {}
     for group, dataset in groups.items():
-        above = [
-            each for key, each in groups.items() if f"{group}/".startswith(f"{key.rstrip('/')}/")
-        ]
-        for name, array in dataset.items():
-            if array.ndim < 2 or array.dtype.kind not in "iuf" or not array.size:
-                continue
-            for other in above:  # a group may use the axes of those that hold it
-                axes = (
-                    dim for dim in array.dims if dim in other.coords and dim not in array.coords
-                )
-                array = array.assign_coords(
-                    {
-                        dim: other[dim].variable
-                        for dim in axes
-                        if other.sizes[dim] == array.sizes[dim]
-                    }
-                )
+        for name in (name for name in flat[group] if name in dataset.data_vars):
+            array = unpacked_axes(_with_references(dataset[name], PurePosixPath(group), groups))
             if array.dtype.itemsize > 1:  # cells that were never written hold the library's code
                 array.attrs.setdefault("_FillValue", netcdf.default_fillvals[array.dtype.str[1:]])
             arrays[f"{group}/{name}".strip("/")] = array
     return arrays
 
 
-def _check_not_truncated(path: Path, data_bytes: int) -> None:
-    """Refuse a truncated file of the classic formats, past whose end the library reads zeros."""
-    from scipy.io import netcdf_file
+def _is_image(variable: Any) -> bool:
+    distinct = len(set(variable.dims)) == variable.ndim  # which a covariance matrix's are not
+    return distinct and variable.ndim > 1 and variable.dtype.kind in "iuf" and variable.size > 0
 
+
+def _with_references(array: Any, group: PurePosixPath, groups: dict[str, Any]) -> Any:
+    """Add the axes and the grid mapping, which CF looks for in the groups above one too."""
+    mapping = mapping_name(array) or ""
+    for place in (group, *group.parents):
+        own = groups[str(place)].variables if str(place) in groups else {}
+        for dim in set(array.dims) - set(array.coords):
+            if dim in own and own[dim].sizes == {dim: array.sizes[dim]}:
+                array = array.assign_coords({dim: own[dim]})
+        folder, name = posixpath.split(posixpath.normpath(place / mapping))
+        if mapping and folder in groups and name in groups[folder].variables:
+            array = array.assign_coords({name: ((), 0, groups[folder].variables[name].attrs)})
+            array, mapping = array.assign_attrs(grid_mapping=name), ""
+    return array
+
+
+def _check_not_truncated(path: Path) -> None:
+    """Refuse a truncated file of the classic formats, past whose end the library reads zeros.
+
+    From memory it refuses to, so the last value of each variable is read from a map of the file.
+    """
     with path.open("rb") as file:
-        magic = file.read(4)
-    whole = not magic.startswith(b"CDF") or path.stat().st_size > data_bytes
-    if whole and magic in (b"CDF\x01", b"CDF\x02"):  # SciPy maps these, so it sees the last byte
-        try:
-            netcdf_file(path, mmap=True).close()
-        except (ValueError, TypeError, IndexError):
-            whole = False
-    if not whole:
-        raise ValueError(f"{path} is shorter than its header describes; copy it again")
+        if file.read(3) != b"CDF":
+            return
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            try:
+                with require("netCDF4", "geo").Dataset(path.name, memory=content) as dataset:
+                    dataset.set_auto_maskandscale(False)
+                    for variable in (each for each in dataset.variables.values() if each.size):
+                        variable[(-1,) * variable.ndim]
+            except (OSError, RuntimeError) as error:
+                raise ValueError(
+                    f"{path} is shorter than its header describes; copy it again"
+                ) from error
 
 
-def _is_data(array: Any) -> bool:
-    names = str(array.name), str(array.attrs.get("standard_name"))
-    return not (FLAG_KEYS & set(array.attrs) or any(map(AUXILIARY.fullmatch, names)))
+def _data_names(arrays: dict[str, Any]) -> list[str]:
+    """Leave out what only describes the grid or other variables, such as flags and counts."""
+    referred = {
+        posixpath.basename(name)
+        for array in arrays.values()
+        for each in (array, *array.coords.values())
+        for key in DESCRIPTIONS
+        for name in str(each.attrs.get(key, "")).split()
+    }
+
+    def is_data(array: Any) -> bool:
+        names = str(array.name), str(array.attrs.get("standard_name"))
+        named = array.name in referred or any(map(AUXILIARY.fullmatch, names))
+        return not (named or FLAG_KEYS & set(array.attrs) or MODIFIED.fullmatch(names[1]))
+
+    return [key for key, array in arrays.items() if is_data(array)]
 
 
 def _spatial_rank(array: Any, dim: Hashable) -> int:
@@ -214,46 +244,6 @@ def _band_names(array: Any) -> list[str]:
 
     names = [" ".join(map(label, array.dims[2:], at)) for at in np.ndindex(array.shape[2:])]
     return names if len(set(names)) == len(names) else [f"band{j + 1}" for j in range(len(names))]
-
-
-def _mapping(grid: Any) -> dict[str, Any]:
-    """Return the attributes of a variable's grid mapping."""
-    named = [key for key in str(grid.encoding.get("grid_mapping")).split(":") if key in grid.coords]
-    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-    mappings = (grid[key].attrs for key in [*named, *grid.coords])
-    return next((attrs for attrs in mappings if marks & set(attrs)), {})
-
-
-def _units(grid: Any) -> str:
-    return str(grid[grid.dims[1]].attrs.get("units")).lower().removesuffix("s")
-
-
-def _crs_units(grid: Any, crs: str | None) -> float:
-    """Return how many of its CRS's units one unit of the grid's axes is."""
-    metres = METRES.get(_units(grid))
-    if _units(grid) in ("rad", "radian"):
-        metres = _mapping(grid).get("perspective_point_height")
-    if not metres or not crs or (system := require("pyproj", "geo").CRS(crs)).is_geographic:
-        return 1
-    return float(metres / system.axis_info[0].unit_conversion_factor)
-
-
-def _location(path: Path, grid: Any) -> Location:
-    pyproj, crs = require("pyproj", "geo"), None
-    if mapping := _mapping(grid):
-        try:
-            crs = exact_crs(pyproj.CRS.from_cf(mapping))
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            warn(f"the grid mapping of {path.name} is not understood ({error})", DataWarning)
-    if place := placement(grid):
-        return Location(tuple(value * _crs_units(grid, crs) for value in place), crs)
-    if any(each.ndim == 2 for each in grid.coords.values()):
-        warn(
-            f"the pixels of {path.name} have coordinates of their own, which a GeoTIFF cannot "
-            "hold, so the output has the same rows and columns but no location",
-            DataWarning,
-        )
-    return Location(UNPLACED)
 
 
 def _read(

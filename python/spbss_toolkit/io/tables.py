@@ -4,11 +4,12 @@ They look the format up in `formats`, and do what all formats have in common.
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spbss_ext._base.atomic import FilePath, check_folder, is_stream, not_whole
+from spbss_ext._base.atomic import FilePath, check_folder, not_whole
 from spbss_ext._base.checks import listing, one_of, require
 from spbss_ext._base.pickling import public
 
@@ -144,13 +145,18 @@ def _read(path: Path, request: ReadOptions) -> RawTable:
 
 
 def check_writable(
-    path: Path, *, located: bool = True, rows: int = 0, columns: int = 0, in_parts: bool = False
+    path: Path,
+    *,
+    located: bool = True,
+    rows: int = 0,
+    names: Sequence[str] = (),
+    in_parts: bool = False,
 ) -> None:
     """Refuse a path to which a table cannot be written. Points need it to be `located`.
 
     A table that comes `in_parts` must be small, unless the format can take it so.
     """
-    kind = format_of(path)
+    kind, columns = format_of(path), len(names)
     if kind.write is None or (kind.located and not located):
         usable = (f for f in FORMATS if f.write and (located or not f.located))
         suffixes = [".csv", ".tsv", *(other.suffixes.split()[0] for other in usable)]
@@ -165,6 +171,13 @@ def check_writable(
         )
     if kind.name == "GeoPackage" and columns > GEOPACKAGE_COLUMNS:
         raise ValueError(f"a GeoPackage holds {GEOPACKAGE_COLUMNS} columns; use .csv or .parquet")
+    if kind.name in ("GeoPackage", "GeoJSON"):
+        counts = Counter(str(name).lower() for name in names)
+        if alike := [repr(name) for name in names if counts[str(name).lower()] > 1]:
+            raise ValueError(
+                f"{kind.name} cannot tell the columns {listing(alike, 6)} apart; rename them, or "
+                "use .csv or .parquet"
+            )
     if in_parts and kind.stream is None and rows * columns > MAX_CELLS_IN_MEMORY:
         raise ValueError(
             f"{kind.name} is written from memory, for which {rows} rows of {columns} columns are "
@@ -197,7 +210,7 @@ def write_table(
     frame: "DataFrame", path: Path, *, coords: Sequence[str] | None = None, crs: str | None = None
 ) -> None:
     """Write in the format of the suffix. The caller gives the path of a draft."""
-    check_writable(path, located=coords is not None, rows=len(frame), columns=frame.shape[1])
+    check_writable(path, located=coords is not None, rows=len(frame), names=list(frame))
     kind = format_of(path)
     if kind.located and coords is not None:
         geopandas = require("geopandas", "geo")
@@ -219,7 +232,7 @@ def _read_back(path: Path, n_rows: int) -> None:
     """Raise unless the file that was just written is whole. Each library has errors of its own."""
     check = format_of(path).check
     try:
-        whole = is_stream(path) or (check is not None and check(path, n_rows))
+        whole = check is not None and check(path, n_rows)
     except MemoryError:
         raise
     except Exception as error:

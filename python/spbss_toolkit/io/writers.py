@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 
 from spbss_ext._base.checks import require
 
+from .binary import plain_path
 from .text import COMPRESSED
 
 if TYPE_CHECKING:
@@ -145,10 +146,13 @@ def stream_parquet(parts: Iterable["DataFrame"], path: Path, labels: "DataFrame"
 
 def write_points(frame: "DataFrame", path: Path) -> None:
     """Write a GeoDataFrame through GDAL, in the format of the suffix."""
-    # A column named fid may be the user's own.
+    # Columns named fid and geom may be the user's own.
     options = {"FID": "spbss_fid"} if path.suffix.lower() == ".gpkg" else {}
+    if options and "geom" in map(str.lower, frame):
+        options["GEOMETRY_NAME"] = "spbss_geom"
     try:
-        _one_type_each(frame).to_file(path, layer="spbss", index=False, **options)
+        with plain_path(path) as plain:
+            _one_type_each(frame).to_file(plain, layer="spbss", index=False, **options)
     except RuntimeError as error:  # the base of pyogrio's errors
         raise ValueError(f"the points cannot be written as {path.suffix} ({error})") from error
 

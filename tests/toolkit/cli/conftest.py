@@ -28,7 +28,11 @@ def run(spbss, tmp_path, monkeypatch):
 
     def call(line, status=0):
         words = [FAULTS / w if (FAULTS / w).is_file() else w for w in shlex.split(line)]
-        return spbss(*words, *(["--out", "."] if words[0] == "fit" else []), status=status)
+        return spbss(
+            *words,
+            *(["--out", "."] if words[0] == "fit" and "--out" not in words else []),
+            status=status,
+        )
 
     return call
 

@@ -1,8 +1,10 @@
 """An output lies where its input does, whatever the format and the order of the axes."""
 
 import itertools
+import shutil
 
 import geopandas
+import netCDF4
 import numpy as np
 import pyproj
 import pytest
@@ -12,7 +14,7 @@ import xarray as xr
 from rasterio.control import GroundControlPoint
 
 import spbss_ext as sb
-from support import assert_close, write_tiff
+from support import FAULTS, assert_close, write_tiff
 from toolkit.cli.helpers import CUBE, PPM, model, read_bands, write_envi
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -205,3 +207,65 @@ def test_a_scene_of_many_bands_is_read_and_written_in_order(run):
     run("fit a.tif --no-stability --pca 3")
     run("transform model.npz a.tif --denoise --out b.tif")
     assert_close(read_bands("b.tif"), model().inverse_transform(model().transform(cube)), 1e-6)
+
+
+TM = "+proj=tmerc +lon_0=27 +k=0.9996 +ellps=WGS84"
+GOES = "+proj=geos +h=35786023 +lon_0=-75 +sweep=x +ellps=GRS80"
+
+
+@pytest.mark.parametrize(
+    ("name", "crs", "metres", "pixel", "centre"),
+    [
+        ("packed_axes", GOES, 35786023, 2004, (-95.775, 35.846)),
+        ("km_false_easting", f"{TM} +x_0=500000", 1000, 1000, (26.99, 63.26)),
+        ("feet", TM, 1200 / 3937, 1000, (26.99, 63.26)),
+        ("two_mappings", f"{TM} +x_0=500000", 1, 1000, (26.99, 63.26)),
+        ("mapping_in_parent", f"{TM} +x_0=500000", 1, 1000, (26.99, 63.26)),
+    ],
+)
+def test_netcdf_by_the_cf_conventions(run, name, crs, metres, pixel, centre):
+    assert "warning" not in run(f"fit {name}.nc --no-stability").err
+    with netCDF4.Dataset(FAULTS / f"{name}.nc") as file:
+        bands = np.dstack([file.groups.get("data", file)[band][:] for band in "abcd"])
+        x, y = file["x"][:][COLUMNS] * metres, file["y"][:][ROWS] * metres
+    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
+    with rasterio.open("sources.tif") as file:
+        there = pyproj.Transformer.from_crs(4326, file.crs.to_wkt(), always_xy=True)
+        found = list(file.sample(zip(*there.transform(lon, lat), strict=True)))
+        middle = there.transform(*file.xy(15, 20, offset="ul"), direction="INVERSE")
+        assert file.res == pytest.approx((pixel, pixel), abs=0.1) and file.transform.e < 0
+    assert_close(found, model().transform(bands[ROWS, COLUMNS]), 1e-4)
+    assert middle == pytest.approx(centre, abs=0.005)
+
+
+@pytest.mark.parametrize("name", ["attribute_mode", "square_variable", "ancillary"])
+def test_what_else_a_netcdf_file_holds_is_no_band(run, name):
+    assert "warning" not in run(f"fit {name}.nc --no-stability").err
+    assert model().columns == tuple("abcd")
+    with netCDF4.Dataset(FAULTS / f"{name}.nc") as file:
+        bands = np.dstack([file[band][:] for band in "abcd"])
+        places = zip(file["x"][:][COLUMNS], file["y"][:][ROWS], strict=True)
+    with rasterio.open("sources.tif") as file:
+        assert_close(list(file.sample(places)), model().transform(bands[ROWS, COLUMNS]), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("units", "message"),
+    [
+        (("furlong", "furlong"), "in 'furlong', which is not understood"),
+        (("degrees_east", "degrees_north"), "give them in metres"),
+        (("km", "m"), "in km and m; use one unit"),
+    ],
+)
+def test_units_that_are_not_understood_are_refused(run, units, message):
+    shutil.copyfile(FAULTS / "feet.nc", "a.nc")
+    with netCDF4.Dataset("a.nc", "a") as file:
+        file["x"].units, file["y"].units = units
+    assert message in run("fit a.nc", status=1).err
+
+
+def test_packed_axes_give_the_same_lags_however_xarray_opens_them():
+    with xr.open_dataset(FAULTS / "packed_axes.nc", mask_and_scale=False) as packed:
+        found = sb.jd_sbss_grid(packed, "ball:1e-4")
+    with xr.open_dataset(FAULTS / "packed_axes.nc") as plain:
+        assert_close(found.unmixing, sb.jd_sbss_grid(plain, "ball:1e-4").unmixing)

@@ -1,5 +1,6 @@
 """Reading partitions: gaps, empty ones, and whether coords and X correspond."""
 
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -42,11 +43,10 @@ def merged():
 def test_frames_fresh_from_a_shuffle_stay_paired(make):
     frame, expected = make(), sb.jd_sbss(COORDS, X, "rings:0,1,2")
     for values in (frame[list("abc")], frame[list("abc")] + 1):
-        for call in (sb.jd_sbss, sb.distributed.jd_sbss):
-            fit = call(frame[["x", "y"]], values, "rings:0,1,2")
-            assert_close(fit.unmixing, expected.unmixing, 1e-8)
-    with pytest.warns(sb.DataWarning, match="cannot be joined .* persist"):
-        fit.sources.compute()
+        given = frame[["x", "y"]], values, "rings:0,1,2"
+        assert_close(sb.jd_sbss(*given).unmixing, expected.unmixing, 1e-8)
+        with pytest.warns(sb.DataWarning, match="cannot be joined .* persist"):
+            assert_close(sb.distributed.jd_sbss(*given).unmixing, expected.unmixing, 1e-8)
     frame = frame.persist()
     fit = sb.distributed.jd_sbss(frame[["x", "y"]], frame[list("abc")], "rings:0,1,2")
     assert_close(fit.sources.compute(), fit.transform(frame.compute()), 1e-8)
@@ -71,3 +71,32 @@ def test_frames_that_were_filtered_apart_are_refused():
     frame = dd.from_pandas(TABLE.assign(odd=np.arange(9000) % 2), 3)
     with pytest.raises(ValueError, match="different row labels"):
         sb.distributed.jd_sbss(frame[frame.odd == 0][["x", "y"]], frame[frame.odd == 1][["a"]])
+
+
+def test_the_warning_of_a_merge_needs_no_row_in_the_first_partition():
+    frame = merged().map_partitions(
+        lambda part, partition_info=None: part[
+            : 0 if not (partition_info or {}).get("number") else None
+        ]
+    )
+    with pytest.warns(sb.DataWarning, match="cannot be joined"):
+        sb.distributed.jd_sbss(frame[["x", "y"]], frame[list("abc")], "rings:0,1,2")
+
+
+EVEN = np.arange(len(X)) % 2 == 0
+
+
+@pytest.mark.parametrize("call", [sb.jd_sbss, sb.distributed.jd_sbss])
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda A: (A[:, :2], A[:, [2, 3, 4]]),
+        lambda A: (A[:, [0, 1]][EVEN], A[EVEN][:, 2:]),
+        lambda A: (A[ORDER, :2], A[:, 2:][ORDER]),
+        lambda A: (A[:, :2], A[:, 2:].rechunk(700) if hasattr(A, "dask") else A[:, 2:]),
+    ],
+)
+def test_what_is_done_to_an_array_is_no_shuffle(pick, call):
+    A = np.c_[COORDS, X]
+    fit = call(*pick(da.from_array(A, (2000, 2))), "rings:0,1,2")
+    assert_close(fit.unmixing, sb.jd_sbss(*pick(A), "rings:0,1,2").unmixing, 1e-8)

@@ -95,3 +95,16 @@ def test_non_detects_that_rank_above_measured_values_are_pointed_out(read, sign,
     with pytest.warns(sb.DataWarning, match="replaced 1") as caught:
         read(text, censored="limit", negative_limits=True)
     assert ("use censored='half'" in str(caught[0].message)) == warned
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        *((word, 0.125) for word in ("<PQL", "< m.d.l.", "<NWG", "BQL", "non-detect", "LLOQ")),
+        ("below detection limit", 0.125),
+        (">UDL", 7.5),
+    ],
+)
+def test_limits_that_are_only_named(read, cell, value):
+    with pytest.warns(sb.DataWarning, match="replaced 1 censored"):
+        assert read(f"x,As\n1,0.25\n2,{cell}\n3,7.5\n", censored="half").As[1] == value
