@@ -46,6 +46,7 @@ ROUND_STEPS = (*range(5, 40, 2), 40, 40)  # at first the curvatures change quick
 # No matrix of whole numbers has the eigenvalue 1 / 0.45, so no corner of these bounds is singular.
 MAX_RELATIVE_STEP = 0.45
 MIN_STEP_GAIN, MIN_STEP_GAIN_PER_PARAMETER = 0.005, 0.00025  # in log-likelihood
+START_BOUNDS = np.log([[0.3, 1e-300, 1e-2], [2.5, 1e300, 10]])  # beyond, the gradient vanishes
 
 
 def _block_size(measured: Mask) -> int:
@@ -164,6 +165,7 @@ class GappedLikelihood:
         """
         count = self.bounds.shape[1]
         thetas = np.array([parameters_of(model, self.dimensions)[:count] for model in models])
+        thetas[:, :N_ISOTROPIC] = np.clip(thetas[:, :N_ISOTROPIC], *START_BOUNDS)
         thetas = np.clip(thetas, *self.bounds)
         sills = [m.variance / model_at(t).variance for m, t in zip(models, thetas, strict=True)]
         free = (thetas != 0) | (np.arange(count) < N_ISOTROPIC)

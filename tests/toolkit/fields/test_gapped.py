@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+import spbss_ext as sb
 from spbss_ext._survey import Survey
 from spbss_toolkit.fields.gapped import GappedLikelihood, choose_blocks
 from support import waves
@@ -34,6 +35,17 @@ def test_the_likelihood_and_its_gradient_agree_with_the_dense_density():
         step = 1e-5 * np.random.default_rng(0).normal(size=derivative.shape) * (derivative != 0)
         up, down = (dataclasses.replace(at, **{name: getattr(at, name) + s}) for s in (step, -step))
         assert np.sum(derivative * step) == pytest.approx((cost(up) - cost(down)) / 2, rel=2e-3)
+
+
+def test_a_search_from_pure_nuggets_ends_as_well_as_one_from_the_true_models():
+    coords, X, _ = survey(150, seed=1)
+    likelihood = GappedLikelihood(Survey.of(coords, np.zeros(len(coords))).with_values(X))
+    nuggets = [sb.Matern(model.shape, 0.01, 0, 1) for model in MODELS]
+    found, true = (
+        likelihood.fit(likelihood.start(np.linalg.inv(A), models), lambda _: None).cost
+        for models in (nuggets, MODELS)
+    )
+    assert found < true + 15  # local maxima differ by up to 11, and the nuggets lose over 200
 
 
 def test_a_sample_of_blocks_holds_a_rare_variable():
