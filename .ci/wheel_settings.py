@@ -14,7 +14,7 @@ from cibuildwheel.util.helpers import prepare_command
 
 ROOT = Path(__file__).parent.parent
 JOBS = {"linux": "x86_64 aarch64", "macos": "x86_64 arm64", "windows": "AMD64"}
-PYTHONS = 5
+PYTHONS = 6
 OLDEST_MACOS = (10, 13)
 
 

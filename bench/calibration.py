@@ -52,7 +52,7 @@ def tellus(elements: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def limits() -> None:
-    """Tellus soils with a detection limit at the 80% point, from a quarter of the sites."""
+    """Tellus stream sediments with a limit at the 80% point, from a quarter of the sites."""
     coords, X = tellus(TELLUS[:3])
     cuts, shares = np.quantile(X, 0.8, axis=0), []
     for seed in range(FIRST_SEED, FIRST_SEED + size(5, 1)):

@@ -1,7 +1,26 @@
 """The entries that a fit has in the model file: its arrays, transform, kernels and row labels.
 
-The keys are the stored format, which docs/reference.md describes, so they cannot be renamed. An
+The keys are the stored format, which is described below, so they cannot be renamed. An
 entry that an earlier format lacks is read as the attribute's default.
+
+Beside `format_version`, a file has a JSON `header`: the settings, the names of columns and
+coordinates, the CRS, the kernels as strings, the transform, the estimator's own options, the level
+that refinement used, and whether groups or times were given. Its arrays are:
+
+- `unmixing`, `mixing`, `mean`, `loadings`, `diagonalized`, `pair_counts`, and any `agreement`.
+- `covariance`: that of the sources, without the outliers.
+- `sources`, `outliers` and the row labels `index_*`, unless `sources=False`, or they are lazy or
+  from a raster file. Text is UTF-8 end to end, with its sizes.
+- `alike`: the pairs of components that refinement could not tell apart.
+- `spread`: each variable's standard deviation, if the fit leaves components out.
+- `knots`: of normal scores, a row of scores over a row of values, with the variables end to end.
+- `weights_*`: the matrices of `Weights` kernels.
+
+A field model adds `field` to the header, with its search, its models by parameter name, the
+conventions of its format, and the covariates' names and levels. It adds the arrays `field_*` for
+its samples, and `gap_*`, `size_*`, `tie_*`, `covariate_*` and `drift_*` for the attributes of the
+toolkit's `Gaps`, `Size`, `Ties`, `Covariates` and `Drift`. Version 1 has the models in
+`field_models`, as rows of shape, range, partial sill and nugget.
 """
 
 import datetime
