@@ -45,6 +45,7 @@ from .overlap import check_counts, check_overlap, check_source_count
 from .ties import impute
 
 DRIFT_ROUNDS = 2
+GAPPED_DRIFT_ROUNDS = 3  # their likelihood takes the drift as given, so it settles more slowly
 EXPLAINED = 1e-10  # the share of a standard deviation that is rounding error
 
 
@@ -175,7 +176,10 @@ def _with_drift(samples: Samples, recipe: Recipe) -> tuple[_Estimate, Drift]:
     given, transform = samples.design, samples.survey.transform
     basis = np.linalg.inv(np.linalg.qr((given - given.mean(axis=0)) / np.sqrt(len(given)), "r"))
     samples = replace(samples, design=given @ basis)
-    slopes, rounds = _least_squares(samples), DRIFT_ROUNDS
+    slopes, rounds = (
+        _least_squares(samples),
+        GAPPED_DRIFT_ROUNDS if samples.gapped else DRIFT_ROUNDS,
+    )
     if not samples.gapped and (recipe.separation or samples.values.shape[1] == 1):
         rounds = 1  # such models allow for the drift, so only a separation needs a second
     for remaining in reversed(range(rounds)):

@@ -234,13 +234,15 @@ def test_powers_of_raw_coordinates_give_what_centred_ones_do():
     assert_close(raw.mean, centred.mean, 1e-3)
 
 
-def test_the_errors_of_least_squares_are_not_left_in_the_nugget_of_gapped_fields():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(("seed", "most"), [(0, 0.008), (1, 0.002)])
+def test_the_errors_of_least_squares_are_not_left_in_the_nugget_of_gapped_fields(seed, most):
+    rng = np.random.default_rng(seed)
     coords, covariates = rng.uniform(0, 12, (220, 2)), rng.normal(size=(220, 8))
-    X = sb.simulate(coords, [sb.Matern(2, 2, 1, 1e-3), sb.Matern(1.5, 1, 1, 1e-3)], random_state=0)
+    models = [sb.Matern(2, 2, 1, 1e-3), sb.Matern(1.5, 1, 1, 1e-3)]
+    X = sb.simulate(coords, models, random_state=seed)
     X[rng.random(X.shape) < 0.2] = np.nan
     field = sb.fit_field(coords, X, covariates=covariates, nan_policy="partial", anisotropy=None)
-    assert max(model.nugget for model in field.models) < 0.008
+    assert max(model.nugget for model in field.models) < most
 
 
 def test_rows_are_left_for_the_models():
