@@ -71,7 +71,7 @@ class ColumnProblems:
             )
             if self.guessed:
                 values = listing(f"{value:.7g} in {name!r}" for name, value in self.guessed.items())
-                message += f". Those without a limit went by the end of the range: {values}"
+                message += f". Those without a limit went by the range's end, and became {values}"
             if self.overstated:
                 message += (
                     f". Column {listing(map(repr, self.overstated), 6)} has values below one of "
