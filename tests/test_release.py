@@ -15,7 +15,7 @@ import spbss_ext as sb
 from support import FAULTS, ROOT, assert_close, run_python, stored, waves
 
 RELEASE = ROOT / "tests" / "release"
-FOLDERS = {"0.1.0": RELEASE, "0.2.0": RELEASE / "0.2.0", "0.3.0": RELEASE / "0.3.0"}
+FOLDERS = {"0.1.0": RELEASE} | {v: RELEASE / v for v in ("0.2.0", "0.3.0", "0.4.0")}
 SURFACES = {v: json.loads((folder / "surface.json").read_text()) for v, folder in FOLDERS.items()}
 EXPECTED = np.load(RELEASE / "expected.npz")
 TABLE = pd.read_csv(FAULTS / "ppm.csv")
@@ -46,11 +46,11 @@ def test_a_released_name_takes_its_released_arguments(version, name):
     assert not [key for key in now if key not in released and now[key].default is now[key].empty]
 
 
-@pytest.mark.parametrize("command", ["demo", "fit", "transform", "predict"])
+@pytest.mark.parametrize("command", ["demo", "fit", "transform", "predict", "bench"])
 def test_the_released_flags_remain(spbss, command):
     names = set().union(*SURFACES.values())
     released = {name.split()[2] for name in names if name.startswith(f"spbss {command} ")}
-    assert "--out" in released
+    assert len(released) > 1
     assert released <= set(re.findall(r"--[a-z-]+", spbss(command, "--help").out))
 
 
@@ -127,3 +127,13 @@ def test_a_stored_refined_fit_and_its_stability_open_whole(suffix):
     assert_close(fit.loadings, expected["loadings"])
     assert_close(held.scores, expected["scores"])
     assert "IC2" in fit.summary() and "1 of the 2 components is stable: IC1" in held.summary()
+
+
+@pytest.mark.parametrize("suffix", ["npz", "pickle"])
+def test_a_stored_model_of_factors_predicts_as_it_did(suffix):
+    expected = np.load(FOLDERS["0.4.0"] / "expected.npz")
+    field = stored(FOLDERS["0.4.0"] / f"factors.{suffix}")
+    prediction = field.predict(expected["at"])
+    assert_close(prediction.mean, expected["mean"], 1e-9)
+    assert_close(prediction.std, expected["std"], 1e-9)
+    assert_close(field.separation.transform(expected["rows"]), expected["sources"], 1e-9)
