@@ -238,11 +238,12 @@ void AffineMap::apply_to(const View<T> x, const Id* order, const Output out,
 
 Size partial_sum_count(Size items, Size doubles, Size input_doubles) {
     const Size budget = std::max<Size>(input_doubles / 4, 1 << 19);
-    return std::max<Size>(1, std::min({items, std::max<Size>(budget / doubles, 4), Size{256}}));
+    return std::max<Size>(
+        1, std::min({items, std::max<Size>(budget / std::max<Size>(doubles, 1), 4), Size{256}}));
 }
 
 void add_up(Input parts, Output total) {
-    SPBSS_ASSERT(parts.rows % total.rows == 0 && parts.columns == total.columns);
+    SPBSS_ASSERT(parts.rows % std::max<Size>(total.rows, 1) == 0 && parts.columns == total.columns);
     as_eigen(total).setZero();
     for (Size first = 0; first < parts.rows; first += total.rows)
         as_eigen(total) += as_eigen(parts.block(first, 0, total.rows, total.columns));

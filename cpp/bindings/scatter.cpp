@@ -9,16 +9,22 @@
 namespace spbss {
 namespace {
 
-// Python gives a weighted kernel as (low, high, decay, wedge or None, function or None).
-using WeightedSpec =
-    std::tuple<double, double, double, std::optional<std::array<double, 5>>, py::object>;
+// Python gives a shell as (low, high, wedge or None), and a weighted kernel as (shell, decay,
+// function or None).
+using ShellSpec = std::tuple<double, double, std::optional<std::array<double, 5>>>;
+using WeightedSpec = std::tuple<ShellSpec, double, py::object>;
+
+Shell shell_of(const ShellSpec& spec) {
+    const auto& [low, high, wedge] = spec;
+    if (!wedge)
+        return {low, high, {}};
+    return {low, high, Wedge{(*wedge)[0], (*wedge)[1], (*wedge)[2], (*wedge)[3], (*wedge)[4]}};
+}
 
 // The kernel refers to the function in `spec`, which must outlive it.
 WeightedKernel weighted_kernel(const WeightedSpec& spec) {
-    const auto& [low, high, decay, wedge, function] = spec;
-    WeightedKernel kernel{{low, high}, decay, {}, {}};
-    if (wedge)
-        kernel.wedge = Wedge{(*wedge)[0], (*wedge)[1], (*wedge)[2], (*wedge)[3], (*wedge)[4]};
+    const auto& [shell, decay, function] = spec;
+    WeightedKernel kernel{shell_of(shell), decay, {}};
     if (!function.is_none())
         kernel.function = [f = &function](const double* lags, Size count, Size d, double* weights) {
             const WithGil gil;
@@ -31,17 +37,18 @@ WeightedKernel weighted_kernel(const WeightedSpec& spec) {
     return kernel;
 }
 
-py::tuple sum_pairs(SiteIndex& index, const Floats& x, const Array& centre,
-                    const std::optional<Array>& matrix,
-                    const std::vector<std::pair<double, double>>& shells,
+py::tuple sum_pairs(const SiteIndex& index, const Floats& x, const Array& centre,
+                    const std::optional<Array>& matrix, const std::vector<ShellSpec>& shells,
                     const std::vector<WeightedSpec>& weighted, double sphere_radius,
                     const Integers& links, bool differences, Size n_sets, Size slab_bytes,
                     int threads, const py::object& progress) {
     const Stored data = stored(x);
     const AffineMap map = affine_map(data.columns, centre, matrix);
     PairRequest request{{{}, {}, sphere_radius}, input(links), differences, n_sets, slab_bytes};
-    for (const auto& [low, high] : shells)
-        request.kernels.shells.push_back({low, high});
+    for (const ShellSpec& spec : shells) {
+        request.kernels.shells.push_back(shell_of(spec));
+        require(!std::get<2>(spec) || index.points().dimensions == 2, "a wedge has two axes");
+    }
     for (const WeightedSpec& spec : weighted)
         request.kernels.weighted.push_back(weighted_kernel(spec));
     const Size k = request.kernels.size();
@@ -87,7 +94,7 @@ void bind_sites(py::module_& m) {
         .def("order",
              [](const SiteIndex& index) {
                  ArrayOf<Id> rows(index.points().count);
-                 index.sorted_rows(rows.mutable_data());
+                 std::copy_n(index.points().order.data(), rows.size(), rows.mutable_data());
                  return rows;
              })
         .def(
@@ -95,7 +102,7 @@ void bind_sites(py::module_& m) {
             [](const SiteIndex& index, double reach, int threads, bool each_copy) {
                 double mean = 0;
                 run(threads_for(3 * index.points().count, threads), py::none(),
-                    [&](Job& job) { mean = mean_neighbors(index, reach, each_copy, job); });
+                    [&](Job& job) { mean = mean_neighbors(index, reach, each_copy, 256, job); });
                 return mean;
             },
             "reach"_a, "threads"_a, "each_copy"_a = false)

@@ -38,10 +38,12 @@ class CandidateBatch {
         return n_own_ == 0 ? ~0u : targets.differences ? ~self : ~(self | (self - 1));
     }
 
-    // Calls `consume` for each batch of candidates at squared distances in (low, high]. The
-    // targets themselves come first, and then the candidates that may lie within `middle`.
+    // Calls `consume` for each batch of candidates at squared distances in (low, high], and in a
+    // plane within the wedge. The targets themselves come first, and then the candidates that may
+    // lie within `middle`.
     template <int Dim, class Consume>
-    void gather(double low, double middle, double high, Consume consume) {
+    void gather(double low, double middle, double high, const std::optional<Wedge>& wedge,
+                Consume consume) {
         for (Size i = 0; targets.differences && i < targets.count(); ++i)
             std::copy_n(targets.row(i), rows_.stride, rows_.row(max_batch + i));
         n_own_ = targets.own_pairs ? targets.count() : 0;
@@ -51,7 +53,11 @@ class CandidateBatch {
         for (const NearLeaf& other : targets.near) {
             if (other.min_squared > high || other.max_squared <= low)
                 continue;
-            const auto [nearer, all] = targets.points_in_range<Dim>(other, low, middle, high);
+            auto [nearer, all] = targets.points_in_range<Dim>(other, low, middle, high);
+            if (Dim == 2 && wedge) {
+                all &= targets.points_in_wedge(other, *wedge);
+                nearer &= all;
+            }
             nearer_.add(targets.index.begin(other.leaf), nearer);
             farther_.add(targets.index.begin(other.leaf), all & ~nearer);
             if (nearer_.count + farther_.count >= max_batch)

@@ -86,12 +86,20 @@ void add_shell(const Members& members, Size n_blocks, const CandidateBatch& batc
         add_all(std::false_type{});
 }
 
+// Returns the mask of the candidates in one block that lie within the wedge from a target.
+std::uint32_t in_wedge(const WedgeTest& wedge, const Distances<2>& distances, Size first) {
+    std::uint32_t mask = 0;
+    for (Size j = 0; j < block; j += lanes)
+        mask |= wedge.inside(distances.lag(first + j, 0), distances.lag(first + j, 1)) << j;
+    return mask;
+}
+
 // Tests one batch against the edges of `Count` adjacent shells, and adds it to each of them.
 template <int Dim, int Count>
-void add_batch(const double* edges, const CandidateBatch& batch, bool first,
+void add_batch(const ShellRun& run, const CandidateBatch& batch, bool first,
                const Accumulator* accumulators) {
     SPBSS_ASSERT(0 < batch.count() && batch.count() <= CandidateBatch::max_batch);
-    const EdgeTest<Dim, Count + 1> test(batch, edges);
+    const EdgeTest<Dim, Count + 1> test(batch, run.edges);
     const Size n_blocks = ceil_div(batch.count(), block),
                n_nearer = ceil_div(batch.n_nearer(), block);
     std::uint32_t relevant[max_blocks];
@@ -105,6 +113,17 @@ void add_batch(const double* edges, const CandidateBatch& batch, bool first,
             for (int s = 0; s < Count; ++s)
                 members[s][i][b] = (within[s + 1] ^ within[s]) & relevant[b];
         });
+    }
+    if (Dim == 2 && run.wedge) {
+        const WedgeTest wedge(*run.wedge);
+        for (Size i = 0; i < batch.targets.count(); ++i) {
+            const Distances<2> distances(batch, i);
+            for (Size b = 0; b < n_blocks; ++b) {
+                const std::uint32_t mask = in_wedge(wedge, distances, b * block);
+                for (int s = 0; s < Count; ++s)
+                    members[s][i][b] &= mask;
+            }
+        }
     }
     for (int s = 0; s < Count; ++s) {
         // The nearer candidates come first, so an inner shell has no use for the last blocks.
@@ -121,11 +140,11 @@ void sum_narrow_shells(const ShellRun& run, CandidateBatch& batch, const Accumul
     with_constant<3>(batch.targets.dimensions(), [&](auto dim) {
         const double* const edges = run.edges;
         batch.gather<constant<decltype(dim)>>(
-            edges[0], edges[run.count / 2], edges[run.count], [&] {
+            edges[0], edges[run.count / 2], edges[run.count], run.wedge, [&] {
                 with_constant<ShellRun::longest>(run.count, [&](auto count) {
                     if constexpr (constant<decltype(count)> > 0)
                         add_batch<constant<decltype(dim)>, constant<decltype(count)>>(
-                            edges, batch, n_batches == 0, accumulators);
+                            run, batch, n_batches == 0, accumulators);
                 });
                 if (++n_batches % 64 == 0)
                     job.checkpoint();

@@ -4,7 +4,7 @@
 // products with zero. For each batch of candidates:
 //
 //   1. edge_test.hpp gives a mask for each target and edge, and the members of a shell are the
-//      exclusive or of the masks of its two edges;
+//      exclusive or of the masks of its two edges, less those outside its wedge;
 //   2. bits.hpp turns each mask into a list of one-byte row numbers;
 //   3. the listed rows are added, four at a time. A list is padded with a row that adds nothing.
 //

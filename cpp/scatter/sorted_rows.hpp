@@ -36,17 +36,11 @@ class SortedRows {
         return {row(position), count, columns_, stride_};
     }
 
-    // Returns the sum of a leaf's rows, each less its first row.
-    const double* leaf_sum(Size leaf) const { return leaf_sums_.data() + leaf * stride_; }
-
   private:
     static constexpr Size page_bits = 10, page_rows = 1 << page_bits;
 
-    void gather(const SiteIndex& index, Size group, Stored x, const AffineMap& map,
-                Matrix& scratch);
-
     Size columns_, stride_;
-    Buffer<double> rows_, leaf_sums_;
+    Buffer<double> rows_;
     std::vector<double*> pages_;
 };
 

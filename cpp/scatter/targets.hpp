@@ -1,5 +1,5 @@
-// Holds what the three methods of pair_sums.hpp share: the current leaf of targets, the leaves near
-// it, and the place where their sums go.
+// Holds what narrow_shells.hpp and weighted_sums.hpp share: the current leaf of targets, the leaves
+// near it, and the place where their sums go.
 //
 // Subsets of a leaf are 32-bit masks. Candidates are culled against the bounding box of the
 // targets, so that one test of a candidate serves all 32 of them.
@@ -10,6 +10,7 @@
 #include "base/bits.hpp"
 #include "base/simd.hpp"
 #include "scatter/sorted_rows.hpp"
+#include "scatter/wedge_test.hpp"
 
 namespace spbss {
 
@@ -63,6 +64,28 @@ struct Targets {
                     within[e] << lanes | at_most(e == 0 ? max_squared : min_squared, edges[e]);
         }
         return {within[1] & ~within[0] & all, within[2] & ~within[0] & all};
+    }
+
+    // Returns a mask of the points of a near leaf that may lie within the wedge from a target. It
+    // tests the lag from the centre of the targets' box, against a wedge that is wider by as much
+    // as a move to a corner can gain.
+    std::uint32_t points_in_wedge(const NearLeaf& other, Wedge wedge) const {
+        const double *from = index.low(leaf), *to = index.high(leaf);
+        const double half_x = (to[0] - from[0]) / 2, half_y = (to[1] - from[1]) / 2;
+        double gain = 0;
+        for (const double sine : {-wedge.sine, wedge.sine})
+            gain = std::max(gain, half_x * std::abs(wedge.y * wedge.cosine + wedge.x * sine) +
+                                      half_y * std::abs(wedge.x * wedge.cosine - wedge.y * sine));
+        wedge.slack += gain + box_margin * std::sqrt(other.max_squared);
+        const WedgeTest wider(wedge);
+        const auto lag = [&](Size a, Size j, double half) {
+            const Vec x = Vec::load(index.points().axis(a) + index.begin(other.leaf) + j);
+            return x - Vec::all(from[a]) - Vec::all(half);
+        };
+        std::uint32_t inside = 0;
+        for (Size j = padded(index.size(other.leaf)) - lanes; j >= 0; j -= lanes)
+            inside = inside << lanes | wider.inside(lag(0, j, half_x), lag(1, j, half_y));
+        return inside;
     }
 
     // Adds one axis to the least and greatest squared distance between boxes, given how far one

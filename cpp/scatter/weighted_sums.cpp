@@ -1,15 +1,6 @@
 #include "scatter/weighted_sums.hpp"
 
 namespace spbss {
-namespace {
-
-// Returns how far a lag lies outside the wedge.
-template <class T> T distance_outside(T x, T y, T line_x, T line_y, T sine, T cosine) {
-    using std::abs;
-    return abs(x * line_y - y * line_x) * cosine - abs(x * line_x + y * line_y) * sine;
-}
-
-} // namespace
 
 WeightedSums::WeightedSums(double sphere_radius, CandidateBatch& batch)
     : sphere_radius_(sphere_radius), targets_(batch.targets), batch_(batch),
@@ -33,7 +24,8 @@ void WeightedSums::sum(const WeightedKernel& kernel, const Accumulator& accumula
                 add_product(weights_.block(0, 0, targets_.count(), rows.rows), rows,
                             accumulator.sums);
         };
-        batch_.gather<Dim>(kernel.shell.low, kernel.shell.high, kernel.shell.high, consume);
+        const Shell& shell = kernel.shell;
+        batch_.gather<Dim>(shell.low, shell.high, shell.high, shell.wedge, consume);
     });
 }
 
@@ -59,14 +51,14 @@ void WeightedSums::add_differences(Output sums) const {
     });
 }
 
-// Fills the tile for a built-in kernel in flat space, four candidates at a time.
+// Fills the tile for a Gaussian kernel in flat space, four candidates at a time.
 template <int Dim>
 void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Accumulator& accumulator) {
     const Size size = padded(batch_.count());
     const Vec low = Vec::all(kernel.shell.low), high = Vec::all(kernel.shell.high);
     const Vec one = Vec::all(1), rate = Vec::all(-kernel.decay);
-    const bool directed = kernel.wedge.has_value();
-    const Wedge wedge = kernel.wedge.value_or(Wedge{});
+    const bool directed = kernel.shell.wedge.has_value();
+    const WedgeTest wedge(kernel.shell.wedge.value_or(Wedge{}));
     double* const exponents = exponents_.data;
     Vec pairs = Vec::all(0), squares = pairs;
     batch_.for_targets([&](Size i, Size) {
@@ -77,20 +69,14 @@ void WeightedSums::weigh_vectors(const WeightedKernel& kernel, const Accumulator
             Vec inside = where_at_most(squared, high, one) - where_at_most(squared, low, one);
             if constexpr (Dim == 2)
                 if (directed)
-                    inside = where_at_most(distance_outside(distances.lag(j, 0),
-                                                            distances.lag(j, 1), Vec::all(wedge.x),
-                                                            Vec::all(wedge.y), Vec::all(wedge.sine),
-                                                            Vec::all(wedge.cosine)),
-                                           Vec::all(wedge.slack), inside);
+                    inside = wedge.where_inside(distances.lag(j, 0), distances.lag(j, 1), inside);
             inside.store(weights + j);
             pairs = pairs + inside;
             (min(squared, high) * rate).store(exponents + j);
         }
-        const bool decays = kernel.decay > 0;
-        if (decays)
-            exponentiate(exponents, size);
+        exponentiate(exponents, size);
         for (Size j = 0; j < size; j += lanes) {
-            const Vec weight = Vec::load(weights + j) * (decays ? Vec::load(exponents + j) : one);
+            const Vec weight = Vec::load(weights + j) * Vec::load(exponents + j);
             weight.store(weights + j);
             squares = mul_add(weight, weight, squares);
         }
@@ -159,9 +145,8 @@ void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Accumulator& a
     } else {
         for (Size k = 0; k < count; ++k) {
             const double x = lags_[2 * k], y = lags_[2 * k + 1];
-            const auto& w = kernel.wedge;
-            const bool inside =
-                !w || distance_outside(x, y, w->x, w->y, w->sine, w->cosine) <= w->slack;
+            const auto& wedge = kernel.shell.wedge;
+            const bool inside = !wedge || WedgeTest(*wedge).inside(Vec::all(x), Vec::all(y));
             values_[k] = values_[count + k] =
                 inside ? std::exp(-kernel.decay * (x * x + y * y)) : 0.0;
         }

@@ -1,4 +1,5 @@
-// Sums the rows of each target's neighbours, for Gaussian, directional and user-defined kernels.
+// Sums the rows of each target's neighbours, for kernels whose weights are not just 0 and 1,
+// and for directions on a sphere.
 //
 // It fills a dense tile of weights, targets by candidates, and multiplies it by the candidates'
 // rows. Pairs outside the kernel get the weight 0, which costs less than a branch. A user's

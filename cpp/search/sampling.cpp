@@ -174,8 +174,9 @@ class NearestLocations {
 
 } // namespace
 
-double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Job& job) {
-    const Size n_samples = std::min<Size>(index.points().count, 256);
+double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Size n_samples,
+                      Job& job) {
+    n_samples = std::min(index.points().count, n_samples);
     std::atomic<Size> total{0};
     job.for_ranges(n_samples, task_size, [&](Size begin, Size end, int) {
         LeafSearch search(index);

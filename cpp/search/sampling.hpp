@@ -10,9 +10,10 @@
 
 namespace spbss {
 
-// Returns the mean number of sites within `reach`. Coincident sites that fill a leaf count once,
-// since they cost a shell as much as one. A weighted kernel pays for `each_copy`.
-double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Job& job);
+// Returns the mean number of sites within `reach` of a sample of them. Coincident sites that fill a
+// leaf count once, since they cost strips as much as one does. Other methods pay for `each_copy`.
+double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Size n_samples,
+                      Job& job);
 
 // Writes, for each sample site, the distances to the nearest other locations, in order. Locations
 // within `tolerance` are the same; missing ones are infinite.

@@ -188,30 +188,8 @@ void SiteIndex::filter_by_box(const std::vector<Id>& candidates, Size leaf, Size
     near.resize(next - near.data());
 }
 
-void SiteIndex::make_quads(Job& job) {
-    if (slots_.data())
-        return;
-    slots_ = Buffer<std::uint8_t>(points_.count);
-    job.for_ranges(n_leaves(), 1024, [&](Size first, Size last, int) {
-        for (Size leaf = first; leaf < last; ++leaf)
-            sort_into_quads(points_, leaf, low(leaf), high(leaf), &slots_[begin(leaf)]);
-    });
-}
-
-// Returns where make_quads() has put the point that the spatial sort put at `position`.
-Size SiteIndex::current_position(Size leaf, Size position) const {
-    return slots_.data() ? begin(leaf) + slots_[position] : position;
-}
-
 Size SiteIndex::sample_position(Size sample, Size n_samples) const {
-    const Size position = (2 * sample + 1) * points_.count / (2 * n_samples);
-    return current_position(leaf_at(position), position);
-}
-
-void SiteIndex::sorted_rows(Id* rows) const {
-    for (Size leaf = 0; leaf < n_leaves(); ++leaf)
-        for (Size i = begin(leaf); i < begin(leaf + 1); ++i)
-            rows[i] = points_.order[current_position(leaf, i)];
+    return (2 * sample + 1) * points_.count / (2 * n_samples);
 }
 
 Size SiteIndex::leaf_at(Size position) const {

@@ -42,12 +42,6 @@ class SiteIndex {
     const double* low(Size leaf) const { return boxes_.data() + 2 * leaf * points_.dimensions; }
     const double* high(Size leaf) const { return low(leaf) + points_.dimensions; }
 
-    // Sorts each leaf into quads, once. No other thread may use the index meanwhile.
-    void make_quads(Job& job);
-
-    // Writes the input rows in the order of the spatial sort, which is not that of the quads.
-    void sorted_rows(Id* rows) const;
-
     double longest_side(Size leaf) const;
 
     // Writes the box that holds all sites.
@@ -84,13 +78,11 @@ class SiteIndex {
 
     void compute_boxes(Job& job);
     void build_tiers(Job& job);
-    Size current_position(Size leaf, Size position) const;
     double bounding_sphere(Size first, Size last, double* centre) const;
 
     SortedPoints points_;
     std::vector<double> boxes_, radii_, centres_; // centres_ follows members_
     std::vector<Id> segment_, members_;
-    Buffer<std::uint8_t> slots_; // where make_quads() moved each point within its leaf, if it has
     std::vector<Tier> tiers_;
     std::vector<Size> first_tier_; // by segment
 };

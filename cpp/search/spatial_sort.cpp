@@ -1,7 +1,6 @@
 #include "search/spatial_sort.hpp"
 
 #include <algorithm>
-#include <array>
 #include <limits>
 #include <numeric>
 #include <utility>
@@ -18,6 +17,14 @@ struct Range {
     Size begin, end;
     Size size() const { return end - begin; }
 };
+
+// Returns the least level at which a node can hold so many points.
+std::uint8_t level_of(Size count) {
+    std::uint8_t level = 0;
+    while (Size{1} << level < count)
+        ++level;
+    return level;
+}
 
 // Widens [low, high] to hold x[begin..end).
 void extend_bounds(const double* x, Range range, double& low, double& high) {
@@ -94,9 +101,12 @@ class Sorter {
   public:
     explicit Sorter(SortedPoints& points)
         : points_(points), destination_(points.count), scratch_(points.count),
-          starts_leaf_(points.count, 0) {}
+          levels_(points.count, 0) {}
 
     void sort(std::vector<Range> pending, Job& job) {
+        for (const Range segment : pending)
+            if (segment.size() > 0)
+                levels_[segment.begin] = std::numeric_limits<std::uint8_t>::max();
         std::vector<Range> small;
         while (!pending.empty()) {
             const Range range = pending.back();
@@ -118,8 +128,10 @@ class Sorter {
             }
         });
         for (Size i = 0; i < points_.count; ++i)
-            if (starts_leaf_[i])
+            if (levels_[i]) {
                 points_.leaves.push_back(static_cast<Id>(i));
+                points_.levels.push_back(levels_[i]);
+            }
         points_.leaves.push_back(static_cast<Id>(points_.count));
     }
 
@@ -127,7 +139,7 @@ class Sorter {
     // Sorts a range by cell, marks its leaves, and adds the overfull cells to `pending`.
     void split(Range range, int bits, Job* job, std::vector<Range>& pending) {
         if (range.size() <= leaf_capacity)
-            return mark_leaves(range);
+            return;
         const Size d = points_.dimensions, n_cells = Size{1} << bits;
         const Size chunks = job ? ceil_div(range.size(), chunk_size) : 1;
         const auto each_chunk = [&](auto task) {
@@ -150,7 +162,7 @@ class Sorter {
         }
         const Cells cells(low.data(), high.data(), d, bits);
         if (cells.is_single_location())
-            return mark_leaves(range);
+            return halve(range);
 
         Id* const destination = destination_.data();
         std::vector<Id> next(chunks * n_cells, 0);
@@ -189,47 +201,41 @@ class Sorter {
         descend(starts.data(), n_cells, pending);
     }
 
-    // Walks down the binary tree over the cells, and makes a leaf of each node that is small
-    // enough.
+    // Walks down the binary tree over the cells, and cuts each node that is too large for a leaf.
     void descend(const Size* starts, Size n_cells, std::vector<Range>& pending) {
         const Range range{starts[0], starts[n_cells]};
-        if (range.size() <= leaf_capacity) {
-            mark_leaves(range);
-        } else if (n_cells == 1) {
-            pending.push_back(range);
-        } else {
-            descend(starts, n_cells / 2, pending);
-            descend(starts + n_cells / 2, n_cells / 2, pending);
-        }
+        if (range.size() <= leaf_capacity)
+            return;
+        if (n_cells == 1)
+            return pending.push_back(range);
+        if (const Size middle = starts[n_cells / 2]; range.begin < middle && middle < range.end)
+            levels_[middle] = level_of(range.size());
+        descend(starts, n_cells / 2, pending);
+        descend(starts + n_cells / 2, n_cells / 2, pending);
     }
 
-    void mark_leaves(Range range) {
-        for (Size i = range.begin; i < range.end; i += leaf_capacity)
-            starts_leaf_[i] = 1;
+    // Cuts coincident points into full leaves.
+    void halve(Range range) {
+        if (range.size() <= leaf_capacity)
+            return;
+        const std::uint8_t level = level_of(range.size());
+        const Size middle = range.begin + (Size{1} << (level - 1));
+        levels_[middle] = level;
+        halve({range.begin, middle});
+        halve({middle, range.end});
     }
 
     SortedPoints& points_;
     Buffer<Id> destination_; // a point's cell, and then its new position
     Buffer<double> scratch_;
-    std::vector<char> starts_leaf_;
+    std::vector<std::uint8_t> levels_; // by position, and 0 where no leaf begins
 };
-
-using LeafKeys = std::array<std::int16_t, leaf_capacity>;
-
-// Ranks distinct keys by counting, which takes a few vector operations for each and no branch.
-LeafKeys rank(const LeafKeys& keys, Size count) {
-    LeafKeys ranks{};
-    for (Size j = 0; j < count; ++j)
-        for (Size i = 0; i < leaf_capacity; ++i)
-            ranks[i] = static_cast<std::int16_t>(ranks[i] + (keys[j] < keys[i]));
-    return ranks;
-}
 
 } // namespace
 
 SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segments, Job& job) {
     const Size n = coords.rows, d = coords.columns, stride = n + lanes;
-    SortedPoints points{n, d, stride, Buffer<double>(d * stride), Buffer<Id>(n), {}, {}};
+    SortedPoints points{n, d, stride, Buffer<double>(d * stride), Buffer<Id>(n), {}, {}, {}};
 
     std::vector<Size> starts(n_segments + 1, 0);
     if (segment) {
@@ -265,52 +271,6 @@ SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segm
         points.segments.push_back(static_cast<Id>(leaf - points.leaves.begin()));
     }
     return points;
-}
-
-// Cuts the leaf into strips across its longest side, and each strip into quads along the next.
-void sort_into_quads(SortedPoints& points, Size leaf, const double* low, const double* high,
-                     std::uint8_t* slots) {
-    const Size begin = points.leaves[leaf], count = points.leaves[leaf + 1] - begin;
-    SPBSS_ASSERT(0 < count && count <= leaf_capacity);
-    const auto side = [&](Size a) { return high[a] - low[a]; };
-    Size first = 0, second = -1;
-    for (Size a = 1; a < points.dimensions; ++a)
-        if (const Size shorter = side(a) > side(first) ? std::exchange(first, a) : a;
-            second < 0 || side(shorter) > side(second))
-            second = shorter;
-
-    // A key holds 3 bits of the strip, 7 of the coordinate and 5 of the point's number.
-    const auto ranks_along = [&](Size a, const LeafKeys& strips) {
-        const double *const x = points.axis(a) + begin, origin = low[a];
-        const double scale = side(a) > 1e-290 ? 127 / side(a) : 0;
-        LeafKeys keys{};
-        for (int i = 0; i < count; ++i)
-            keys[i] = static_cast<std::int16_t>(strips[i] << 12 |
-                                                static_cast<int>((x[i] - origin) * scale) << 5 | i);
-        return rank(keys, count);
-    };
-    LeafKeys ranks = ranks_along(first, {});
-    // With this many quads in a strip they come out about square.
-    const double ratio = second >= 0 && side(second) > 0 ? side(second) / side(first) : 0;
-    const double quads_per_strip = ratio * static_cast<double>(ceil_div(count, quad));
-    if (quads_per_strip > 2) {
-        const std::int16_t one = quads_per_strip > 6 ? 3 * quad : 2 * quad, two = one + one,
-                           three = two + one;
-        for (std::int16_t& r : ranks)
-            r = static_cast<std::int16_t>((r >= one) + (r >= two) + (r >= three));
-        ranks = ranks_along(second, ranks);
-    }
-
-    const auto permute = [&](auto* values) {
-        std::remove_pointer_t<decltype(values)> moved[leaf_capacity];
-        for (Size i = 0; i < count; ++i)
-            moved[ranks[i]] = values[i];
-        std::copy_n(moved, count, values);
-    };
-    for (Size a = 0; a < points.dimensions; ++a)
-        permute(points.axis(a) + begin);
-    permute(points.order.data() + begin);
-    std::copy_n(ranks.begin(), count, slots);
 }
 
 } // namespace spbss

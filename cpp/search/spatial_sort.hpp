@@ -21,6 +21,8 @@ struct SortedPoints {
     Buffer<Id> order;         // the input row at each position
     std::vector<Id> leaves;   // leaf l holds positions leaves[l] .. leaves[l + 1]
     std::vector<Id> segments; // segment s holds leaves segments[s] .. segments[s + 1]
+    // The smallest node of the tree that holds leaves l - 1 and l has at most 2^levels[l] points.
+    std::vector<std::uint8_t> levels;
     double* axis(Size a) const { return axes.data() + a * stride; }
 };
 
@@ -28,13 +30,5 @@ struct SortedPoints {
 // several levels at a time. Points of different segments never share a leaf; `segment` may be
 // null if there is one. The order does not depend on the number of threads.
 SortedPoints spatial_sort(Input coords, const std::int64_t* segment, Size n_segments, Job& job);
-
-// A quad is four consecutive points of a leaf, which fill one vector. See wide_shells.hpp.
-constexpr Size quad = 4;
-
-// Reorders one leaf, given its box, so that the points of each quad lie close together.
-// slots[i] becomes the new place, within the leaf, of point i.
-void sort_into_quads(SortedPoints& points, Size leaf, const double* low, const double* high,
-                     std::uint8_t* slots);
 
 } // namespace spbss

@@ -5,7 +5,8 @@ from ._base.types import Array, Ids, Integers, Mask
 
 _Progress = Callable[[float], None] | None
 _Model = tuple[Array, float, float, float, float, float]
-_Weighted = tuple[float, float, float, Sequence[float] | None, Callable[[Array], Array] | None]
+_Shell = tuple[float, float, Sequence[float] | None]
+_Weighted = tuple[_Shell, float, Callable[[Array], Array] | None]
 
 def build_info() -> dict[str, str | bool]: ...
 def cpu_has_avx2() -> bool: ...
@@ -58,7 +59,7 @@ class SiteIndex:
         *,
         centre: Array,
         matrix: Array | None,
-        shells: Sequence[tuple[float, float]],
+        shells: Sequence[_Shell],
         weighted: Sequence[_Weighted],
         sphere_radius: float,
         links: Integers,

@@ -318,9 +318,10 @@ _KINDS: dict[str, Any] = {"ball": Ball, "ring": Ring, "gauss": Gauss, "rings": r
 _EXAMPLES = "'ball:50', 'ring:25:50', 'rings:0,25,50' or 'gauss:10'"
 
 
-def is_weighted(kernel: Kernel) -> bool:
-    """Say whether a kernel's weight depends on more than the shell that a pair lies in."""
-    return isinstance(kernel, Custom) or bool(sector_of(kernel) or decay_of(kernel))
+def is_weighted(kernel: Kernel, metric: str) -> bool:
+    """Say whether the core must weigh each pair. On a sphere, that is how it finds directions."""
+    curved = metric == "haversine" and sector_of(kernel) is not None
+    return curved or isinstance(kernel, Custom) or decay_of(kernel) > 0
 
 
 def is_auto(kernels: object) -> bool:

@@ -1,7 +1,7 @@
 """Sums over the pairs of distinct rows. This is where the kernels meet the C++ core.
 
-The core adds up y_i y_j' over shells, which are ranges of the squared distance, and over weighted
-kernels. `cpp/scatter/pair_sums.cpp` goes on from here.
+The core adds up y_i y_j' over shells and over weighted kernels. A shell is a range of the squared
+distance, perhaps within a wedge of directions. `cpp/scatter/pair_sums.cpp` goes on from here.
 """
 
 import itertools
@@ -23,13 +23,34 @@ if TYPE_CHECKING:
 SLAB_BYTES = 100 * 2**20  # of sorted rows, beyond which the core gathers them a slab at a time
 
 
-def _shell(kernel: Kernel, metric: str, slack: float) -> tuple[float, float]:
-    """Return (low, high]: the squared straight-line distances that a kernel covers."""
-    high = min(to_chord(reach(kernel), metric) + slack, 1e153) ** 2
-    if not isinstance(kernel, Ring) or includes_zero(kernel, slack):
-        return -1.0, high
-    low = min(to_chord(kernel.inner, metric) + (-slack if kernel.closed else slack), 1e153) ** 2
-    return low, high
+# The core's shell: a range (low, high] of squared straight-line distances, and a wedge or None.
+Shell = tuple[float, float, tuple[float, ...] | None]
+
+
+def _shell(kernel: Kernel, metric: str, slack: float) -> Shell:
+    """Return the shell that a kernel covers."""
+    sector = sector_of(kernel)
+    low, high = -1.0, min(to_chord(reach(kernel), metric) + slack, 1e153) ** 2
+    if isinstance(kernel, Ring) and not includes_zero(kernel, slack):
+        low = min(to_chord(kernel.inner, metric) + (-slack if kernel.closed else slack), 1e153) ** 2
+    return low, high, sector and (*sector, slack)
+
+
+def _holds(shell: Shell, piece: Shell) -> bool:
+    return shell[0] <= piece[0] and piece[1] <= shell[1] and shell[2] == piece[2]
+
+
+def _disjoint_pieces(shells: dict[int, Shell]) -> list[Shell]:
+    """Cut the shells of each wedge at their edges, and keep the pieces that some shell holds."""
+    distinct, pieces = set(shells.values()), []
+    for wedge in dict.fromkeys(shell[2] for shell in shells.values()):
+        edges = sorted({edge for shell in distinct if shell[2] == wedge for edge in shell[:2]})
+        pieces += [(low, high, wedge) for low, high in itertools.pairwise(edges)]
+    return [
+        piece
+        for piece in pieces
+        if piece in distinct or any(_holds(shell, piece) for shell in distinct)
+    ]
 
 
 def search_pairs(
@@ -48,26 +69,18 @@ def search_pairs(
 
     Balls and rings are cut into disjoint shells, so a pair is added once however they overlap.
     """
-    plain: dict[int, tuple[float, float]] = {}
+    plain: dict[int, Shell] = {}
     weighted: dict[int, Any] = {}
     for i, kernel in enumerate(kernels):
-        shell, sector = _shell(kernel, metric, slack), sector_of(kernel)
-        function = kernel._weigh if isinstance(kernel, Custom) else None
-        if is_weighted(kernel):
-            weighted[i] = (*shell, decay_of(kernel), sector and (*sector, slack), function)
+        shell = _shell(kernel, metric, slack)
+        if is_weighted(kernel, metric):
+            function = kernel._weigh if isinstance(kernel, Custom) else None
+            weighted[i] = (shell, decay_of(kernel), function)
         else:
             plain[i] = shell
-
-    # Cut at every edge, and keep the pieces that some kernel covers.
-    shells = set(plain.values())
-    edges = sorted(set().union(*shells))
-    pieces = [
-        (low, high)
-        for low, high in itertools.pairwise(edges)
-        if (low, high) in shells or any(a <= low and high <= b for a, b in shells)
-    ]
+    pieces = _disjoint_pieces(plain)
     if not (pieces or weighted):  # the shells are all empty
-        pieces = [(0.0, 0.0)]
+        pieces = [(0.0, 0.0, None)]
 
     halves, totals = search.pair_sums(
         values,
@@ -86,8 +99,8 @@ def search_pairs(
     if [*pieces, *weighted] != [plain.get(i, i) for i in range(len(kernels))]:
         # The core's sums are not simply those of the kernels, so add up what belongs to each.
         members = np.zeros((len(kernels), len(halves)), bool)
-        for i, (a, b) in plain.items():
-            members[i, : len(pieces)] = [a <= low and high <= b for low, high in pieces]
+        for i, shell in plain.items():
+            members[i, : len(pieces)] = [_holds(shell, piece) for piece in pieces]
         members[list(weighted), len(pieces) + np.arange(len(weighted))] = True
         halves, totals = (
             np.array([sums[member].sum(axis=0) for member in members]) for sums in (halves, totals)

@@ -286,11 +286,15 @@ class Sites:
 def check_search(
     search: "SiteIndex", kernels: Sequence[Kernel], n: int, metric: str, slack: float, threads: int
 ) -> None:
-    """Refuse too many pairs. Rows at one site cost a ball or a ring as little as one row does."""
-    for weighted in set(map(is_weighted, kernels)):
-        widest = max((kernel for kernel in kernels if is_weighted(kernel) == weighted), key=reach)
+    """Refuse too many pairs.
+
+    In up to three dimensions, rows at one site cost a ball or a ring as little as one row does.
+    """
+    for weighted in {is_weighted(kernel, metric) for kernel in kernels}:
+        widest = max((each for each in kernels if is_weighted(each, metric) == weighted), key=reach)
         chord = to_chord(reach(widest), metric) + slack
-        check_pairs(widest, n * search.mean_neighbors(chord, threads, each_copy=weighted) / 2)
+        each_copy = weighted or search.bounds().shape[1] > 3
+        check_pairs(widest, n * search.mean_neighbors(chord, threads, each_copy=each_copy) / 2)
 
 
 def auto_edges(distances: Array, slack: float) -> Array:
