@@ -108,14 +108,18 @@ void bind_sites(py::module_& m) {
             "reach"_a, "threads"_a, "each_copy"_a = false)
         .def(
             "sample_distances",
-            [](const SiteIndex& index, Size n_samples, Size count, double slack, int threads) {
-                Array distances({std::min(n_samples, index.points().count), count});
+            [](const SiteIndex& index, Size n_samples, const std::vector<Size>& ranks, double slack,
+               int threads) {
+                require(!ranks.empty() && *std::min_element(ranks.begin(), ranks.end()) >= 0,
+                        "bad ranks");
+                n_samples = std::min(n_samples, index.points().count);
+                Array distances({static_cast<Size>(ranks.size()), n_samples});
                 const Output out = output(distances);
-                run(threads_for(2 * distances.size(), threads), py::none(),
-                    [&](Job& job) { sample_distances(index, slack, out, job); });
+                run(threads_for(4 * n_samples * (ranks.back() + 1), threads), py::none(),
+                    [&](Job& job) { sample_distances(index, slack, ranks, out, job); });
                 return distances;
             },
-            py::kw_only(), "n_samples"_a, "count"_a, "slack"_a, "threads"_a)
+            py::kw_only(), "n_samples"_a, "ranks"_a, "slack"_a, "threads"_a)
         .def("pair_sums", &sum_pairs, "x"_a, py::kw_only(), "centre"_a, "matrix"_a, "shells"_a,
              "weighted"_a, "sphere_radius"_a, "links"_a, "differences"_a, "n_sets"_a,
              "slab_bytes"_a, "threads"_a, "progress"_a);

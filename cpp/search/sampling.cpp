@@ -38,17 +38,6 @@ class LeafSearch {
     // A leaf whose sites all coincide counts as one site.
     Size n_distinct(Size leaf) const { return index_.radius(leaf) > 0 ? index_.size(leaf) : 1; }
 
-    // Returns the squared distances from a site to four sites in a row.
-    Vec squared_distances(Size position, Size first) const {
-        Vec total = Vec::all(0);
-        for (Size a = 0; a < points_.dimensions; ++a) {
-            const Vec lag =
-                Vec::all(points_.axis(a)[position]) - Vec::load(points_.axis(a) + first);
-            total = mul_add(lag, lag, total);
-        }
-        return total;
-    }
-
     // Writes the squared distances from a site to `count` sites in a row.
     void squared_distances(Size position, Size first, Size count, double* squared) const {
         std::fill_n(squared, count, 0.0);
@@ -79,12 +68,13 @@ class NearestLocations {
         const auto& segments = index_.points().segments;
         // The last site's reach is a good guess, unless this one lies in a cluster.
         for (reach_ = std::min(reach_, 8 * index_.radius(leaf));; job.checkpoint()) {
-            const auto& near = search_.leaves(leaf, reach_);
-            const bool seen_all = near.size() == segments[segment + 1] - segments[segment];
-            sort_by_distance(position, near, reach_ * reach_);
+            if (leaf != gathered_leaf_ || reach_ > gathered_reach_)
+                gather(leaf);
+            const bool seen_all = n_gathered_leaves_ == segments[segment + 1] - segments[segment];
+            sort_by_distance(position, reach_ * reach_);
             Size n_kept = keep_distinct(count, out);
             if (n_kept < count && seen_all) {
-                sort_by_distance(position, near, infinity);
+                sort_by_distance(position, infinity);
                 n_kept = keep_distinct(count, out);
             }
             std::fill(out + n_kept, out + count, infinity);
@@ -98,43 +88,81 @@ class NearestLocations {
     }
 
   private:
-    // Sorts the other sites up to a squared distance. A bucket sort leaves little for the insertion
-    // sort that follows.
-    void sort_by_distance(Size position, const std::vector<NearLeaf>& near, double limit) {
-        const std::size_t room = std::max(places_.size(), (near.size() + 1) * leaf_capacity);
-        all_squared_.resize(room);
-        places_.resize(room);
-        positions_.resize(room);
-        Size n_all = 0, count = 0;
+    // Copies the sites near a leaf into whole blocks. NaN fills the last, and is in no range.
+    void gather(Size leaf) {
+        const std::vector<NearLeaf>& near = search_.leaves(leaf, reach_);
+        gathered_leaf_ = leaf;
+        gathered_reach_ = reach_;
+        n_gathered_leaves_ = near.size();
+        room_ = static_cast<Size>(near.size() + 1) * leaf_capacity;
+        const SortedPoints& points = index_.points();
+        if (room_ > static_cast<Size>(squared_.size())) {
+            axes_.resize(points.dimensions * room_);
+            squared_.resize(room_);
+            positions_.resize(room_);
+            places_.resize(room_);
+        }
+        Size count = 0;
         for (const NearLeaf& other : near) {
             const Size first = index_.begin(other.leaf), size = search_.n_distinct(other.leaf);
-            double* const squared = all_squared_.data() + n_all;
-            std::uint32_t in_range = 0;
-            for (Size j = padded(size) - lanes; j >= 0; j -= lanes) {
-                const Vec total = search_.squared_distances(position, first + j);
-                total.store(squared + j);
-                in_range = in_range << lanes | (at_most(total, Vec::all(limit)) &
-                                                ~at_most(total, Vec::all(tolerance_ * tolerance_)));
+            append_positions(&positions_[count], ~0u, first);
+            for (Size a = 0; a < points.dimensions; ++a) {
+                const double* const from = points.axis(a) + first;
+                double* const to = &axes_[a * room_ + count];
+                for (Size j = 0; j < size; j += lanes)
+                    Vec::load(from + j).store(to + j);
             }
-            in_range &= ~0u >> (leaf_capacity - size);
-            append_positions(places_.data() + count, in_range, n_all);
-            count =
-                append_positions(positions_.data() + count, in_range, first) - positions_.data();
-            n_all += size;
+            count += size;
         }
-        constexpr int bins = 256;
+        n_gathered_ = count;
+        for (Size a = 0; a < points.dimensions; ++a)
+            std::fill_n(&axes_[a * room_ + count], leaf_capacity,
+                        std::numeric_limits<double>::quiet_NaN());
+    }
+
+    // Lists the gathered sites up to a squared distance, but for those at the site's own location.
+    Size list_in_range(Size position, double limit) {
+        constexpr Size vectors = leaf_capacity / lanes;
+        const Vec least = Vec::all(tolerance_ * tolerance_), most = Vec::all(limit);
+        Id* end = places_.data();
+        for (Size first = 0; first < n_gathered_; first += leaf_capacity) {
+            Vec totals[vectors];
+            std::fill_n(totals, vectors, Vec::all(0));
+            for (Size a = 0; a < index_.points().dimensions; ++a) {
+                const Vec at = Vec::all(index_.points().axis(a)[position]);
+                for (Size v = 0; v < vectors; ++v) {
+                    const Vec lag = at - Vec::load(&axes_[a * room_ + first + v * lanes]);
+                    totals[v] = mul_add(lag, lag, totals[v]);
+                }
+            }
+            std::uint32_t in_range = 0;
+            for (Size v = 0; v < vectors; ++v) {
+                totals[v].store(&squared_[first + v * lanes]);
+                in_range |= (at_most(totals[v], most) & ~at_most(totals[v], least)) << v * lanes;
+            }
+            end = append_positions(end, in_range, first);
+        }
+        return end - places_.data();
+    }
+
+    // Sorts the other sites up to a squared distance. A bucket sort leaves little for the insertion
+    // sort that follows.
+    void sort_by_distance(Size position, double limit) {
+        const Size count = list_in_range(position, limit);
+        constexpr int bins = 128;
         const double scale = limit > 1e-290 ? (bins - 1) / limit : 0;
         Id starts[bins] = {}, fullest = 0, total = 0;
         for (Size i = 0; i < count; ++i)
-            ++starts[static_cast<int>(all_squared_[places_[i]] * scale)];
+            ++starts[static_cast<int>(squared_[places_[i]] * scale)];
         for (Id& start : starts) {
             fullest = std::max(fullest, start);
             total += std::exchange(start, total);
         }
         sorted_.resize(count);
         for (Size i = 0; i < count; ++i) {
-            const double squared = all_squared_[places_[i]];
-            sorted_[starts[static_cast<int>(squared * scale)]++] = {squared, positions_[i]};
+            const double squared = squared_[places_[i]];
+            sorted_[starts[static_cast<int>(squared * scale)]++] = {squared,
+                                                                    positions_[places_[i]]};
         }
         if (fullest > 32)
             return std::sort(sorted_.begin(), sorted_.end());
@@ -167,8 +195,13 @@ class NearestLocations {
     LeafSearch search_;
     const double tolerance_;
     double reach_ = 0;
-    std::vector<double> all_squared_;
-    std::vector<Id> places_, positions_; // of the sites in range: in all_squared_, and in the index
+    Size gathered_leaf_ = -1, n_gathered_ = 0;
+    Size room_ = 0; // for each axis in axes_
+    double gathered_reach_ = 0;
+    std::size_t n_gathered_leaves_ = 0;
+    std::vector<Id> positions_; // of the gathered sites, in the index
+    std::vector<double> axes_, squared_;
+    std::vector<Id> places_; // of those that are in range
     std::vector<Site> sorted_;
 };
 
@@ -203,12 +236,18 @@ double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Size
     return static_cast<double>(total) / static_cast<double>(n_samples);
 }
 
-void sample_distances(const SiteIndex& index, double tolerance, Output distances, Job& job) {
-    job.for_ranges(distances.rows, task_size, [&](Size begin, Size end, int) {
+void sample_distances(const SiteIndex& index, double tolerance, const std::vector<Size>& ranks,
+                      Output distances, Job& job) {
+    const Size count = 1 + *std::max_element(ranks.begin(), ranks.end());
+    job.for_ranges(distances.columns, task_size, [&](Size begin, Size end, int) {
         NearestLocations nearest(index, tolerance);
-        for (Size sample = begin; sample < end; ++sample)
-            nearest.find(index.sample_position(sample, distances.rows), distances.columns,
-                         distances.row(sample), job);
+        std::vector<double> found(count);
+        for (Size sample = begin; sample < end; ++sample) {
+            nearest.find(index.sample_position(sample, distances.columns), count, found.data(),
+                         job);
+            for (Size k = 0; k < distances.rows; ++k)
+                distances.row(k)[sample] = found[ranks[k]];
+        }
     });
 }
 

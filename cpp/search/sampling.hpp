@@ -15,8 +15,10 @@ namespace spbss {
 double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Size n_samples,
                       Job& job);
 
-// Writes, for each sample site, the distances to the nearest other locations, in order. Locations
-// within `tolerance` are the same; missing ones are infinite.
-void sample_distances(const SiteIndex& index, double tolerance, Output distances, Job& job);
+// Writes a row for each rank, with the distance from each sample site to its other location of that
+// rank. The nearest has the rank 0. Locations within `tolerance` are the same, and the distance to
+// a missing one is infinite.
+void sample_distances(const SiteIndex& index, double tolerance, const std::vector<Size>& ranks,
+                      Output distances, Job& job);
 
 } // namespace spbss

@@ -6,7 +6,7 @@ Whitening would amplify the error to a component, with huge weights in all the o
 
 import numpy as np
 
-from ._base.types import Array, Mask
+from ._base.types import Array, Integers, Mask
 from ._input.tables import Table
 from ._sample import Sample
 
@@ -16,15 +16,22 @@ DIGITS = np.arange(9)
 FAINT, APART = 0.03, 5
 
 
+def _is_whole(values: Array, digits: Integers) -> Mask:
+    """Say, for each number of digits and each column, whether the values have no more decimals."""
+    scaled = values * 10.0 ** digits[:, None, None]
+    return np.all((np.abs(scaled - np.round(scaled)) < 1e-5) & (np.abs(scaled) < 1e10), axis=1)
+
+
 def _digit_steps(values: Array) -> Array:
     """Return the step to which each cell seems rounded, or 0. That adds step² / 12 of variance."""
     magnitude = 10 ** np.floor(np.log10(np.where(values == 0, 1e-30, np.abs(values))))
     steps = np.zeros_like(values)
     for unit in (np.ones_like(values), magnitude):  # fixed decimals, then significant digits
-        scaled = values / unit * 10.0 ** DIGITS[:, None, None]
-        fits = (np.abs(scaled - np.round(scaled)) < 1e-5).all(axis=1)
-        fits &= (np.round(scaled) != 0).any(axis=1) & (np.abs(scaled) < 1e10).all(axis=1)
-        steps = np.maximum(steps, unit * (fits * 10.0 ** -DIGITS[:, None]).max(axis=0))
+        # A few rows are enough to rule out most numbers of digits.
+        digits = DIGITS[_is_whole(values[:4] / unit[:4], DIGITS).any(axis=1)]
+        fits = _is_whole(values / unit, digits)
+        fits &= np.round(np.abs(values / unit).max(axis=0) * 10.0 ** digits[:, None]) != 0
+        steps = np.maximum(steps, unit * (fits * 10.0 ** -digits[:, None]).max(axis=0, initial=0))
     return steps
 
 

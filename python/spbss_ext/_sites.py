@@ -184,16 +184,21 @@ class Sites:
         """A length that no distance between two sites exceeds."""
         return float(from_chord(_length(self.bounds[1] - self.bounds[0]), self.metric))
 
-    def _neighbor_distances(self, count: int, by_time: bool, n_samples: int = 1024) -> Array:
-        """Return the median distance to the 1st, 2nd, ... other location that exists."""
+    def _neighbor_distances(
+        self, ranks: Sequence[int], by_time: bool, n_samples: int = 1024
+    ) -> Array:
+        """Return the median distance to the other location of each rank, as far as they exist.
+
+        The ranks ascend, and the nearest location has the rank 0.
+        """
         sample = self.search(by_time)[0].sample_distances(
-            n_samples=n_samples, count=count, slack=self.slack, threads=self.runtime.threads
+            n_samples=n_samples, ranks=list(ranks), slack=self.slack, threads=self.runtime.threads
         )
-        sample = sample[np.isfinite(sample[:, 0])]
-        if len(sample) == 0:
+        sample = sample.compress(np.isfinite(sample[0]), axis=1)
+        if sample.size == 0:
             return np.empty(0)
-        middle = (len(sample) - 1) // 2
-        medians = np.partition(sample.T.copy(), middle)[:, middle]
+        middle = (sample.shape[1] - 1) // 2
+        medians = np.partition(sample, middle)[:, middle]
         return from_chord(medians[np.isfinite(medians)], self.metric)
 
     def spacing(self) -> float:
@@ -202,23 +207,25 @@ class Sites:
 
     @cached_property
     def _spacing(self) -> float:
-        return float(self._neighbor_distances(1, False).max(initial=0))
+        return float(self._neighbor_distances([0], False).max(initial=0))
 
     def _mean_neighbors(self, radius: float, by_time: bool) -> float:
         chord = to_chord(radius, self.metric) + self.slack
         return self.search(by_time)[0].mean_neighbors(chord, self.runtime.threads)
 
     def _auto_distances(self, by_time: bool) -> Array:
-        """Return what `auto_edges` takes. Of the later half, it asks only whether they exist."""
-        used, single = AUTO_NEIGHBORS[-1], len(self.search(by_time)[1].keys) == 1
-        if single and len(self._neighbor_distances(2 * used, by_time, n_samples=1)) == 2 * used:
-            return np.concatenate([self._neighbor_distances(used, by_time), np.full(used, np.inf)])
-        return self._neighbor_distances(2 * used, by_time)
+        """Return the typical distances to the neighbours of `auto_ranks`, if there are any."""
+        every, single = range(2 * AUTO_NEIGHBORS[-1]), len(self.search(by_time)[1].keys) == 1
+        # Without segments, one site shows whether all have so many neighbours.
+        if single and len(self._neighbor_distances(every, by_time, n_samples=1)) == len(every):
+            return self._neighbor_distances(auto_ranks(len(every)), by_time)
+        distances = self._neighbor_distances(every, by_time)
+        return distances[auto_ranks(len(distances))]
 
     def for_neighbors(self, count: int) -> "Sites":
         """Check that there are neighbours to compare. Drop the times if none is simultaneous."""
         for by_time in dict.fromkeys((self.timed, False)):
-            if len(distances := self._neighbor_distances(count, by_time, n_samples=64)):
+            if len(distances := self._neighbor_distances(range(count), by_time, n_samples=64)):
                 self._warn_of_clusters(distances[-1], by_time)
                 if by_time == self.timed:
                     return self
@@ -297,13 +304,20 @@ def check_search(
         check_pairs(widest, n * search.mean_neighbors(chord, threads, each_copy=each_copy) / 2)
 
 
+def auto_ranks(n_neighbors: int) -> list[int]:
+    """Return the ranks of the neighbours on the rings' edges, for sites that have so many.
+
+    Few sites get proportionally fewer neighbours, so that the rings stay local.
+    """
+    share = min(1, n_neighbors / (2 * AUTO_NEIGHBORS[-1]))
+    return [max(round(share * k), 1) - 1 for k in AUTO_NEIGHBORS] if n_neighbors else []
+
+
 def auto_edges(distances: Array, slack: float) -> Array:
-    """Return ring edges, given the typical distances to the 1st, 2nd, ... neighbour."""
+    """Return ring edges, given the typical distances to the neighbours of `auto_ranks`."""
     if len(distances) == 0:
         raise ValueError(
             "kernels='auto' found no two distinct locations to pair; check coords and groups"
         )
-    # Few sites get proportionally fewer neighbours, so that the rings stay local.
-    share = min(1, len(distances) / (2 * AUTO_NEIGHBORS[-1]))
-    edges = [0.0, *(float(distances[max(round(share * k), 1) - 1]) for k in AUTO_NEIGHBORS)]
+    edges = [0.0, *distances.tolist()]
     return np.array([0.0, *(b for a, b in itertools.pairwise(edges) if b - a > 4 * slack)])

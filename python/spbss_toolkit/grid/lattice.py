@@ -13,7 +13,7 @@ import numpy as np
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._input.coords import Space
 from spbss_ext._kernels import Custom, Kernel, Ring, Weights, reach, rings, weigh
-from spbss_ext._sites import AUTO_NEIGHBORS, Sites, auto_edges, rounding_slack
+from spbss_ext._sites import AUTO_NEIGHBORS, Sites, auto_edges, auto_ranks, rounding_slack
 
 SLAB_ENTRIES = 2**18  # how many offsets a kernel is evaluated at in one go
 
@@ -81,8 +81,8 @@ class Lattice:
         count = 2 * AUTO_NEIGHBORS[-1]
         margins = np.minimum(count // 2, np.array(self.shape) // 2)
         lags = self._lags(range(-margins[0], margins[0] + 1), margins)
-        distances = np.sort(np.linalg.norm(lags, axis=-1), axis=None)
-        edges = auto_edges(distances[1 : count + 1], self.slack)
+        distances = np.sort(np.linalg.norm(lags, axis=-1), axis=None)[1 : count + 1]
+        edges = auto_edges(distances[auto_ranks(len(distances))], self.slack)
         if self.scattered and self.scattered.spacing() > edges[1] + self.slack:
             return self.scattered.auto_kernels()
         return rings(edges)
