@@ -1,7 +1,11 @@
-"""Dask collections are checked here for rows that really pair up.
+"""The rows of several Dask collections are paired up here.
 
-A shuffle or a merge gives its rows in another order each time it is computed. So the rows of two
-collections correspond only if one computation gives both, or if their labels prove it.
+Frames are read by one computation, which gives each partition of all of them at once, and their row
+labels must then agree. Arrays have no labels, and pair by position.
+
+Neither is enough after a shuffle or a merge, which gives its rows in another order each time that
+it is computed, and may number them anew. Inputs that do not share such a step are refused, unless
+their labels are distinct enough to prove that they pair up.
 """
 
 import re
@@ -33,14 +37,11 @@ def _shuffles(data: Data) -> frozenset[str]:
     Every operation on an array keeps its rows in a defined order, however it moves them. So of an
     array only the origin counts, which may be a frame: the layers that depend on no other.
     """
-    if is_lazy_frame(data):
-        names = {step._name for step in data.expr.lower_completely().walk()}
-    else:
-        keys = graph = data.__dask_graph__()
-        if isinstance(graph, require("dask.highlevelgraph", "dask").HighLevelGraph):
-            origins = (name for name, others in graph.dependencies.items() if not others)
-            keys = [key for name in origins for key in graph.layers[name]]
-        names = {str(key[0] if isinstance(key, tuple) else key) for key in keys}
+    keys = graph = data.__dask_graph__()
+    if isinstance(graph, require("dask.highlevelgraph", "dask").HighLevelGraph):
+        origins = (name for name, others in graph.dependencies.items() if not others)
+        keys = [key for name in origins for key in graph.layers[name]]
+    names = {str(key[0] if isinstance(key, tuple) else key) for key in keys}
     return frozenset(filter(_REORDERING.search, names))
 
 
@@ -48,7 +49,7 @@ def _shuffles(data: Data) -> frozenset[str]:
 class Partitions:
     """The delayed parts of several inputs, cut so that they hold the same rows."""
 
-    parts: list[list[Any]]  # by input, and then by partition
+    parts: list[Any]  # each gives a sequence with one partition of every input
     shuffled: bool  # then each computation may give the rows in another order
     proven: bool  # else the row labels of each partition must show that they pair up
 
@@ -59,18 +60,43 @@ class Partitions:
                 "labelled data in memory cannot be paired with the rows of a Dask collection; "
                 f"{ONE_FRAME}, or pass .to_numpy() to pair the rows by position"
             )
-        framed = all(map(is_lazy_frame, inputs))
-        collections = inputs if framed else _chunked(inputs)
-        histories = set(map(_shuffles, collections))
-        if len(histories) > 1 and not framed:
+        return cls._of_frames(inputs) if all(map(is_lazy_frame, inputs)) else cls._of_arrays(inputs)
+
+    @classmethod
+    def _of_frames(cls, frames: Sequence[Data]) -> "Partitions":
+        _check_partition_counts(frames)
+        joint = require("dask.dataframe", "dask").map_partitions(
+            _as_tuple,
+            *(frame.clear_divisions() for frame in frames),
+            meta=(None, object),
+            align_dataframes=False,
+            enforce_metadata=False,
+        )
+        # The frames share all their shuffles if each has as many as they have together.
+        counts = {len(_shuffles(data)) for data in (*frames, joint)}
+        # Simplifying drops the unused columns, but might give each frame a shuffle of its own.
+        # Further optimising would join partitions, and the sources would not line up with them.
+        parts = (joint if any(counts) else joint.simplify()).to_delayed(optimize_graph=False)
+        return cls(list(parts), shuffled=any(counts), proven=len(counts) == 1)
+
+    @classmethod
+    def _of_arrays(cls, inputs: Sequence[Data]) -> "Partitions":
+        arrays = _chunked(inputs)
+        if len(histories := set(map(_shuffles, arrays))) > 1:
             raise ValueError(_unproven())
-        # Optimising would give each selection of columns a shuffle of its own.
-        optimise = not (framed and any(histories))
-        parts = [list(np.ravel(data.to_delayed(optimize_graph=optimise))) for data in collections]
-        if len({len(each) for each in parts}) > 1:
-            counts = " and ".join(str(len(each)) for each in parts)
-            raise ValueError(f"the Dask inputs have {counts} partitions; {ONE_FRAME}")
-        return cls(parts, shuffled=any(histories), proven=len(histories) == 1)
+        _check_partition_counts(arrays)
+        blocks = zip(*(array.to_delayed().ravel() for array in arrays), strict=True)
+        return cls(list(map(list, blocks)), shuffled=any(histories), proven=True)
+
+
+def _check_partition_counts(inputs: Sequence[Data]) -> None:
+    counts = [str(data.npartitions) for data in inputs]
+    if len(set(counts)) > 1:
+        raise ValueError(f"the Dask inputs have {' and '.join(counts)} partitions; {ONE_FRAME}")
+
+
+def _as_tuple(*partitions: Data) -> tuple[Data, ...]:
+    return partitions
 
 
 def _unproven() -> str:
@@ -130,7 +156,7 @@ def compute_together(*inputs: Data) -> list[Data]:
     partitions = Partitions.of(*frames)
     (parts,) = require("dask", "dask").compute(partitions.parts)
     if not partitions.proven:
-        for same_rows in zip(*parts, strict=True):
+        for same_rows in parts:
             check_labels_prove(*same_rows)
-    joined = map(require("pandas", "dask").concat, parts)
+    joined = map(require("pandas", "dask").concat, zip(*parts, strict=True))
     return [next(joined) if is_lazy_frame(data) else data for data in inputs]

@@ -1,6 +1,6 @@
 """A block is one partition of the user's Dask collections, and this is a worker's job on it.
 
-A block's rows may lie anywhere in space. Everything but the sums over pairs (`tiling`) can be
+A block's rows may lie anywhere in space. Everything but the sums over pairs (`rims`) can be
 computed block by block, and then combined.
 """
 
@@ -15,6 +15,7 @@ from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
 from spbss_ext._sites import embed
 
+from ..grid.streaming import Piece
 from ..pairing import ONE_FRAME, check_labels_prove, check_same_labels
 
 KEY_BITS = 32  # of a key, which number a row within its block
@@ -38,6 +39,31 @@ class BlockPreview:
     places: Table
     at_places: Array  # the values there
     table: Table  # fewer rows, with any that hold a code for no data
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The sums of y and of y y' over n rows, for y = x - origin. They can be added."""
+
+    n: int
+    origin: Array
+    total: Array
+    products: Array
+
+    def about(self, origin: Array) -> "Moments":
+        """Move the origin. That loses no digits while both origins lie among the rows."""
+        with np.errstate(all="ignore"):  # the whitening names a column that overflows
+            shift = self.origin - origin
+            cross = np.outer(self.total + self.n * shift / 2, shift)
+            total, products = self.total + self.n * shift, self.products + cross + cross.T
+        return Moments(self.n, origin, total, products)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        n = self.n + other.n
+        with np.errstate(all="ignore"):
+            origin = self.origin + (other.origin - self.origin) * (other.n / n)
+            a, b = self.about(origin), other.about(origin)
+            return Moments(n, origin, a.total + b.total, a.products + b.products)
 
 
 @dataclass(frozen=True)
@@ -95,22 +121,32 @@ class Block:
         table = self.table.take(rest) if rest.any() else None
         return replace(self, kept=kept, coords=self.coords[rest], table=table)
 
-    def summarize(self, metric: str, n_sampled: int) -> list[BlockSummary]:
-        """Return the summary in a list, so that adding those of all blocks concatenates them."""
+    def piece(self, metric: str) -> Piece | None:
+        """Return its rows at their embedded points, or None if it is empty."""
+        if self.table is None:
+            return None
+        return Piece(embed(self.coords, metric), self.table.values, self.keys)
+
+    def summarize(
+        self, metric: str, n_sampled: int, threads: int
+    ) -> tuple[list[BlockSummary], Moments | None]:
+        """Return the summary and the moments. Adding those of all blocks lists the summaries."""
         missing = self.observations.missing() if self.observations and not self.kept.all() else {}
         if self.table is None or self.observations is None:
-            return [BlockSummary(len(self.kept), 0, missing, None)]
+            return [BlockSummary(len(self.kept), 0, missing, None)], None
         n, points = len(self.coords), embed(self.coords, metric)
         picks = np.random.default_rng(self.number).choice(n, min(n, n_sampled), replace=False)
         preview = BlockPreview(
             at_places=self.table.values[picks],
-            box=np.array([points.min(axis=0), points.max(axis=0)]),
+            box=np.array([(x.min(), x.max()) for x in points.T]).T,
             places=replace(self.observations.places, cells=self.coords[picks], index=None),
             table=replace(
                 self.table, cells=screening_rows(self.table, max(1, n_sampled // 4)).copy()
             ),
         )
-        return [BlockSummary(len(self.kept), n, missing, preview)]
+        origin = np.sort(preview.at_places, axis=0)[len(picks) // 2]
+        moments = Moments(n, origin, *core.moments(self.table.values, origin, None, threads))
+        return [BlockSummary(len(self.kept), n, missing, preview)], moments
 
     def moments(
         self, centre: Array, matrix: Array | None, threads: int

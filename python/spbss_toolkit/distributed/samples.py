@@ -32,15 +32,16 @@ from ..grid.cubes import Tile
 from ..grid.raster import Raster, tile_piece, unmix_tile
 from ..grid.streaming import Piece, add_all, pairs_with_halo
 from ..pairing import Partitions
-from .blocks import KEY_BITS, Block, BlockSummary, ReadOptions, nearest_patches
-from .tiling import empty_frame, on_own_rows, plan_tiles, rows_for_tiles, tile_sums
+from .blocks import KEY_BITS, Block, BlockSummary, Moments, ReadOptions, nearest_patches
+from .rims import Boxes, add_pairs_across, rim_for, sums_and_rims
+from .tiling import Split, empty_frame, pack, plan_tiles, tile_boxes, unpack
 
 da, dd = require("dask.array", "dask"), require("dask.dataframe", "dask")
 delayed = require("dask", "dask").delayed
 
 SAMPLE_SIZE = 4096  # about how many locations the client fetches, to plan the tiles
 N_PATCHES = 8
-MAX_SHUFFLED_ENTRIES = 2**23  # in a tile of points, apart from its halo
+MAX_SHUFFLED_ENTRIES = 2**23  # in a tile of points
 FAN_IN = 16  # how many results one task combines
 
 T = TypeVar("T")
@@ -57,7 +58,7 @@ def _tree_reduce(parts: Sequence[Any], combine: Callable[..., Any] = add_all) ->
 
 
 class PartitionedPoints:
-    """This is the `Sample`, and also the `Layout`, of points in blocks of no spatial order."""
+    """This is the `Sample`, and also the `Layout`, of points in the blocks of a collection."""
 
     timed = False
 
@@ -71,14 +72,15 @@ class PartitionedPoints:
         self.metric = metric
         self.partitions = Partitions.of(coords, X)
         self.read_options = ReadOptions(metric, gaps, self.partitions.proven)
-        self.blocks = list(zip(*self.partitions.parts, strict=True))
+        self.blocks = self.partitions.parts
         self.dropped = np.empty(0, np.int64)  # the keys of complete rows to leave out, sorted
 
-        # One pass counts the rows, and brings a sample of them to the client.
+        # One pass counts the rows, takes their moments, and brings a sample of them to the client.
         n_sampled = max(16, SAMPLE_SIZE // len(self.blocks))
-        summaries: list[BlockSummary] = _tree_reduce(
-            self._map_blocks(Block.summarize, metric, n_sampled)
-        )
+        first = _tree_reduce(self._map_blocks(Block.summarize, metric, n_sampled, runtime.threads))
+        summaries: list[BlockSummary] = first[0]
+        self.summaries = summaries
+        self.plain_moments: Moments | None = first[1]  # unless rows have been set aside since
         self.lengths = [summary.n_given for summary in summaries]
         self.n = sum(summary.n_complete for summary in summaries)
         if self.n == 0:
@@ -113,7 +115,7 @@ class PartitionedPoints:
         ends = np.searchsorted(self.dropped, np.arange(1, len(self.blocks)) << KEY_BITS)
         apply = partial(_read_and_apply, self.read_options, function, arguments)
         return [
-            delayed(partial(apply, number, dropped))(*self.blocks[number])
+            delayed(partial(apply, number, dropped))(self.blocks[number])
             for number, dropped in enumerate(np.split(self.dropped, ends))
         ]
 
@@ -140,15 +142,17 @@ class PartitionedPoints:
         """The limit holds for each tile, and is checked there."""
 
     def moments(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
+        if matrix is None and self.plain_moments:
+            moved = self.plain_moments.about(centre)
+            return moved.total, moved.products
         return _tree_reduce(self._map_blocks(Block.moments, centre, matrix, self.runtime.threads))
 
-    def _shuffled(self, count: int, halo: float) -> list[Any]:
-        """Shuffle the rows into a delayed frame for each of so many spatial tiles."""
+    def _shuffled(self, count: int) -> tuple[Split | int, list[Any]]:
+        """Shuffle the rows into so many spatial tiles. Return the plan and the delayed frames."""
         tiling = plan_tiles(embed(self.sample, self.metric), count)
-        empty = empty_frame(self.bounds.shape[1] + self.preview.shape[1])
-        frames = self._map_blocks(rows_for_tiles, tiling, self.metric, halo, empty)
-        assigned = dd.from_delayed(frames, empty, verify_meta=False)
-        return list(assigned.set_index("tile", divisions=list(range(count + 1))).to_delayed())
+        frames = self._map_blocks(pack, tiling, self.metric)
+        packed = dd.from_delayed(frames, empty_frame(), verify_meta=False)
+        return tiling, list(packed.set_index("tile", divisions=list(range(count + 1))).to_delayed())
 
     def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
         if self.partitions.shuffled:
@@ -156,29 +160,20 @@ class PartitionedPoints:
                 "X comes from a shuffle or merge, whose rows change order each time it is "
                 "computed, so refine cannot name its outliers; persist() the frame before the fit"
             )
-        on_tile = partial(on_own_rows, self.bounds.shape[1], task)
-        return _tree_reduce(
-            [delayed(on_tile)(each) for each in self._shuffled(-(-self.n // size), 0)]
-        )
+        tiles = self._shuffled(-(-self.n // size))[1]
+        return _tree_reduce([delayed(partial(_on_piece, task, unpack))(tile) for tile in tiles])
 
     def set_aside(self, keys: Integers) -> tuple["PartitionedPoints", Mask]:
         mask, rest = np.zeros(sum(self.lengths), bool), copy.copy(self)
         blocks, rows = np.divmod(keys, 1 << KEY_BITS)
         mask[np.cumsum([0, *self.lengths])[blocks] + rows] = True
-        rest.dropped, rest.n = np.sort(keys), self.n - len(keys)
+        rest.dropped, rest.n, rest.plain_moments = np.sort(keys), self.n - len(keys), None
         return rest, mask
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
         if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
             raise ValueError(f"{graph} cannot be cut by space; use spbss_ext.jd_sbss for it")
-        d, p = self.bounds.shape[1], len(rows.centre)
-
-        # Plan the tiles. They are as large as blocks, unless their halos would then outweigh them.
         halo = to_chord(max(map(reach, kernels)), self.metric) + 2 * self.slack
-        tiles_per_axis = np.maximum(1, np.ptp(self.bounds, axis=0) / (2 * halo + 1e-100))
-        affordable = int(np.prod(tiles_per_axis.clip(max=1e4)[:4]))
-        count = max(min(len(self.blocks), affordable), -(-self.n * (d + p) // MAX_SHUFFLED_ENTRIES))
-        tiles = self._shuffled(count, halo)
         sum_pairs = partial(
             pairs_with_halo,
             rows=rows,
@@ -187,7 +182,45 @@ class PartitionedPoints:
             slack=self.slack,
             threads=self.runtime.threads,
         )
-        return _tree_reduce([delayed(partial(tile_sums, d, sum_pairs))(tile) for tile in tiles])
+
+        # Each part sums its own pairs. The parts are the blocks if those lie apart, and else tiles.
+        if boxes := self._separate_blocks(halo):
+            task = partial(sums_and_rims, sum_pairs, boxes)
+            found = self._map_blocks(_on_block, task, self.metric)
+        else:
+            count = self._count_tiles(halo)
+            tiling, tiles = self._shuffled(count)
+            boxes = Boxes.of(dict(tile_boxes(tiling, self.bounds)), count, halo)
+            task = partial(sums_and_rims, sum_pairs, boxes)
+            found = [
+                delayed(partial(_on_piece, partial(task, number), unpack))(tile)
+                for number, tile in enumerate(tiles)
+            ]
+
+        # Then it takes the rims of its later neighbours, and adds the pairs that cross to them.
+        totals = []
+        for number, own in enumerate(found):
+            later = [other for other in boxes.neighbors(number) if other > number]
+            rims = [delayed(rim_for)(number, found[other]) for other in later]
+            totals.append(delayed(partial(add_pairs_across, sum_pairs, number))(own, *rims))
+        return _tree_reduce(totals)
+
+    def _separate_blocks(self, halo: float) -> Boxes | None:
+        """Return the boxes of the blocks, if they overlap so little that no shuffle is needed."""
+        if self.partitions.shuffled:  # then a block may hold other rows the next time
+            return None
+        previews = {i: each.preview for i, each in enumerate(self.summaries) if each.preview}
+        boxes = Boxes.of({i: each.box for i, each in previews.items()}, len(self.blocks), halo)
+        samples = {i: embed(each.places.values, self.metric) for i, each in previews.items()}
+        sizes = [summary.n_complete for summary in self.summaries]
+        return boxes if boxes.have_thin_rims(samples, sizes) else None
+
+    def _count_tiles(self, halo: float) -> int:
+        """Make the tiles as large as the blocks, unless their rims would then outweigh them."""
+        tiles_per_axis = np.maximum(1, np.ptp(self.bounds, axis=0) / (2 * halo + 1e-100))
+        affordable = int(np.prod(tiles_per_axis.clip(max=1e4)[:4]))
+        entries = self.n * (self.bounds.shape[1] + self.preview.shape[1])
+        return max(min(len(self.blocks), affordable), -(-entries // MAX_SHUFFLED_ENTRIES))
 
     def sources(self, mean: Array, unmixing: Array) -> Any:
         if self.partitions.shuffled:
@@ -218,10 +251,15 @@ def _read_and_apply(
     arguments: tuple[Any, ...],
     number: int,
     dropped: Integers,
-    coords: Data,
-    X: Data,
+    partition: Sequence[Data],
 ) -> T:
+    coords, X = partition
     return function(Block.read(number, coords, X, read_options).without(dropped), *arguments)
+
+
+def _on_block(block: Block, task: Callable[[int, Piece], T], metric: str) -> T | None:
+    piece = block.piece(metric)
+    return None if piece is None else task(block.number, piece)
 
 
 def _with_data(tile: Tile, data: Data, mask: Data) -> Tile:
@@ -230,7 +268,7 @@ def _with_data(tile: Tile, data: Data, mask: Data) -> Tile:
 
 
 def _on_piece(
-    task: Callable[[Piece], T], read: Callable[[Tile], Piece | None], tile: Tile
+    task: Callable[[Piece], T], read: Callable[[Any], Piece | None], tile: Any
 ) -> T | None:
     piece = read(tile)
     return None if piece is None else task(piece)

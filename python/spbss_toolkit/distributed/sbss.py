@@ -54,7 +54,8 @@ def jd_sbss(
 ) -> SBSSResult:
     """Do what `spbss_ext.jd_sbss` does, for data larger than one machine.
 
-    The rows are shuffled into spatial tiles, and only small matrices and a sample reach the client.
+    Partitions that lie apart in space exchange only their rims, and others are shuffled into tiles.
+    Only small matrices and a sample reach the client.
 
     Args:
         coords, X: Dask arrays or frames, with their rows in any spatial order.

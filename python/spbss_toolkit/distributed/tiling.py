@@ -1,24 +1,24 @@
-"""Sums over pairs need neighbours on one worker, so the points are shuffled into spatial tiles.
+"""Points whose blocks overlap in space are shuffled into tiles, so that neighbours meet.
 
-The tiles are the leaves of a k-d tree, and hold about equally many points. Each also gets a halo:
-copies of other tiles' points that lie within the kernels' reach of it.
+The tiles are the leaves of a k-d tree, and hold about equally many points. Dask's shuffle takes its
+time by the row, so all that a block has for one tile travels as one row of binary cells.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._sample import PairSums
-from spbss_ext._sites import embed
+from spbss_ext._base.types import Array, Integers
 
 from ..grid.streaming import Piece
 from .blocks import Block
 
-T = TypeVar("T")
+pa, pd = require("pyarrow", "dask"), require("pandas", "dask")
+
+BINARY_COLUMNS = {"points": np.float64, "values": np.float64, "keys": np.int64}
 
 
 @dataclass(frozen=True)
@@ -52,74 +52,71 @@ def plan_tiles(sample: Array, count: int, first: int = 0) -> Split | int:
     return Split(axis, position, low, high)
 
 
-def assign_rows(
-    node: Split | int, points: Array, rows: Integers, halo: Mask, reach: float
-) -> Iterator[tuple[int, Integers, Mask]]:
-    """Yield each tile's number, its rows of `points`, and which of those are its halo.
-
-    A point joins the halos of earlier tiles only, so a pair is met in just one tile.
-    """
+def tile_boxes(node: Split | int, box: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each tile's number, and its part of a (2, d) box."""
     if not isinstance(node, Split):
-        yield node, rows, halo
+        yield node, box
         return
-    x = points[rows, node.axis]
-    above = x >= node.position
-    low, high = x <= node.position + reach, above | (halo & (x >= node.position - reach))
-    yield from assign_rows(node.low, points, rows[low], (halo | above)[low], reach)
-    yield from assign_rows(node.high, points, rows[high], halo[high], reach)
+    low, high = box.copy(), box.copy()
+    low[1, node.axis] = high[0, node.axis] = node.position
+    yield from tile_boxes(node.low, low)
+    yield from tile_boxes(node.high, high)
 
 
-def empty_frame(n_columns: int) -> Any:
-    """Return a data frame without rows, in the form in which points are shuffled.
-
-    Its columns are the tile's number, a key to the input's order of rows, whether the point is in
-    the tile's halo, and then v0, v1, ... for the embedded coordinates followed by the variables.
-    """
-    dtypes = {"tile": "i8", "row": "i8", "halo": "?"} | {f"v{j}": "f8" for j in range(n_columns)}
-    return require("pandas", "dask").DataFrame(np.empty(0, list(dtypes.items())))
-
-
-def rows_for_tiles(block: Block, tiling: Split | int, metric: str, reach: float, empty: Any) -> Any:
-    """Return a frame like `empty`, with each of a block's points once for each tile it is in."""
-    if block.table is None:
-        return empty
-    points, n = embed(block.coords, metric), len(block.coords)
-    assigned = assign_rows(tiling, points, np.arange(n), np.zeros(n, bool), reach)
-    tile_numbers, tile_rows, tile_halos = zip(*assigned, strict=True)
-    rows = np.concatenate(tile_rows)
-    columns = [
-        np.repeat(tile_numbers, [len(part) for part in tile_rows]),
-        block.keys[rows],
-        np.concatenate(tile_halos),
-        *points[rows].T,
-        *block.table.values[rows].T,
-    ]
-    return require("pandas", "dask").DataFrame(dict(zip(empty.columns, columns, strict=True)))
+def _assign_rows(node: Split | int, axes: Array, rows: Integers) -> Iterator[tuple[int, Integers]]:
+    """Yield each tile's number, and those of the rows that lie in it."""
+    if not isinstance(node, Split):
+        yield node, rows
+        return
+    below = axes[node.axis].take(rows) < node.position
+    yield from _assign_rows(node.low, axes, rows.compress(below))
+    yield from _assign_rows(node.high, axes, rows.compress(~below))
 
 
-def _in_order(d: int, frame: Any) -> tuple[Piece, Mask]:
-    """Return the rows of a tile whose frame has d coordinates, and which of them are its halo.
+def _frame(tiles: Integers, starts: Integers, piece: Piece) -> Any:
+    """Return a frame with a row for each tile, which has the piece's rows from its start on."""
+    columns = {"tile": tiles}
+    for name in BINARY_COLUMNS:
+        array = getattr(piece, name)
+        offsets = starts * np.int64(array[:1].nbytes)
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(array)]
+        cells = pa.Array.from_buffers(pa.large_binary(), len(tiles), buffers)
+        columns[name] = pd.arrays.ArrowExtensionArray(cells)
+    return pd.DataFrame(columns, copy=False)
 
-    A shuffle delivers rows in any order. They are sorted, so that results repeat exactly.
-    """
-    keys = frame["row"].to_numpy()
-    order = np.argsort(keys)
-    columns = [frame[name].to_numpy() for name in frame.columns if name.startswith("v")]
-    points, values = (
-        np.column_stack([c[order] for c in part]) for part in (columns[:d], columns[d:])
+
+def empty_frame() -> Any:
+    """Return a data frame without rows, in the form in which points are shuffled."""
+    none = np.empty(0, np.int64)
+    return _frame(none, np.zeros(1, np.int64), Piece(np.empty(0), np.empty(0), none))
+
+
+def pack(block: Block, tiling: Split | int, metric: str) -> Any:
+    """Return a block's rows as a frame that has one row for each tile that they reach."""
+    if (piece := block.piece(metric)) is None:
+        return empty_frame()
+    axes, every = np.ascontiguousarray(piece.points.T), np.arange(len(piece.keys))
+    tiles = {tile: rows for tile, rows in _assign_rows(tiling, axes, every) if len(rows)}
+    order = np.concatenate(list(tiles.values()))
+    arrays = (
+        getattr(piece, name).take(order, axis=0).astype(dtype, copy=False)
+        for name, dtype in BINARY_COLUMNS.items()
     )
-    return Piece(points, values, keys[order]), frame["halo"].to_numpy()[order]
+    starts = np.cumsum([0, *map(len, tiles.values())], dtype=np.int64)
+    return _frame(np.array(list(tiles), np.int64), starts, Piece(*arrays))
 
 
-def tile_sums(
-    d: int, sum_pairs: Callable[[Array, Array, Mask], PairSums | None], frame: Any
-) -> PairSums | None:
-    """Sum over the pairs of one tile."""
-    piece, halo = _in_order(d, frame)
-    return sum_pairs(piece.points, piece.values, halo)
+def unpack(frame: Any) -> Piece | None:
+    """Return the rows of a tile, if it has any.
 
-
-def on_own_rows(d: int, task: Callable[[Piece], T], frame: Any) -> T | None:
-    """Run a task on a tile's rows without its halo, if it has any."""
-    own = frame[~frame["halo"]]
-    return task(_in_order(d, own)[0]) if len(own) else None
+    A shuffle delivers the blocks in any order. They are sorted, so that results repeat exactly.
+    """
+    if len(frame) == 0:
+        return None
+    cells = {
+        name: [np.frombuffer(cell.as_buffer(), dtype) for cell in pa.array(frame[name])]
+        for name, dtype in BINARY_COLUMNS.items()
+    }
+    order = np.argsort([keys[0] for keys in cells["keys"]])
+    points, values, keys = (np.concatenate([each[i] for i in order]) for each in cells.values())
+    return Piece(points.reshape(len(keys), -1), values.reshape(len(keys), -1), keys)

@@ -113,10 +113,12 @@ def pairs_with_halo(
     metric: str,
     slack: float,
     threads: int,
+    only_across: bool = False,
 ) -> PairSums | None:
     """Sum over the pairs of a tile's embedded points, except those with both in its halo.
 
-    Such pairs belong to other tiles. The result is None if the tile has no points of its own.
+    Such pairs belong to other tiles. With `only_across`, just the pairs between the tile and its
+    halo count. The result is None if the tile has no points of its own.
     """
     if halo.all():
         return None
@@ -125,7 +127,7 @@ def pairs_with_halo(
     if n * n / 2 > pair_limit():
         check_search(search, kernels, n, metric, slack, threads)
     # The tile's own points (segment 0) pair with themselves and the halo, which starts no pair.
-    links = np.array([[0, 1], [0, -1]])
+    links = np.array([[1], [0]] if only_across else [[0, 1], [0, -1]])
     return search_pairs(
         search,
         values,

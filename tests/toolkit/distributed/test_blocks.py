@@ -32,6 +32,29 @@ def test_frames_with_gaps_and_empty_partitions(tmp_path):
 TABLE = pd.DataFrame(np.c_[COORDS, X], columns=list("xyabc")).assign(key=ORDER)
 
 
+@pytest.mark.parametrize("call", [sb.jd_sbss, sb.distributed.jd_sbss])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda f: f,
+        lambda f: f[f.key > 900],
+        lambda f: f.assign(a=f.a + f.unused3),
+        lambda f: f.astype({"a": "float32"}),
+        lambda f: f.dropna(subset=["unused5"]),
+    ],
+)
+def test_a_parquet_frame_that_was_changed(change, call, tmp_path):
+    table = TABLE.assign(**{f"unused{j}": np.cos(j * ORDER) for j in range(20)})
+    table.loc[::7, "unused5"] = np.nan
+    dd.from_pandas(table, 6).to_parquet(tmp_path, write_index=False)
+    frame, table = change(dd.read_parquet(tmp_path)), change(table)
+    fit = call(frame[["x", "y"]], frame[list("abc")], "rings:0,1,2")
+    expected = sb.jd_sbss(table[["x", "y"]], table[list("abc")], "rings:0,1,2")
+    assert_close(np.asarray(fit.sources), expected.sources, 1e-8)
+    if call is sb.distributed.jd_sbss:
+        assert fit.sources.chunks[0] == tuple(frame.map_partitions(len).compute())
+
+
 def merged():
     parts = (dd.from_pandas(TABLE[[*names, "key"]], 6) for names in ("xy", "abc"))
     return dd.merge(*parts, on="key", shuffle_method="disk")
@@ -59,6 +82,7 @@ def test_frames_fresh_from_a_shuffle_stay_paired(make):
         (lambda f: (f[["x", "y"]], f[list("abc")].to_dask_array(lengths=True)), ValueError),
         (lambda f: (COORDS, f[list("abc")]), ValueError),
         (lambda f: (f.shuffle("x")[["x", "y"]], f[list("abc")]), ValueError),
+        (lambda f: (f[["x", "y"]], merged().dropna().shuffle("key")[["a"]]), ValueError),
         (lambda f: (TABLE[["x", "y"]], f[list("abc")]), TypeError),
     ],
 )
