@@ -1,7 +1,6 @@
 """The main jobs beside another release, on the same inputs, with their answers checked."""
 
-import os
-import pickle
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import spbss_ext as sb
-from runner import Skip, data_file, header, options, row, run, size
+from runner import Skip, data_file, header, in_interpreter, options, row, run, size
 from timing import (
     THREADS,
     check,
@@ -26,6 +25,7 @@ from timing import (
     nodes,
     resident_bytes,
     timed,
+    towns,
     uniform_survey,
     with_gaps,
 )
@@ -36,6 +36,13 @@ Job = tuple[Callable[..., Any], Callable[[Any], Any]]  # a call, and the answer 
 def plain_job(coords: np.ndarray, X: np.ndarray, radius: float | None) -> Job:
     kernels = four_rings(radius) if radius else "auto"
     return partial(sb.jd_sbss, coords, X, kernels), lambda fit: fit.unmixing
+
+
+def kernel_job(coords: np.ndarray, X: np.ndarray, kernels: str) -> Job:
+    def answer(fit: sb.SBSSResult) -> np.ndarray:
+        return np.r_[fit.pair_counts, fit.unmixing.ravel()]
+
+    return partial(sb.jd_sbss, coords, X, kernels), answer
 
 
 def scene_job(cube: np.ndarray | str, refine: bool = False) -> Job:
@@ -68,9 +75,8 @@ def filling_job(coords: np.ndarray, X: np.ndarray) -> Job:
     return call, lambda field: field.predict(coords).mean
 
 
-def measure() -> None:
-    """Run the job that standard input names, in a fresh process of either release (Linux only)."""
-    name, inputs, repeat = pickle.load(sys.stdin.buffer)
+def measure(name: str, inputs: tuple[Any, ...], repeat: int) -> tuple[float, int, Any]:
+    """Return a job's time, its peak of memory (on Linux only) and its answer."""
     warnings.simplefilter("ignore", sb.SBSSWarning)
     sb.jd_sbss(*uniform_survey(200, 2), refine=True)  # imports are not timed
     call, answer = globals()[name](*inputs)
@@ -78,7 +84,7 @@ def measure() -> None:
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
     seconds, result = timed(call, repeat=repeat, n_threads=THREADS)
     peak = resident_bytes("VmHWM") - before
-    pickle.dump((seconds, peak, np.asarray(answer(result)).tolist()), sys.stdout.buffer)
+    return seconds, peak, np.asarray(answer(result)).tolist()
 
 
 def compare(
@@ -91,16 +97,11 @@ def compare(
     simd: str = "auto",
 ) -> None:
     """Time the releases in turns, and print a row. `judge` sees their answer and ours."""
-    request = pickle.dumps((job.__name__, inputs, size(repeat, 1)))
-    code = f"import sys; sys.path[0] = {str(Path(__file__).parent)!r}; import release"
-
-    def measured(python: str) -> tuple[float, int, Any]:
-        command = [python, "-c", code + "; release.measure()"]
-        environment = os.environ | {"SPBSS_SIMD": simd}
-        return pickle.loads(subprocess.check_output(command, input=request, env=environment))
-
-    pythons = (options.against or sys.executable, sys.executable)
-    runs = [[measured(python) for python in pythons] for _ in range(size(rounds, 1))]
+    request = (measure, job.__name__, inputs, size(repeat, 1))
+    runs = [
+        [in_interpreter(python, *request, SPBSS_SIMD=simd) for python in (options.against, None)]
+        for _ in range(size(rounds, 1))
+    ]
     theirs, ours = (min(each) for each in zip(*runs, strict=True))
     megabytes = (f"{each[1] / 1e6:.0f}" for each in (theirs, ours))
     verdict = judge(np.array(theirs[2]), np.array(ours[2]))
@@ -133,6 +134,26 @@ def plain() -> None:
         compare(name, plain_job, inputs, equal, repeat, rounds=3)
         if n > 300:
             compare(f"{name}, no AVX2", plain_job, inputs, equal, repeat, simd="baseline")
+
+
+def kernels() -> None:
+    """Wide kernels, directions and the default call, on even sites and on sites in towns."""
+
+    def same(theirs: np.ndarray, ours: np.ndarray) -> str:
+        assert (theirs[:-100] == ours[:-100]).all()
+        return "the same pairs, " + equal(theirs[-100:], ours[-100:])
+
+    start("kernels, p = 10")
+    cases = [
+        (500_000, "gauss:8"),
+        (500_000, "rings:0,1.5,3,4.5,6:azimuth=30"),
+        (500_000, "rings:0,6,12,18,24:azimuth=30"),
+        (500_000, "rings:0,24,48,72,96"),
+        (1000, "auto"),
+    ]
+    for (n, spec), survey in itertools.product(size(cases, cases[-1:]), (uniform_survey, towns)):
+        name = f"{spec}, n = {n:,}" + ", in towns" * (survey is towns)
+        compare(name, kernel_job, (*survey(n), spec), same, 500 if n < 10_000 else 3, rounds=4)
 
 
 def many_variables() -> None:
@@ -236,4 +257,4 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, plain, many_variables, refine, scenes, models, maps, gaps, commands)
+    run(__doc__, plain, kernels, many_variables, refine, scenes, models, maps, gaps, commands)

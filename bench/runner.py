@@ -1,7 +1,10 @@
 """The command line and the output that all benchmarks share."""
 
 import argparse
+import inspect
 import os
+import pickle
+import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +43,21 @@ def row(*cells: Any) -> None:
 def save(figure: Any, name: str) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / f"{name}.png", dpi=80)
+
+
+def in_interpreter(python: str | None, call: Callable[..., T], *args: Any, **environment: str) -> T:
+    """Call a function of a benchmark in a fresh process of an interpreter, by default this one."""
+    script = Path(inspect.getfile(call))
+    code = (
+        f"import pickle, sys; sys.path[0] = {str(script.parent)!r}; "
+        f"from {script.stem} import {call.__name__} as call; "
+        "pickle.dump(call(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"
+    )
+    command = [python or sys.executable, "-c", code]
+    output = subprocess.check_output(
+        command, input=pickle.dumps(args), env=os.environ | environment
+    )
+    return pickle.loads(output)
 
 
 def run(description: str | None, *sections: Callable[[], None]) -> None:

@@ -24,6 +24,15 @@ def uniform_survey(n: int, p: int = 10, d: int = 2) -> tuple[np.ndarray, np.ndar
     return coords, waves_at(coords, p, rng)
 
 
+def towns(n: int, p: int = 10) -> tuple[np.ndarray, np.ndarray]:
+    """Return such a survey with half of its sites moved into 50 towns of different sizes."""
+    rng = np.random.default_rng(0)
+    coords, town = rng.uniform(0, n**0.5, (n, 2)), rng.integers(0, 50, n // 2)
+    centres, spreads = rng.uniform(0, n**0.5, (50, 2)), np.geomspace(0.004, 0.04, 50) * n**0.5
+    coords[: n // 2] = rng.normal(centres[town], spreads[town, None])
+    return coords, waves_at(coords, p, rng)
+
+
 def waves_at(coords: np.ndarray, p: int, rng: np.random.Generator) -> np.ndarray:
     directions = np.random.default_rng(1).normal(size=(coords.shape[1], p))
     directions *= np.geomspace(0.1, 1.5, p) / np.linalg.norm(directions, axis=0)
