@@ -222,7 +222,8 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
     ]
     cells = np.empty((*shape, len(columns)), np.float32 if single else np.float64)
     for begin in range(0, len(cells), step := TRANSPOSED_ENTRIES // len(columns) + 1):
-        cells[begin : begin + step] = np.transpose([each[begin : begin + step] for each in columns])
+        rows = slice(begin, begin + step)
+        np.stack([each[rows] for each in columns], axis=1, out=cells[rows])
     return Table(
         name,
         cells,

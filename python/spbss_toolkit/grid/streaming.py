@@ -122,12 +122,15 @@ def pairs_with_halo(
     """
     if halo.all():
         return None
-    search = core.SiteIndex(points, segment=halo.astype(np.int64), n_segments=2, threads=threads)
+    # The tile's own points (segment 0) pair with themselves and the halo, which starts no pair.
+    segment, links = None, np.array([[0]])
+    if only_across or halo.any():
+        segment = halo.astype(np.int64)
+        links = np.array([[1], [0]] if only_across else [[0, 1], [0, -1]])
+    search = core.SiteIndex(points, segment=segment, n_segments=len(links), threads=threads)
     n = len(points)
     if n * n / 2 > pair_limit():
         check_search(search, kernels, n, metric, slack, threads)
-    # The tile's own points (segment 0) pair with themselves and the halo, which starts no pair.
-    links = np.array([[1], [0]] if only_across else [[0, 1], [0, -1]])
     return search_pairs(
         search,
         values,
