@@ -195,6 +195,33 @@ def dense() -> None:
         row(f"{n:,}", errors.mean(), spread, errors.max(), int(warned.sum()))
 
 
+def scene_errors(side: int, seed: int) -> list[float]:
+    """Return the MDI of three fits of a scene with 1, 2 or 5% of noise."""
+    rng, squares = np.random.default_rng(seed), (2 * np.pi * np.fft.fftfreq(side)) ** 2
+
+    def matern(scale: float, shape: float) -> np.ndarray:
+        spectrum = (scale**-2 + squares + squares[:, None]) ** (-(shape + 1) / 2)
+        field = np.fft.ifft2(np.fft.fft2(rng.normal(size=(side, side))) * spectrum).real
+        return (field - field.mean()) / field.std()
+
+    Z = np.dstack([matern(30, 1.5), matern(15, 0.5), np.tanh(2 * matern(20, 1))])
+    mixing = random_mixing(3, rng, rng.uniform(2, 6))
+    X = with_noise(
+        (Z / Z.std(axis=(0, 1))).reshape(-1, 3) @ mixing.T, (0.01, 0.02, 0.05)[seed % 3], rng
+    )
+    cube = X.reshape(Z.shape)
+    fits = [sb.jd_sbss_grid(each, refine=True) for each in (cube, cube[::12, ::12])]
+    return [sb.mdi(fit.unmixing, mixing) for fit in (*fits, sb.jd_sbss_grid(cube))]
+
+
+def scenes() -> None:
+    errors = parallel("scenes", partial(scene_errors, size(1536, 120)), range(400, size(412, 401)))
+    header("fit", "mean MDI", "its standard error", "worst")
+    names = ("refined, all pixels", "refined, every 12th row and column", "default, all pixels")
+    for name, each in zip(names, errors.T, strict=True):
+        row(name, each.mean(), each.std() / max(1, len(each) - 1) ** 0.5, each.max())
+
+
 def warns_of_logarithms(kind: str, seed: int) -> bool:
     rng = np.random.default_rng(seed)
     coords = rng.uniform(0, 30, (size(900, 200), 2))
@@ -220,4 +247,4 @@ def logarithms() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, refine, dense, wrong_cells, coverage, logarithms)
+    run(__doc__, refine, dense, scenes, wrong_cells, coverage, logarithms)

@@ -13,6 +13,7 @@ from ..types import SEARCHES
 
 MAX_LOCAL, MAX_GLOBAL = 1024, 20_000
 SNAP_STEPS = 2**28  # across the survey
+REMOTE = 1000  # times the size of the middle half of the sites
 THINNINGS = (1, 3, 9, 27)  # a spread search takes an equal share from each
 
 
@@ -37,14 +38,22 @@ class Neighborhood:
         return cls(count, search)
 
 
+def snapping_grid(points: Array) -> tuple[Array, float]:
+    """Return the corner and the size of the survey, without any sites that lie very far from it."""
+    low, lower, upper, high = np.quantile(points, [0, 0.25, 0.75, 1], axis=0)
+    reach = REMOTE * (upper - lower).max() or np.inf
+    low, high = np.maximum(low, lower - reach), np.minimum(high, upper + reach)
+    return low, float((high - low).max() or 1)
+
+
 def snapped(points: Array) -> Array:
     """Return the points as whole numbers, which are the same for any origin and unit of length.
 
     Sites on a grid or along a hole are equally far apart. Rounding error would else decide among
     them, and with that the models.
     """
-    offsets = points - points.min(axis=0)
-    return np.round(offsets * (SNAP_STEPS / (offsets.max() or 1)))
+    corner, size = snapping_grid(points)
+    return np.round((points - corner) * (SNAP_STEPS / size))
 
 
 def spatial_order(points: Array, threads: int) -> Ids:

@@ -11,6 +11,7 @@ from spbss_ext._input.tables import Table
 from spbss_ext._survey import Survey
 
 from .lines import find_lines
+from .neighbors import snapped
 from .repeats import first_copies, originals, site_means
 from .vecchia import Ordering
 
@@ -92,7 +93,7 @@ class Samples:
             squares = (self.values - np.nanmean(self.values, axis=0)) ** 2
             sizes = np.nansum(squares / (np.nanmean(squares, axis=0) + 1e-300), axis=1)
             layout = layout.take(rows := rows[np.argsort(sizes[rows], kind="stable")])
-        ordering = Ordering(layout, snap=True)
+        ordering = Ordering(layout, snapped(layout.points))
         return ordering, rows[ordering.rows]
 
     def in_order(self) -> "Samples":

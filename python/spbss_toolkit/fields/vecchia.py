@@ -30,7 +30,7 @@ from spbss_ext._sites import Sites
 
 from .covariances import cholesky, for_core
 from .matern import Matern, by_anisotropy, stretched
-from .neighbors import renumbered, snapped
+from .neighbors import renumbered
 
 RESOLUTION = 1e4  # lengths that agree to one part in this many count as equal
 GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly over the unit interval
@@ -42,14 +42,15 @@ class Ordering:
     It depends on the locations alone, not on the order of the rows. Groups and times are
     independent copies of the field. A "position" is a place in this order: `rows` gives the input's
     row at each position, and `points` its coordinates. `single` says that there is only one group
-    and time. With `snap`, the order and the neighbours are those of the `snapped` points.
+    and time. Given the points as whole numbers, `snapped`, the order and the neighbours are theirs.
     """
 
-    def __init__(self, sites: Sites, *, snap: bool = False) -> None:
+    def __init__(self, sites: Sites, snapped: Array | None = None) -> None:
         self.sites, self.threads = sites, sites.runtime.threads
         segments = Segments.of(sites.groups, sites.times)
         self.single = len(segments.keys) == 1
-        points = snapped(sites.points) if (snap := snap and self.single) else sites.points
+        snapped = snapped if self.single else None
+        points = sites.points if snapped is None else snapped
         rows = np.argsort(points[:, -1])
         ascending = np.take(points, rows, axis=0)
         if not np.diff(ascending[:, -1]).all():  # the slower sort is needed only for ties
@@ -68,7 +69,7 @@ class Ordering:
         self.spatial = np.empty_like(position)  # these positions, as the spatial sort lists them
         self.spatial[coarse_first] = position
         self.points, self.limit = np.take(sites.points, self.rows, axis=0), np.inf
-        self.snapped = np.take(points, self.rows, axis=0) if snap else None
+        self.snapped = None if snapped is None else np.take(snapped, self.rows, axis=0)
         self._lists: dict[int, Ids] = {}
         if segments.labels is not None and not self.single:
             # One more axis holds the segments farther apart than any neighbour may be.
@@ -114,6 +115,7 @@ class Ordering:
         other = copy.copy(self)
         other._lists = {}
         other.rows, other.points = self.rows[positions], self.points[positions]
+        other.snapped = None if self.snapped is None else self.snapped[positions]
         other.spatial = np.argsort(positions)[self.spatial]
         return other
 
@@ -124,6 +126,7 @@ class Ordering:
         rest = copy.copy(self)
         rest._lists = {}
         rest.rows, rest.points = self.rows[~dropped], np.compress(~dropped, self.points, axis=0)
+        rest.snapped = None if self.snapped is None else self.snapped[~dropped]
         rest.spatial = (np.cumsum(~dropped) - 1)[self.spatial[~dropped[self.spatial]]]
         return rest
 

@@ -31,7 +31,7 @@ from ..fields.kriging import Options
 from ..fields.likelihood import N_ISOTROPIC
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
-from ..fields.neighbors import SNAP_STEPS, Neighborhood, snapped
+from ..fields.neighbors import SNAP_STEPS, Neighborhood, snapped, snapping_grid
 from ..fields.samples import Samples
 from ..types import N_NEIGHBORS
 from .overlap import check_source_count
@@ -134,7 +134,7 @@ class _Standardised:
         scaled = np.round((rows.values - self.mean) / self.std * VALUE_STEPS) / VALUE_STEPS
         self.columns, sites = column_order(scaled), rows.survey.layout
         if sites.metric == "euclidean":
-            self.length = float(np.ptp(sites.points, axis=0).max() or 1) / SNAP_STEPS
+            self.length = snapping_grid(sites.points)[1] / SNAP_STEPS
             sites = Sites(snapped(sites.points), sites.space, sites.runtime)
         survey = Survey(sites, Table("X", np.take(scaled, self.columns, 1)), samples.survey.runtime)
         self.samples = Samples(survey, rows.design[:, :0], rows.lines, None)  # a drift is given

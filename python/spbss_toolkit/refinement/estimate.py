@@ -62,8 +62,11 @@ def _resolved(sample: Sample, settings: Settings) -> Settings:
     return settings
 
 
-def refined_fit(survey: Survey, settings: Settings) -> SBSSResult:
-    """Refine points in memory."""
+def refined_fit(survey: Survey, settings: Settings, *, asked: bool = True) -> SBSSResult:
+    """Refine points in memory. Unless the user `asked` for that, it is only a step towards a map.
+
+    Warnings about how far its components can be believed are then not given.
+    """
     _check_refinable(survey.values, settings.n_components)
     settings, first = _resolved(survey, settings), first_copies(survey)
     distinct = np.flatnonzero(first == np.arange(survey.n))
@@ -80,7 +83,7 @@ def refined_fit(survey: Survey, settings: Settings) -> SBSSResult:
         outliers[rows] = True
         return survey.without(outliers[first]), survey.mark(outliers[first])
 
-    return _result(survey, *_refine(survey, settings, pyramid, set_aside))
+    return _result(survey, *_refine(survey, settings, pyramid, set_aside, asked))
 
 
 def refined_in_pieces(sample: Piecewise, settings: Settings) -> SBSSResult:
@@ -98,6 +101,7 @@ def _refine(
     settings: Settings,
     pyramid: Pyramid,
     set_aside: Callable[[Integers], tuple[Sample, Mask]],
+    asked: bool = True,
 ) -> tuple[Problem, Unmixing, Outcome]:
     """Solve the paper's problem on the rows that are kept, and go on from its solution.
 
@@ -122,9 +126,10 @@ def _refine(
                 break
             pyramid, adaptive = pyramid.without(outcome.wrong), False
     B, alike = outcome.solution.B, ~outcome.solution.separated
-    if _may_need_logarithms(sample, problem, pyramid.levels[0]):
+    if asked and _may_need_logarithms(sample, problem, pyramid.levels[0]):
         warn_if_logarithmic(pyramid.levels[0], B @ problem.white.forward)
-    _warn_of(outcome)
+    if asked:
+        _warn_of(outcome)
     converged = start.converged and outcome.solution.converged
     return (
         problem,

@@ -18,12 +18,13 @@ from spbss_ext._base.types import Array, Ids, Integers
 from spbss_ext._sites import Sites
 
 from ..fields.matern import Matern
-from ..fields.neighbors import nearest_others
+from ..fields.neighbors import nearest_others, snapping_grid
 from ..fields.vecchia import ConditioningSets, Ordering
 
 FILTER_NEIGHBORS = 12  # that a filter predicts from
 SCALE_NEIGHBORS = 8
 PATCH_SITES = 2**15  # whose filters are held at once
+SPACING_STEPS = 2**16
 RUN = 256  # sites in a row along the spatial sort, which lie together
 
 
@@ -44,9 +45,12 @@ class Filter:
 
 
 def ordering_of(sites: Sites) -> Ordering:
-    """Order sites for the filters. Only among few of them does a single row matter."""
-    ordering = Ordering(sites)
-    return ordering.by_local_geometry() if len(ordering.rows) <= PATCH_SITES else ordering
+    """Order sites for the filters. Only among few of them does one row, or one tie, matter."""
+    if len(sites.points) > PATCH_SITES:
+        return Ordering(sites)
+    # In whole steps of the spacing, the ties of a lattice are exact for any origin and unit.
+    steps = (sites.points - snapping_grid(sites.points)[0]) / (sites.spacing() or 1)
+    return Ordering(sites, np.round(steps * SPACING_STEPS)).by_local_geometry()
 
 
 class Patch:

@@ -156,9 +156,12 @@ class LevelFit:
             return False
         return bool(self._gains(other)[self._pairs_with(self)].max(initial=0) < CLOSE)
 
+    def is_as_precise_as(self, other: "LevelFit") -> bool:
+        pairs = self._pairs_with(other)
+        return bool(self.variances[pairs].sum() <= other.variances[pairs].sum())
+
     def improves_on(self, coarser: "LevelFit") -> bool:
         """Say whether this estimate is the more precise, and has not been led astray by noise."""
-        pairs = self._pairs_with(coarser)
-        precise = self.variances[pairs].sum() <= coarser.variances[pairs].sum()
+        precise = self.is_as_precise_as(coarser)
         astray = self.exposed.any() and not coarser.agrees_with(self)
         return bool(self.estimate.solution.converged and precise and not astray)

@@ -2,14 +2,13 @@
 
 Where sites lie close, the innovations of a smooth field are mostly noise. The likelihood then has a
 false maximum at the axes of that noise, and the more rows there are, the more surely it is found.
-Means have the same mixing and less noise. So a search starts on the coarsest level, and each finer
-one goes on from the estimate so far, with equations that allow for noise. A level is kept only if
-its estimate is the more precise.
+Means have the same mixing and less noise, but lose what single rows tell through their tails, and
+the fields of short range. So the rows are searched as they are, and the pyramid from its top, and
+one rule chooses between them:
 
-Means lose what single rows tell through their tails. So the rows are also searched as they are.
-That estimate stands if noise cannot have misled it, if no level shows noise, or if the pyramid's
-estimate agrees with it. Means also lose the fields of short range, and may then go astray
-themselves. The paper's estimate, whose kernels do not see the noise, judges between the two.
+Going down, each level takes the place of the one above if it is more precise, and noise has not
+led it astray. The fit of the rows stands instead if no level shows noise, or if it is more precise
+still, and either the pyramid's estimate or the paper's bears it out.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,6 +43,15 @@ class Outcome:
     wrong: Mask | None = None  # rows of the first level to set aside, before a new search
 
 
+@dataclass(frozen=True)
+class Descent:
+    """What was found on the way down the pyramid."""
+
+    best: LevelFit
+    judge: LevelFit  # the finest fit with so little noise that its own errors can be believed
+    noisy: bool  # whether any level showed noise
+
+
 def refine_levels(
     levels: Iterator[Level],
     frame: Frame,
@@ -65,7 +73,12 @@ def refine_levels(
     progress(0.4)
     usable = takewhile(lambda level: level.n >= _fewest_means(r), levels)
     if noise and _needs_means(fit) and (means := list(usable)):
-        fit, undecided = _downwards([*reversed(means), first], frame, start, fit)
+        descent = _downwards([*reversed(means), first], frame, start, adaptive)
+        if _rows_stand(fit, descent, start):
+            undecided = _rows_are_undecided(fit, descent.judge, [first, *means], frame)
+        else:
+            fit, undecided = descent.best, descent.judge.leaves_undecided(descent.judge.spatial)
+        del descent
     else:
         undecided = noise and fit.leaves_undecided(fit.oversampled)
     progress(0.8)
@@ -87,55 +100,60 @@ def _needs_means(fit: LevelFit) -> bool:
     """Say whether a fit of the rows themselves may lie at the axes of noise, and means can tell.
 
     A source at such an axis looks jagged, and Gaussian unless the noise is uneven. So oversampled
-    sources raise the doubt too. Heavy tails in a large nugget are rather the ground's own. At such
-    axes the equations for noise say nothing either way, so a clear verdict against it is believed.
+    sources raise the doubt too, and so do noisy ones that did not converge. Heavy tails in a large
+    nugget are rather the ground's own. At such axes the equations for noise say nothing either way,
+    so a clear verdict against it is believed.
     """
     # A single level of a few means is a poor guide, so it is consulted only under marked noise.
     levels = 1 if fit.noisy(MARKED).sum() > 1 else 2
     enough = fit.whole.n >= BLOCK_ROWS**levels * _fewest_means(len(fit.forward))
     doubtful = (fit.gaussian & fit.jagged).any() or fit.oversampled.sum() > 1
+    doubtful |= fit.noisy(MARKED).any() and not fit.estimate.solution.converged
     possible = enough and doubtful and not fit.estimate.wrong_cells
     return bool(possible and fit.equations.evidence > -EVIDENCE)
+
+
+def _downwards(levels: list[Level], frame: Frame, start: Array, adaptive: bool) -> Descent:
+    """Fit the levels from the coarsest on, each from the best estimate so far."""
+    best = judge = LevelFit.at(levels[0], frame, start, adaptive).after(*FULL)
+    noisy = False
+    for level in levels[1:]:
+        fit = LevelFit.at(level, frame, best.B, adaptive).after(choose_distributions)
+        noisy |= fit.equations.evidence > EVIDENCE
+        swamped = fit.noisy(SWAMPED).sum() > 1
+        if swamped and noisy:  # and so are all the finer levels
+            break
+        if swamped or not (noisy or level.depth):  # rows without noise have a fit already
+            continue
+        # So few means as the coarser level has may have led to a poor maximum.
+        if not noisy and level.n <= CHOICE_SITES and not fit.noisy(MARKED).any():
+            fit = fit.after(*NOISELESS)
+        fit = fit.after(assume_noise)
+        best = fit if fit.improves_on(best) else best
+        judge = judge if best.exposed.any() else best
+    return Descent(best, judge, noisy)
+
+
+def _rows_stand(rows: LevelFit, descent: Descent, start: Array) -> bool:
+    """Say whether the fit of the rows themselves is to be kept."""
+    borne_out = descent.best.agrees_with(rows) or _upholds(start, rows, descent.best)
+    return not descent.noisy or (rows.is_as_precise_as(descent.best) and borne_out)
 
 
 def _upholds(start: Array, fine: LevelFit, coarse: LevelFit) -> bool:
     """Say whether the paper's rotation is near the fit of the rows, and nearer than the other.
 
-    Its whitening does see the noise, so it is no judge if that swamps most of the fields.
+    Its kernels do not see the noise. Its whitening does, so it is no judge if noise swamps most of
+    the fields.
     """
     near = mdi(fine.B, start.T) < min(NEAR_START, mdi(coarse.B, start.T))
     return bool(near and 2 * fine.noisy(SWAMPED).sum() <= fine.spatial.sum())
 
 
-def _downwards(
-    levels: list[Level], frame: Frame, start: Array, fine: LevelFit
-) -> tuple[LevelFit, bool]:
-    """Go down the levels, from the coarsest on, unless they confirm the `fine` fit of the rows.
-
-    Return the fit that stands, and whether noise leaves it undecided.
-    """
-    adaptive = fine.estimate.adaptive
-    best, noisy = LevelFit.at(levels[0], frame, start, adaptive).after(*FULL), False
-    judge = best  # the finest of them whose errors can be believed
-    for level in levels[1:]:
-        if best.confirms(fine):
-            return fine, False
-        fit = LevelFit.at(level, frame, best.B, adaptive).after(choose_distributions)
-        noisy |= fit.equations.evidence > EVIDENCE
-        if fit.noisy(SWAMPED).sum() > 1:
-            if noisy:
-                break
-        elif noisy or level.depth:
-            # So few means as the coarser level has may have led to a poor maximum.
-            if not noisy and level.n <= CHOICE_SITES and not fit.noisy(MARKED).any():
-                fit = fit.after(*NOISELESS)
-            fit = fit.after(assume_noise)
-            best = fit if fit.improves_on(best) else best
-            judge = judge if best.exposed.any() else best
-    if noisy and not best.agrees_with(fine) and not _upholds(start, fine, best):
-        return best, judge.leaves_undecided(judge.spatial)
-    if not judge.leaves_undecided(fine.exposed[judge.partners_in(fine)]):
-        return fine, False
+def _rows_are_undecided(rows: LevelFit, judge: LevelFit, levels: list[Level], frame: Frame) -> bool:
+    """Say whether the means cannot tell apart two sources whose rows are swamped by noise."""
+    if not judge.leaves_undecided(rows.exposed[judge.partners_in(rows)]):
+        return False
     # The search of the means may itself have stuck at an even mixture, so it gets a second start.
     level = next(level for level in levels if level.depth == judge.depth)
-    return fine, not LevelFit.at(level, frame, fine.B, adaptive).after(*FULL).confirms(fine)
+    return not LevelFit.at(level, frame, rows.B, rows.estimate.adaptive).after(*FULL).confirms(rows)

@@ -33,7 +33,7 @@ from .rows import Rows
 from .wrong_cells import WrongCells
 
 MAX_PASSES = 4
-SMALL_STEP = 0.05  # after which another pass over all sites would change nothing that matters
+SMALL_STEP = 0.07  # after which another pass over all sites would change nothing that matters
 
 
 @dataclass(frozen=True)
@@ -185,6 +185,11 @@ def solve(rows: Rows, estimate: Estimate) -> Estimate:
     return replace(estimate, solution=solution)
 
 
+def _is_small_step(before: Solution, after: Solution) -> bool:
+    """Go by how far each source moves, which does not depend on the axes of the whitening."""
+    return bool(np.linalg.norm(after.B - before.B, axis=1).max() < SMALL_STEP)
+
+
 def allow_for_noise(rows: Rows, estimate: Estimate, width: float | None = None) -> Estimate:
     """Allow for noise. If that moves the sources far, choose their models anew and repeat."""
     white, start = rows.white[rows.patch.rows], estimate
@@ -194,7 +199,7 @@ def allow_for_noise(rows: Rows, estimate: Estimate, width: float | None = None) 
         if solution is None or (count and not solution.converged):
             break
         estimate = replace(start, solution=solution)
-        if np.abs(solution.B - start.B).max() < SMALL_STEP:
+        if _is_small_step(start.solution, solution):
             break
         start = replace(estimate, models=estimate.models.refitted(rows, solution.B))
         start = choose_distributions(rows, start)
@@ -217,7 +222,7 @@ def on_all_rows(rows: Rows, estimate: Estimate) -> Solution:
     for _ in range(MAX_PASSES):
         last = solution
         solution = step_on_all(rows.ordering, estimate.source_models, rows.white, solution)
-        if np.abs(solution.B - last.B).max() < SMALL_STEP:
+        if _is_small_step(last, solution):
             return solution
         if estimate.noisy:  # the sample's estimate of the bias holds only near its solution
             return last

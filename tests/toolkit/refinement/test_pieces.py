@@ -53,6 +53,7 @@ def test_a_raster_in_pieces_is_screened_and_scaled_in_full():
     ).all()
 
 
+@pytest.mark.filterwarnings("ignore:band 1 is around")
 def test_hot_and_masked_pixels_do_not_reach_the_means():
     rng = np.random.default_rng(0)
     mixing, models = mixing_of(3, 7, rng), [sb.Matern(1.5, scale) for scale in (9, 4, 2)]

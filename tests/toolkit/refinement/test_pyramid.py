@@ -12,7 +12,7 @@ from spbss_ext._survey import Survey
 from spbss_toolkit.fields.vecchia import Ordering
 from spbss_toolkit.refinement import pyramid
 from spbss_toolkit.refinement.levels import Blocks, Level
-from support import assert_close, lattice, real_data, waves
+from support import assert_close, lattice, real_data, scene, waves
 from toolkit.refinement.fields import MIXING, gaussian, mixing_of, volatile, with_noise
 
 
@@ -163,3 +163,30 @@ def test_no_mean_straddles_a_gap_in_the_sampling():
     blocks = Blocks.of(points, 1)
     assert blocks.whole.sum() > 200
     assert (blocks.means(island[:, None] ** 2) == blocks.means(island[:, None]) ** 2).all()
+
+
+@pytest.mark.slow
+def test_a_slightly_noisy_scene_is_refined_no_worse_than_a_subset_of_it():
+    mixing = np.array([[1, 0.5, 0.2], [0.8, -0.6, 0.3], [0.5, 0.4, -0.7]])
+    squares, errors = (2 * np.pi * np.fft.fftfreq(768)) ** 2, []
+    spectra = [  # of Matérn fields
+        (scale**-2 + squares + squares[:, None]) ** (-(shape + 1) / 2)
+        for scale, shape in ((30, 1.5), (15, 0.5), (20, 1))
+    ]
+    for rng in map(np.random.default_rng, range(4)):
+        Z = np.fft.ifft2(np.fft.fft2(rng.normal(size=(3, 768, 768))) * spectra).real.T
+        Z[..., 2] = np.tanh(2 * Z[..., 2] / Z[..., 2].std())
+        cube = Z / Z.std(axis=(0, 1)) @ mixing.T + 0.02 * rng.normal(size=Z.shape)
+        fits = (sb.jd_sbss_grid(each, refine=True) for each in (cube, cube[::12, ::12]))
+        errors.append([sb.mdi(fit.unmixing, mixing) for fit in fits])
+    whole, subset = np.mean(errors, axis=0)
+    assert whole < subset
+
+
+def test_the_last_bits_of_principal_components_do_not_decide():
+    """They do decide the axes of the whitening, on which no step may depend."""
+    cube, options = scene(30, 25, p=7), {"refine": True, "pca": 4, "n_components": 2}
+    noises = 2e-16 * np.random.default_rng(0).normal(size=(6, *cube.shape))
+    first, *others = (sb.jd_sbss_grid(cube * (1 + e), "rings:0,1,2,3", **options) for e in noises)
+    for other in others:
+        assert_close(other.sources, first.sources, 1e-6)
