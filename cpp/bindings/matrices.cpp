@@ -1,8 +1,9 @@
-// Binds the dense and sparse products, and the diagonaliser.
+// Binds the dense and sparse products, the screen of columns, and the diagonaliser.
 #include "bindings/common.hpp"
 
 #include "base/sparse.hpp"
 #include "diagonalize.hpp"
+#include "screen.hpp"
 
 namespace spbss {
 namespace {
@@ -20,6 +21,22 @@ void bind_dense(py::module_& m) {
             return std::visit(of_array, x);
         },
         "x"_a);
+
+    m.def(
+        "split_columns",
+        [](const Floats& x, Size n_sampled, bool logarithms, double spike, int threads) {
+            require(n_sampled > 0, "no rows to sample");
+            const Stored data = stored(x);
+            std::vector<Split> splits;
+            run(threads_for(data.rows * data.columns, threads), py::none(),
+                [&](Job& job) { splits = split_columns(data, n_sampled, logarithms, spike, job); });
+            py::list rows;
+            for (const Split& s : splits)
+                rows.append(
+                    py::make_tuple(s.cut, s.share, s.distance, s.width, s.between, s.spiked));
+            return rows;
+        },
+        "x"_a, "n_sampled"_a, "logarithms"_a, "spike"_a, "threads"_a);
 
     m.def(
         "moments",

@@ -83,7 +83,8 @@ class NearestLocations {
                     reach_ = 1.15 * out[count - 1];
                 return;
             }
-            reach_ = std::max({1.5 * reach_, index_.radius(leaf), tolerance_ * 1e3, 1e-150});
+            const double growth = n_kept == 0 ? 4 : 1.5; // at a station, the next may be far off
+            reach_ = std::max({growth * reach_, index_.radius(leaf), tolerance_ * 1e3, 1e-150});
         }
     }
 
@@ -205,6 +206,14 @@ class NearestLocations {
     std::vector<Site> sorted_;
 };
 
+// Returns whether two positions in the index hold the very same location, in one segment.
+bool coincide(const SiteIndex& index, Size first, Size second) {
+    for (Size a = 0; a < index.points().dimensions; ++a)
+        if (index.points().axis(a)[first] != index.points().axis(a)[second])
+            return false;
+    return index.segment(index.leaf_at(first)) == index.segment(index.leaf_at(second));
+}
+
 } // namespace
 
 double mean_neighbors(const SiteIndex& index, double reach, bool each_copy, Size n_samples,
@@ -242,9 +251,12 @@ void sample_distances(const SiteIndex& index, double tolerance, const std::vecto
     job.for_ranges(distances.columns, task_size, [&](Size begin, Size end, int) {
         NearestLocations nearest(index, tolerance);
         std::vector<double> found(count);
+        Size searched = -1;
         for (Size sample = begin; sample < end; ++sample) {
-            nearest.find(index.sample_position(sample, distances.columns), count, found.data(),
-                         job);
+            // The rows of a crowded station follow each other, and one search serves them all.
+            const Size position = index.sample_position(sample, distances.columns);
+            if (searched < 0 || !coincide(index, position, searched))
+                nearest.find(searched = position, count, found.data(), job);
             for (Size k = 0; k < distances.rows; ++k)
                 distances.row(k)[sample] = found[ranks[k]];
         }

@@ -26,7 +26,7 @@ from ._kernels import Kernel
 from ._result import SBSSResult
 from ._sample import Metadata, Sample
 from ._scatter import LocalScatter
-from ._summary import correlations, order_by_share
+from ._summary import correlations, order_by_share, regression
 from ._transforms import transform_fields
 from ._whitening import Whitening, covariance_of
 
@@ -146,11 +146,7 @@ def build_result(
         values = values if order_by == "eigenvalue" else np.abs(values)
         order = (values if problem.scatter == "difference" else -values).argsort(kind="stable")
     order = order[: problem.n_components]
-    if order_by == "share" and len(order) < len(covariance):
-        # Such components correlate, so those that are kept stand in for part of the others.
-        mixing = mixing @ np.linalg.solve(covariance[np.ix_(order, order)], covariance[order]).T
-    else:
-        mixing = mixing.take(order, 1)
+    mixing = regression(mixing, covariance, order) if order_by == "share" else mixing.take(order, 1)
 
     # The largest entry of each column of the mixing matrix is positive.
     signs = leading_signs(mixing)

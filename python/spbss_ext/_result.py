@@ -24,7 +24,7 @@ from ._input.variables import as_variables, headings
 from ._kernels import Kernel
 from ._sample import component_names
 from ._storage import pack_fit, unpack_fit
-from ._summary import facts_of, rebuilt_loadings, summary_of
+from ._summary import facts_of, mixing_of, rebuilt_loadings, summary_of
 from ._transforms import IDENTITY, Composition, Marginal, Transform, stored_marginal
 
 Components = int | slice | Sequence[int] | Integers | Mask | None
@@ -101,6 +101,7 @@ class SBSSResult(PlainParts):
     _marginals: Marginal | None = None
     _spread: Array | None = None  # the variables' standard deviations, if the fit is reduced
     _alike: Mask | None = None  # above the diagonal, the pairs that refinement cannot separate
+    _artefacts: tuple[str, ...] | None = None  # the one that each component follows, or ""
     _loadings: Array | None = None
     _covariance: Array | None = None  # of the sources, without the outliers
     _options: dict[str, Any] | None = None  # those of `method` that no other attribute records
@@ -216,7 +217,8 @@ class SBSSResult(PlainParts):
             sources: a column for each component, or for each one that is kept. Columns that are
                 named IC1, IC2, ... are matched by name.
             keep: a count of leading components, a list of their numbers from 0, a slice or a mask;
-                by default all.
+                by default all. The components of `factor_sbss` correlate, so the variables are
+                regressed on those that are kept.
 
         Returns:
             An array with the variables along its last axis.
@@ -248,7 +250,7 @@ class SBSSResult(PlainParts):
                     )
                 table, shape = table.pick(chosen.tolist()), (*shape[:-1], len(chosen))
             table, shape = _with_width("sources", table, shape, len(chosen))
-            mixed = _project(table.values, np.zeros(len(chosen)), self.mixing.T[chosen], None)
+            mixed = _project(table.values, np.zeros(len(chosen)), mixing_of(self, chosen).T, None)
         mixed = mixed.reshape(*shape[:-1], len(self.mean))
         mixed += self.mean
         return self._transform.inverse(mixed)
@@ -262,7 +264,8 @@ class SBSSResult(PlainParts):
         Args:
             previous: the earlier fit, of any estimator, with at most as many components.
             X: rows with the variables of both, as for `transform`. As a rule they are those of
-                this fit, whose `outliers` and masked pixels then have no say.
+                this fit, whose `outliers` and masked pixels then have no say. Nor has any row that
+                lies so far out that it would decide the correlations alone.
 
         Returns:
             The same fit, with everything that belongs to a component in its new place.
@@ -354,11 +357,14 @@ def _rearranged(fit: SBSSResult, before: Array) -> dict[str, Any]:
     if not found or None in found:
         return {}
     order, signs = map(np.array, zip(*filter(None, found), strict=True))
-    moved, square = {}, np.ix_(order, order)
+    moved: dict[str, Any] = {}
+    square = np.ix_(order, order)
     if fit._loadings is not None:
         moved["_loadings"] = fit._loadings.take(order, 1) * signs
     if fit._covariance is not None:
         moved["_covariance"] = fit._covariance[square] * np.outer(signs, signs)
+    if fit._artefacts is not None:
+        moved["_artefacts"] = tuple(fit._artefacts[j] for j in order)
     if fit._alike is not None:
         moved["_alike"] = np.triu((fit._alike | fit._alike.T)[square], 1)
     return moved

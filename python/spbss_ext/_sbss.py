@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._artefacts import screen
+from ._artefacts import screen, with_artefacts
 from ._base.checks import one_of
 from ._base.pickling import public
 from ._base.types import (
@@ -155,8 +155,9 @@ def jd_sbss(
         progress=progress,
     )
     # Differences within a group do not hold its level, unless the covariance whitens them.
-    screen(survey, removes_levels=scatter == "difference" and whitening is not None)
-    return separate(survey, settings)
+    removes_levels = scatter == "difference" and whitening is not None
+    artefacts = screen(survey, resistant=settings.refine is True, removes_levels=removes_levels)
+    return with_artefacts(separate(survey, settings), artefacts)
 
 
 def separate(survey: Survey, settings: Settings) -> SBSSResult:

@@ -246,9 +246,13 @@ class Sites:
         edges = auto_edges(distances, self.slack)
         # Where a minority of the sites is packed tightly, the median says too little about cost.
         if len(self.points) > AUTO_BUDGET:
-            budget = AUTO_BUDGET + self._mean_neighbors(0, by_time)
-            while self._mean_neighbors(edges[-1], by_time) > budget and edges[1] > 1e3 * self.slack:
-                edges = edges / 1.5
+            copies, narrow = self._mean_neighbors(0, by_time), edges
+            while (held := self._mean_neighbors(narrow[-1], by_time)) > AUTO_BUDGET + copies:
+                if narrow[1] <= 1e3 * self.slack:
+                    break
+                narrow = narrow / 1.5
+            # At a few crowded stations that would leave no pair. They cost little as they are.
+            edges = narrow if held > copies else edges
         self._warn_of_clusters(edges[-1], by_time)
         return rings(edges, lag=0 if by_time else None)
 

@@ -5,7 +5,8 @@ entry that an earlier format lacks is read as the attribute's default.
 
 Beside `format_version`, a file has a JSON `header`: the settings, the names of columns and
 coordinates, the CRS, the kernels as strings, the transform, the estimator's own options, the level
-that refinement used, and whether groups or times were given. Its arrays are:
+that refinement used, any artefact that a component follows, and whether groups or times were
+given. Its arrays are:
 
 - `unmixing`, `mixing`, `mean`, `loadings`, `diagonalized`, `pair_counts`, and any `agreement`.
 - `covariance`: that of the sources, without the outliers.
@@ -43,7 +44,10 @@ SETTINGS = (
     *("scatter", "refined", "center", "metric"),
 )
 OPTIONAL_ARRAYS = ("_alike", "_spread", "_loadings", "_covariance", "agreement")
-CONTEXT = ("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part", "_pca", "_options")
+CONTEXT = (
+    *("crs", "_coord_names", "_dimensions", "_split_by", "_largest_part"),
+    *("_pca", "_options", "_artefacts"),
+)
 
 
 def pack_fit(fit: Mapping[str, Any], archive: Writer, *, sources: bool = True) -> None:

@@ -32,6 +32,7 @@ class Traits(NamedTuple):
     closest: str | None  # the component that it correlates with most; None if none, or not known
     correlation: float
     original: str | None  # the earlier component or components that it nearly repeats, if any
+    artefact: str = ""  # the one that it mostly follows, if any
 
     @property
     def share_text(self) -> str:
@@ -52,7 +53,8 @@ class Traits(NamedTuple):
     def caveats(self) -> list[str]:
         """The reasons why it is no finding of its own, however stable it is."""
         lone = [] if self.lone_variable is None else [f"little more than {self.lone_variable}"]
-        return lone + ([f"nearly repeats {self.original}"] if self.original else [])
+        copy = [f"nearly repeats {self.original}"] if self.original else []
+        return lone + copy + ([f"follows {self.artefact}"] if self.artefact else [])
 
     def qualified(self, text: str) -> str:
         return "; ".join([text, *self.caveats])
@@ -87,7 +89,7 @@ def variable_std(mixing: Array, covariance: Array, spread: Array | None) -> Arra
     return np.sqrt(np.maximum(np.sum(mixing @ covariance * mixing, axis=1), 0))
 
 
-def _sequential_root(covariance: Array) -> Array:
+def sequential_root(covariance: Array) -> Array:
     """Return L with L L' = covariance. Its column j is what component j adds to those before."""
     return np.linalg.cholesky(covariance + np.diag(1e-12 * covariance.diagonal()))
 
@@ -98,7 +100,7 @@ def variance_shares(mixing: Array, covariance: Array, spread: Array | None) -> A
     What correlated components explain together counts for the earliest.
     """
     std = variable_std(mixing, covariance, spread)
-    return np.mean((mixing[std > 0] @ _sequential_root(covariance) / std[std > 0, None]) ** 2, 0)
+    return np.mean((mixing[std > 0] @ sequential_root(covariance) / std[std > 0, None]) ** 2, 0)
 
 
 def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> Integers:
@@ -116,6 +118,23 @@ def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> In
         slopes = slopes - np.outer(slopes[:, j], row)
         precision = precision - np.outer(precision[:, j], row)
     return np.array(dropped[::-1])
+
+
+def regression(mixing: Array, covariance: Array, kept: Integers) -> Array:
+    """Return the slopes of the variables on some of the components.
+
+    Where components correlate, those that are kept stand in for part of the others.
+    """
+    if len(kept) == len(covariance):
+        return mixing[:, kept]
+    return mixing @ np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[kept]).T
+
+
+def mixing_of(fit: "SBSSResult", kept: Integers) -> Array:
+    """Return the way back from some components. Only factors correlate enough to change it."""
+    if fit.method == "factor_sbss" and fit._covariance is not None:
+        return regression(fit.mixing, fit._covariance, kept)
+    return fit.mixing[:, kept]
 
 
 def loadings_under(fit: "SBSSResult", covariance: Array) -> Array:
@@ -154,27 +173,39 @@ def traits_of(fit: "SBSSResult") -> list[Traits]:
     covariance = np.eye(r) if known is None else known
     shares = variance_shares(fit.mixing, covariance, fit._spread)
 
-    # What raises one part of a whole lowers all the other log-ratios alike, which is not counted.
-    std, variables = variable_std(fit.mixing, covariance, fit._spread), fit.variable_names
-    mixing = fit.mixing - (np.median(fit.mixing, axis=0) if is_closed(fit.mixing) else 0)
-    effects = (mixing / np.where(std > 0, std, np.inf)[:, None]) ** 2
-    lone = (effects.max(axis=0) > ONE_VARIABLE * effects.sum(axis=0)) & (len(effects) > 1)
-    strongest = [variables[j] for j in effects.argmax(axis=0)]
-
     own = np.sqrt(covariance.diagonal())
     others = correlations(covariance, own, own) * (1 - np.eye(r))
-    new = _sequential_root(covariance).diagonal() / own  # the part that earlier ones do not give
+    new = sequential_root(covariance).diagonal() / own  # the part that earlier ones do not give
+    is_copy = new**2 < 1 - REPEATS**2
+    lone = _lone_variables(fit, covariance, np.flatnonzero(~is_copy))
     names, traits = fit.component_names, []
     for j, k in enumerate(np.abs(others).argmax(axis=1)):
         closest = names[k] if abs(others[j, k]) >= 0.005 else None  # less is printed as 0.00
         correlation = np.nan if known is None and r > 1 else float(others[j, k])
         original = None
-        if new[j] ** 2 < 1 - REPEATS**2:
+        if is_copy[j]:
             twins = np.flatnonzero(np.abs(others[j, :j]) > REPEATS)
             original = names[twins[0]] if len(twins) else "a blend of earlier components"
-        variable = strongest[j] if lone[j] else None
-        traits.append(Traits(float(shares[j]), variable, closest, correlation, original))
+        artefact = fit._artefacts[j] if fit._artefacts else ""
+        traits.append(Traits(float(shares[j]), lone[j], closest, correlation, original, artefact))
     return traits
+
+
+def _lone_variables(fit: "SBSSResult", covariance: Array, originals: Integers) -> list[str | None]:
+    """Name for each component the variable that it is little more than, if there is one.
+
+    A field shares its column of the mixing with its copies, so only the `originals` are judged.
+    """
+    mixing, names = np.zeros_like(fit.mixing), fit.variable_names
+    mixing[:, originals] = regression(fit.mixing, covariance, originals)
+    # What raises one part of a whole lowers all the other log-ratios alike, which is not counted.
+    mixing -= np.median(mixing, axis=0) if is_closed(mixing) else 0
+    std = variable_std(fit.mixing, covariance, fit._spread)
+    effects = (mixing / np.where(std > 0, std, np.inf)[:, None]) ** 2
+    lone = (effects.max(axis=0) > ONE_VARIABLE * effects.sum(axis=0)) & (len(effects) > 1)
+    return [
+        names[j] if is_lone else None for j, is_lone in zip(effects.argmax(0), lone, strict=True)
+    ]
 
 
 def strongest_loadings(names: Sequence[str], values: Array, count: int = 4) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ._base.types import EPS, Array
 from ._input.tables import Table
-from .compositions import closed_exponentials, clr, ilr_basis
+from .compositions import closed_exponentials, clr, ilr_basis, zeros_as_gaps
 
 MAX_KNOTS = 2048
 TAIL_KNOTS = np.linspace(0.5, 4, 8)  # how far beyond the most extreme sample they lie, in scores
@@ -114,7 +114,8 @@ class Logarithm(Marginal):
         if (values <= 0).any():
             i, j = np.argwhere(values <= 0)[0]
             remedy = (
-                "use compositions.replace_zeros, or transform='normal_scores'"
+                "use compositions.replace_zeros, or transform='normal_scores'. "
+                + zeros_as_gaps(table, [j])
                 if values[i, j] == 0
                 else "is it a code for no data or a detection limit? If not, use "
                 "transform='normal_scores'"

@@ -119,7 +119,7 @@ def whiten(
     if not (rank := np.count_nonzero(kept)):
         raise ValueError("X varies by no more than its rounding error; store it more precisely")
     if rank < p:
-        _warn_rank(sample, varying, vectors[:, ~kept], closure is not None)
+        _warn_rank(sample, varying, vectors[:, ~kept], deviations[~kept], closure is not None)
         vectors, directions, deviations = vectors[:, kept], directions[kept], deviations[kept]
 
     forward, backward = directions / deviations[:, None], np.zeros((p, rank))
@@ -161,8 +161,12 @@ def covariance_of(sample: Sample, mean: Array, forward: Array, center: bool) -> 
     return products / sample.n - shift[:, None] * shift
 
 
-def _warn_rank(sample: Sample, varying: Mask, null: Array, closed: bool) -> None:
-    """Say why there are fewer components than columns. `null` spans the dropped directions."""
+def _warn_rank(sample: Sample, varying: Mask, null: Array, errors: Array, closed: bool) -> None:
+    """Say why there are fewer components than columns.
+
+    `null` spans the dropped directions, which vary by their rounding `errors`. A column whose part
+    in them is less than that is there by chance.
+    """
     table, metadata, noun = sample.preview, sample.metadata, "columns"
     rank, causes, columns = varying.sum() - null.shape[1], [], np.flatnonzero(varying)
     if metadata.transform.name == "ilr" and metadata.untransformed and not metadata.axes:
@@ -177,7 +181,8 @@ def _warn_rank(sample: Sample, varying: Mask, null: Array, closed: bool) -> None
         )
     if null.shape[1] > closed:
         weight = np.linalg.norm(null, axis=1)
-        names = listing(map(table.column, columns[weight > INVOLVED * weight.max()]))
+        least = max(INVOLVED * weight.max(), min(errors.max(), weight.max() / 2))
+        names = listing(map(table.column, columns[weight > least]))
         causes.append(f"columns {names} are linearly dependent, so drop one of them")
     warn(
         f"X has rank {rank} in {len(varying)} {noun}, so there are fewer components than {noun}: "

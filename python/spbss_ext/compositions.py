@@ -1,6 +1,6 @@
 """Log-ratios for parts of a whole, such as concentrations. Rows are samples, columns parts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -21,6 +21,14 @@ def _parts(X: Data) -> tuple[Table, tuple[int, ...]]:
     if shape[-1] < 2:
         raise ValueError(f"X has shape {shape}, but a composition needs at least two parts")
     return table, shape
+
+
+def zeros_as_gaps(table: Table, columns: Iterable[int]) -> str:
+    """Give the remedy for zeros that are no low values, which replacing would turn into a field."""
+    remedy = "set it to NaN"
+    if table.columns:
+        remedy = f"read the file with na_values={ {table.columns[j]: [0] for j in columns} }"
+    return f'If 0 stands for "not assayed", {remedy} instead'
 
 
 def _refuse(table: Table, bad: Data, remedy: str) -> None:
@@ -44,7 +52,9 @@ def clr(X: Data) -> Array:
     table, shape = _parts(X)
     finite = np.isfinite(table.values)
     _refuse(table, finite & (table.values < 0), "is it a code for no data or a detection limit?")
-    _refuse(table, table.values == 0, "use compositions.replace_zeros")
+    if (zeros := table.values == 0).any():
+        as_gaps = zeros_as_gaps(table, np.argwhere(zeros)[0, 1:])
+        _refuse(table, zeros, f"use compositions.replace_zeros. {as_gaps}")
     logs = np.log(np.where(finite, table.values, np.nan))
     logs -= logs.mean(axis=1, keepdims=True)
     return logs.reshape(shape)

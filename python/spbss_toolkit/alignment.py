@@ -11,12 +11,16 @@ import numpy as np
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.arrays import is_lazy_frame, is_xarray
+from spbss_ext._input.nodata import SAMPLE_ROWS
 from spbss_ext._input.tables import column_names
 from spbss_ext._result import SBSSResult
 from spbss_ext._summary import correlations
 
 from .grid.cubes import Cube
 from .grid.raster import TILE_ENTRIES
+
+# A gross row lies so many spreads from the median, and adds this share to the sum of squares.
+GROSS, GROSS_SHARE = 10, 0.1
 
 
 def aligned(fit: SBSSResult, previous: SBSSResult, X: Data) -> SBSSResult:
@@ -68,7 +72,7 @@ def _correlations(fit: SBSSResult, previous: SBSSResult, X: Data) -> Array:
         used = np.isfinite(rows).all(axis=1)
         if ignored is not None:
             used &= ~ignored[begin : begin + len(rows)]
-        begin, rows = begin + len(rows), rows[used]
+        begin, rows = begin + len(rows), _without_gross_rows(rows[used])
         moments += rows.T @ rows
     if (n := moments[-1, -1]) < 3:
         raise ValueError(f"X has {n:.0f} complete rows, too few to match components; pass more")
@@ -77,11 +81,23 @@ def _correlations(fit: SBSSResult, previous: SBSSResult, X: Data) -> Array:
     return correlations(covariance[:q, q:], std[:q], std[q:])
 
 
-def _ignored_rows(fit: SBSSResult, X: Data) -> Mask | None:
-    """If X has the fit's own shape, mark its outliers and its masked pixels.
+def _without_gross_rows(sources: Array) -> Array:
+    """Leave out any row so far from the others that it would decide the correlations alone.
 
-    One gross error would make every component correlate with every other.
+    One gross error would make every component correlate with every other. Sources have a variance
+    of 1 in their own fit, so no spread is taken as less than that.
     """
+    if len(sources) == 0:
+        return sources
+    some = sources[:: len(sources) // SAMPLE_ROWS + 1]
+    centre = np.median(some, axis=0)
+    spread = np.maximum(np.quantile(np.abs(some - centre), 0.75, axis=0), 1)
+    limit = max(GROSS, math.sqrt(GROSS_SHARE * len(sources)))
+    return sources[(np.abs(sources - centre) <= limit * spread).all(axis=1)]
+
+
+def _ignored_rows(fit: SBSSResult, X: Data) -> Mask | None:
+    """If X has the fit's own shape, mark its outliers and its masked pixels."""
     ignored = fit.outliers if fit.outliers is not None and fit.outliers.any() else None
     if np.ndim(fit.sources) > 2 and fit.n_samples < math.prod(fit.sources.shape[:-1]):
         masked = np.asarray(np.isnan(fit.sources[..., 0]))

@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -46,17 +47,37 @@ def test_two_campaigns_with_limits_of_their_own_are_pointed_out(estimate, transf
 @pytest.mark.parametrize(
     ("censored", "second", "expected"),
     [
-        (0.55, COORDS[:, 0] > 15, True),
-        (0.45, COORDS[:, 0] > 15, False),
-        (0.9, COORDS[:, 0] > 26, True),
-        (0.9, COORDS[:, 0] > 28, False),  # the second is too rare
-        (0.9, np.arange(900) % 2 == 0, False),  # the two are mixed, as coarse values are
-        (0.9, False, False),
+        (0.55, COORDS[:, 0] > 15, "column 0 .* mostly holds a few values"),
+        (0.45, COORDS[:, 0] > 15, "a component mostly follows a few values of column 0"),
+        (0.9, np.arange(900) % 2 == 0, "mostly holds"),  # the campaigns interlock
+        (0.9, COORDS[:, 0] > 28, "mostly holds"),
+        (0.9, COORDS[:, 0] > 29, None),  # the second is too rare
+        (0.12, COORDS[:, 0] > 15, None),  # both are, for any component to follow them
+        (0.9, False, None),
     ],
 )
-def test_it_takes_two_common_values_that_lie_apart(censored, second, expected):
-    with warns_if(expected, sb.DataWarning, "two campaigns"):
-        sb.jd_sbss(COORDS, with_limits(censored, second))
+def test_it_takes_two_limits_that_a_variable_or_a_component_mostly_tells(
+    censored, second, expected
+):
+    with warns_if(expected, sb.DataWarning, expected):
+        fit = sb.jd_sbss(COORDS, with_limits(censored, second), transform="log")
+    assert ("follows the detection limits of column 0" in fit.summary()) == bool(expected)
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_values_in_even_steps_are_limits_only_in_areas_of_their_own(apart):
+    rng = np.random.default_rng(0)
+    low = COORDS[:, 0] > 15 if apart else rng.random(900) < 0.5
+    column = np.where(rng.random(900) < 0.9, 2 - low, rng.integers(3, 9, 900))
+    with warns_if(apart, sb.DataWarning, "is 1 or 2"):
+        sb.jd_sbss(COORDS, np.c_[column, X])
+
+
+def test_counts_and_coarse_values_that_fade_into_the_others_are_no_limits():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.lognormal(-1.5, 1, (900, 20)))
+    coarse = rng.choice([1, 2, 5, 10, 20, 50], 900, p=[0.45, 0.3, 0.12, 0.07, 0.04, 0.02])
+    assert sb.jd_sbss(COORDS, np.c_[counts, coarse]).converged
 
 
 def test_classes_and_values_cut_off_at_both_ends_are_no_limits():
@@ -82,21 +103,173 @@ def stations(offset):
 
 @every_estimator
 def test_a_faulty_station_is_named_with_its_variable(estimate):
-    place = re.escape(f"({COORDS[7, 0]:.10g}, {COORDS[7, 1]:.10g})")
     with pytest.warns(
-        sb.DataWarning, match=f"column 0 averages 50 at the site of row 7, at {place}"
+        sb.DataWarning, match="column 0 is around 50 in 30 rows, all at the site of row 7"
     ):
         estimate(*stations(50), time=np.arange(900) // 30)
 
 
+def with_population(count, widths, between=0):
+    """Return a column of both signs, in which some rows lie so many widths from the others."""
+    column = np.random.default_rng(0).permutation(np.linspace(-0.5, 0.5, 900) / 0.9)
+    order = np.argsort(COORDS[:, 0])
+    column[order[:count]] += widths
+    column[order[count : count + between]] = widths / 2
+    return np.c_[column, X]
+
+
 @pytest.mark.parametrize(
-    ("offset", "noise", "expected"), [(12, 0, True), (9, 0, False), (12, 3, False)]
+    ("count", "widths", "between", "expected"),
+    [
+        (300, 4.5, 0, True),
+        (300, 3.5, 0, False),
+        (300, 6, 3, True),
+        (300, 6, 6, False),  # as along a shore
+        (300, 11, 6, True),
+        (3, 11, 0, True),
+        (1, 11, 0, False),  # which holds too little of the variance
+        (3, 9, 0, False),
+        (30, 4.4, 0, False),  # and so do these, for that distance
+    ],
 )
-def test_a_station_must_stand_far_off_and_hold_most_of_the_variance(offset, noise, expected):
-    coords, values = stations(offset)
-    values[:, 0] += noise * values[:, 1]
-    with warns_if(expected, sb.DataWarning, "averages 12"):
-        sb.jd_sbss(coords, values)  # its rows repeat the sites, so it needs no times
+def test_a_population_must_lie_far_off_and_hold_most_of_the_variance(
+    count, widths, between, expected
+):
+    with warns_if(expected, sb.DataWarning, "column 0 is around"):
+        sb.jd_sbss(COORDS, with_population(count, widths, between))
+
+
+@pytest.mark.parametrize("n", [900, 30_000])
+def test_one_wild_value_is_found_in_any_row_and_in_any_units(n):
+    coords, values = waves(n, 3)
+    for row, unit in ((0, 1), (n // 3, 1e-9), (n - 1, 1e9)):
+        spoiled = values.copy()
+        spoiled[row, 1] = 1e3
+        with pytest.warns(
+            sb.DataWarning, match=f"column 1 is .* in one row, at the site of row {row},"
+        ):
+            sb.jd_sbss(coords, (unit * spoiled).astype(np.float32))
+
+
+@pytest.mark.parametrize("estimate", [sb.robust_sbss, sb.factor_sbss, sb.fit_field])
+def test_estimators_that_withstand_wrong_cells_warn_only_of_a_patch_of_them(estimate):
+    scattered, patch = X.copy(), with_population(18, 100)
+    scattered[::50, 0] += 300
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for values in (scattered, patch):
+            estimate(COORDS, values)
+    (found,) = (str(each.message) for each in caught if "elsewhere" in str(each.message))
+    assert "around 100 in 18 rows" in found
+
+
+def test_skewness_classes_and_a_single_limit_are_no_populations():
+    rng = np.random.default_rng(0)
+    skewed = np.exp(3 * rng.normal(size=900))
+    columns = [
+        skewed,
+        skewed * (rng.random(900) < 0.6),
+        np.maximum(X[:, 0], np.quantile(X[:, 0], 0.9)),
+    ]
+    classes = np.where(COORDS[:, 0] > 20, 1000, rng.integers(1, 9, 900))
+    assert sb.jd_sbss(COORDS, np.column_stack([*columns, classes])).converged
+
+
+def fitted(spbss, tmp_path, name, words="--coords x y --transform log"):
+    printed = spbss("fit", FAULTS / name, *words.split(), "--out", tmp_path).err
+    return printed, (tmp_path / "report.html").read_text(), sb.load(tmp_path / "model.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "warning", "caveat"),
+    [
+        (
+            "two_units.csv",
+            "--coords x y --transform log",
+            "'Pb' is around 22,100 in 144 rows, the first at the site of data row 1, and around 20",
+            "two levels of column 'Pb'",
+        ),
+        (
+            "limits_interleaved.csv",
+            "--coords x y --transform log --censored half",
+            "'Cr' (97% is 0.001 or 0.01)",
+            "detection limits of column 'Cr'",
+        ),
+        (
+            "resampled_border.tif",
+            "",
+            "around -9,410 in about 0.49% of the pixels",
+            "levels of band",
+        ),
+    ],
+)
+def test_the_component_that_follows_an_artefact_is_no_finding(
+    spbss, tmp_path, name, words, warning, caveat
+):
+    printed, page, fit = fitted(spbss, tmp_path, name, words)
+    assert warning in printed
+    (line,) = (line for line in fit.summary().splitlines() if caveat in line)
+    assert "follows the" in page and line.split()[0] not in printed.splitlines()[-1]
+    name = line.split()[0]
+    assert f"<tr><td>{name}" in page and f'<tr class="good"><td>{name}' not in page
+
+
+def test_an_artefact_follows_its_component_through_alignment():
+    with pytest.warns(sb.DataWarning, match="is around"):
+        fit = sb.jd_sbss(COORDS, values := with_population(300, 20))
+    previous = replace(fit, unmixing=fit.unmixing[::-1], mixing=fit.mixing[:, ::-1])
+    for each, name in ((fit, "IC1"), (fit.align(previous, values), "IC5")):
+        (line,) = (line for line in each.summary().splitlines() if "the two levels" in line)
+        assert line.split()[0] == name
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("null_island", "3 of the 500 (data row 18, data row 204, data row 341) at about (0, 0)"),
+        ("two_zones", "247 of the 500"),
+    ],
+)
+def test_distant_groups_of_sites_are_named(spbss, tmp_path, name, expected):
+    assert f"two distant groups: {expected}" in fitted(spbss, tmp_path, f"{name}.csv")[0]
+    words = ["--coords", "x", "y", "--grid", 0.5, "--out", tmp_path / "o.csv"]
+    assert expected in spbss("predict", FAULTS / f"{name}.csv", *words, status=1).err
+
+
+def test_groups_and_parallel_lines_may_lie_apart():
+    side = np.arange(900) % 2
+    assert sb.jd_sbss(COORDS + 1e5 * side[:, None], X, groups=side).converged
+    lines = np.c_[30 * COORDS[:, 0], COORDS[:, 1] / 100 + 50 * side]
+    assert sb.jd_sbss(lines, X).converged
+
+
+def test_dask_points_and_pixels_are_screened_for_populations():
+    da = pytest.importorskip("dask.array")
+    with pytest.warns(sb.DataWarning, match="around 20 in about 33% of the rows"):
+        sb.distributed.jd_sbss(COORDS, da.from_array(with_population(300, 20), (300, 5)))
+    coords, values = waves(20_000, 2)
+    coords[7] = -1e7
+    with pytest.warns(sb.DataWarning, match="two distant groups"):
+        sb.distributed.jd_sbss(coords, da.from_array(values, (5000, 2)), "ring:0:2")
+    cube = scene(40, 40)
+    cube[:4, :, 1] *= 1000
+    with pytest.warns(sb.DataWarning, match="band 1 is around .* 10% of the pixels"):
+        sb.distributed.jd_sbss_grid(da.from_array(cube, (20, 40, 3)))
+
+
+@pytest.mark.parametrize("transform", ["log", "ilr"])
+def test_zeros_that_may_stand_for_not_assayed_get_that_remedy_too(spbss, tmp_path, transform):
+    words = ["fit", FAULTS / "not_assayed.csv", "--coords", "x", "y", "--transform", transform]
+    words += ["--no-stability", "--out", tmp_path]
+    assert "--na-values Ni=0" in spbss(*words, status=1).err
+    assert "--na-values Ni=0" in spbss(*words, "--replace-zeros").err
+    assert "are incomplete" in spbss(*words, "--na-values", "Ni=0", "--nan-policy", "omit").err
+
+
+def test_a_rounded_oxide_is_named_with_its_element_alone():
+    table = pd.read_csv(FAULTS / "rounded_oxide.csv")
+    with pytest.warns(sb.RankWarning, match="columns 'Cu', 'CuO' are"):
+        sb.jd_sbss(table[["x", "y"]], table.iloc[:, 2:], transform="ilr")
 
 
 def test_signed_values_are_not_taken_for_limits(read):
@@ -199,7 +372,8 @@ def test_rings_within_the_jitter_of_sites_get_a_warning_with_radii_that_do():
 
 
 def test_two_distant_areas_are_no_jittered_sites():
-    assert sb.jd_sbss(COORDS + 1e5 * (np.arange(900) % 2)[:, None], X).converged
+    with pytest.warns(sb.DataWarning, match="two distant groups"):
+        sb.jd_sbss(COORDS + 1e5 * (np.arange(900) % 2)[:, None], X)
 
 
 def test_a_signal_with_a_negative_eigenvalue_is_mapped_and_not_cut_off_in_silence(spbss, tmp_path):
@@ -232,7 +406,7 @@ def warnings_of(spbss, tmp_path, name, words):
 def test_the_campaigns_of_northern_ireland_are_named(spbss, tmp_path):
     words = "--coords EASTING NORTHING --transform ilr --replace-zeros --nan-policy omit --refine"
     found = warnings_of(spbss, tmp_path, "surveys/tellus_ni.csv", words + " --no-stability")
-    assert any("column 'AG' (95% is 0.25 or 0.5)" in line for line in found)
+    assert any(re.search(r"'AG' \(9\d% is 0.25 or 0.5\)", line) for line in found)
     silver = pd.read_csv(tmp_path / "loadings.csv", index_col=0).loc["AG"].abs().idxmax()
     assert f"{silver} follows YEAR" in (tmp_path / "report.html").read_text()
 
@@ -241,7 +415,7 @@ def test_the_campaigns_of_northern_ireland_are_named(spbss, tmp_path):
 def test_the_faulty_station_of_veneto_is_named_and_the_wind_is_not(spbss, tmp_path):
     words = "--coords x y --time timeIndex --no-stability"
     (line,) = warnings_of(spbss, tmp_path, "veneto_weekly.csv.gz", words)
-    assert "'deseas_rad' averages 3232" in line and "sp.ID 58" in line
+    assert "'deseas_rad' is around 3,250 in 1,177 rows, all at" in line and "sp.ID 58" in line
 
 
 XY, XYZ = ["x", "y"], ["x", "y", "z"]

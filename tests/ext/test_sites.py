@@ -20,6 +20,7 @@ def test_many_points_at_one_site():
     assert counts[0] - counts[1] == 2000 * 1999 // 2
 
 
+@pytest.mark.filterwarnings("ignore:the locations form two distant groups")
 def test_points_on_a_line_and_a_far_outlier():
     along = np.random.default_rng(0).uniform(0, 400, 400)
     along[0] = 1e9
@@ -45,3 +46,22 @@ def test_auto_kernels_see_past_repeated_sites():
     repeated = sb.jd_sbss(np.repeat(coords, 60, axis=0), np.repeat(X, 60, axis=0))
     assert len(repeated.kernels) == 4
     assert 1 < repeated.kernels[0].outer < 1.4  # four neighbours at unit density
+
+
+@pytest.mark.parametrize("count", [2, 9])
+def test_a_few_crowded_stations_get_rings_that_hold_pairs(count):
+    stations = np.indices((3, 3)).reshape(2, -1).T[np.arange(20_000) % count]
+    fit = sb.jd_sbss(stations, np.random.default_rng(0).normal(size=(20_000, 2)))
+    assert fit.kernels[0] == sb.Ring(0, 1) and fit.pair_counts.all()
+
+
+@pytest.mark.filterwarnings("ignore:coords has .* a code for no data")
+@pytest.mark.parametrize("kernels", ["auto", "rings:0,1,2"])
+def test_a_coordinate_so_large_that_it_blurs_all_distances_is_refused(kernels):
+    coords, values = waves(400)
+    coords[7] = 1e21
+    with pytest.raises(ValueError, match=r"1 of the 400 \(row 7\).* lost in rounding"):
+        sb.jd_sbss(coords, values, kernels)
+    coords[7] = 1e12
+    with pytest.warns(sb.DataWarning, match="two distant groups"):
+        sb.jd_sbss(coords, values, kernels)

@@ -39,6 +39,7 @@ def test_estimators_fit_the_scores_and_return_the_values(estimator, transform, t
         assert_close(each.inverse_transform(fit.sources), X)
 
 
+@pytest.mark.filterwarnings("ignore::spbss_ext.DataWarning")  # a tie at -1 looks like a code
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([30, 5000]), st.integers(0, 4), st.booleans())
 def test_normal_scores_keep_order_ties_and_values(seed, n, digits, signed):

@@ -115,6 +115,7 @@ def test_frames_are_matched_by_name_and_may_be_lazy():
     assert_close(lazy.agreement, fit.align(previous, frame).agreement)
 
 
+@pytest.mark.filterwarnings("ignore:band 0 is around")
 def test_outliers_and_masked_pixels_have_no_say():
     previous, spoiled = shuffled(sb.jd_sbss_grid(CUBE, refine=True))[0], CUBE.copy()
     mask = np.ones(CUBE.shape[:2], bool)
@@ -155,3 +156,15 @@ def test_the_command_aligns_with_the_model_that_it_replaces(kind, spbss, tmp_pat
     assert "numbered as in an earlier fit" in printed.err
     assert "numbered as in an earlier fit" in (tmp_path / "report.html").read_text("utf-8")
     assert "cannot be kept" in spbss(*words, "--align", model, "--n-components", 1, status=1).err
+
+
+def test_a_gross_row_does_not_feign_agreement_where_the_fits_own_mask_cannot_be_used():
+    previous, values = sb.jd_sbss(COORDS, X), X @ np.random.default_rng(0).normal(size=(5, 5))
+    clean = np.arange(500) != 5
+    values[5] *= 1000
+    fit = sb.jd_sbss(COORDS, values, refine=True)
+    fit.save(file := io.BytesIO(), sources=False)
+    for each, rows in ((fit, slice(-1)), (sb.load(io.BytesIO(file.getvalue())), slice(None))):
+        aligned, used = each.align(previous, values[rows]), values[rows][clean[rows]]
+        sources = [(used - one.mean) @ one.unmixing.T for one in (aligned, previous)]
+        assert_close(aligned.agreement, np.corrcoef(*sources, rowvar=False).diagonal(5))

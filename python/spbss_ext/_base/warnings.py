@@ -34,11 +34,11 @@ class DataWarning(SBSSWarning):
     """The data may not be what it is taken for, or cells of a file were replaced or skipped.
 
     The causes include codes for no data, degrees taken for lengths, row labels that differ, copied
-    rows, the detection limits of two campaigns, a faulty station, groups with levels of their own,
-    10 or more variables with under five rows each, variables that need a logarithm, fields that
-    noise leaves undecided, a batch far beyond the rows of the fit, targets far from the samples,
-    samples that contradict or decide a model, and predictions whose mean or range does not suit
-    the samples.
+    rows, the detection limits of two campaigns, rows or sites that form a population of their own,
+    groups with levels of their own, 10 or more variables with under five rows each, variables that
+    need a logarithm, fields that noise leaves undecided, a batch far beyond the rows of the fit,
+    targets far from the samples, samples that contradict or decide a model, and predictions whose
+    mean or range does not suit the samples.
     """
 
 

@@ -12,6 +12,7 @@ from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult
+from spbss_ext._summary import mixing_of
 
 from .messages import say
 
@@ -49,8 +50,10 @@ class Denoiser:
         varying = covariance.diagonal() > 1e-12 * moments.diagonal()
         if not varying.any():
             return
-        mixing, unmixing = self.fit.mixing[self.used], self.fit.unmixing[:, self.used]
-        removal = (np.eye(len(mixing)) - mixing[:, : self.keep] @ unmixing[: self.keep])[varying]
+        mixing = mixing_of(self.fit, np.arange(self.keep))[self.used]
+        removal = (np.eye(len(mixing)) - mixing @ self.fit.unmixing[: self.keep, self.used])[
+            varying
+        ]
         std = np.sqrt(covariance.diagonal()[varying])
         removed = np.sqrt(np.maximum(np.sum(removal @ moments * removal, axis=1), 0)) / std
         text = (

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.types import Array
+from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import silenced
 from spbss_ext._result import SBSSResult
 
+from ..fields.neighbors import compact_parts
 from ..io.raster import Scene
 from ..stability.assessment import Stability, findings
 from .arguments import METHOD_OPTIONS, parse
@@ -31,6 +32,8 @@ FAINTLY, CLOSELY = 0.3, 0.7  # the correlations from which a column is named, an
 NEARLY_AS_WELL = 0.05  # by which a column of fewer labels may fall short, and still be named
 MAX_CODES = 50  # distinct whole numbers that are taken for labels
 ROWS_PER_LABEL, MIN_ROWS = 5, 20
+FALSE_LINKS = 1e-4  # the share of unrelated columns and components that may seem related
+BEYOND_AREAS = 0.5  # of what as many compact areas leave unexplained, which many labels may leave
 LITTLE = 3  # stable components of several variables; with fewer, the factor method is tried
 
 
@@ -75,8 +78,10 @@ def links_of(fit: SBSSResult, data: SampleTable) -> list[Link | None]:
     cause, so among columns that do nearly as well, that with the fewest labels is named.
     """
     used = np.isfinite(fit.sources[:, 0]) & (True if fit.outliers is None else ~fit.outliers)
-    sources = fit.sources[used]
-    measured = {name: _correlations(column[used], sources) for name, column in data.others.items()}
+    sources, sites = fit.sources[used], data.coords.values[used]
+    measured = {
+        name: _correlations(column[used], sources, sites) for name, column in data.others.items()
+    }
     found = sorted(
         ((*each, str(name)) for name, each in measured.items() if each), key=lambda f: f[0]
     )
@@ -91,11 +96,14 @@ def links_of(fit: SBSSResult, data: SampleTable) -> list[Link | None]:
     ]
 
 
-def _correlations(column: "Series", sources: Array) -> tuple[int, Array] | None:
+def _correlations(column: "Series", sources: Array, sites: Array) -> tuple[int, Array] | None:
     """Return a column's number of values and its |r| with each source, or None if it has no say.
 
-    Labels are scored by their means. What chance would give so many of them is taken off.
+    Labels are scored by their means. What chance could give counts as 0, and what it gives on
+    average is taken off the rest.
     """
+    from scipy.special import betaincinv
+
     pd = require("pandas", "cli")
     known = column.notna().to_numpy()
     column, sources = column[known], sources[known]
@@ -104,21 +112,35 @@ def _correlations(column: "Series", sources: Array) -> tuple[int, Array] | None:
     if n < MIN_ROWS or count < 2:
         return None
     sources = sources - sources.mean(axis=0)
+    sources /= np.maximum(np.linalg.norm(sources, axis=0), 1e-300)
     numbers = pd.to_numeric(pd.Series(distinct), errors="coerce").to_numpy(float, na_value=np.nan)
     can_label = count * ROWS_PER_LABEL <= n
     are_codes = can_label and count <= MAX_CODES and (numbers == np.round(numbers)).all()
+    floor: Array | float = 0  # the share of a source that proves nothing
     if np.isfinite(numbers).all() and not are_codes:
         scaled = numbers[codes] / np.abs(numbers).max()  # a label such as 22E299 must not overflow
         centred = scaled - scaled.mean()
         explained, parameters = (centred @ sources) ** 2 / (centred @ centred or 1), 2
     elif can_label:
-        sums = np.array([np.bincount(codes, source) for source in sources.T])
-        explained, parameters = sums**2 @ (1 / np.bincount(codes)), count
+        # Rare labels are pooled, since one of them could hold a source's few extreme rows.
+        codes = np.where(np.bincount(codes)[codes] < ROWS_PER_LABEL, -1, codes)
+        pooled, codes = np.unique(codes, return_inverse=True)
+        explained, parameters = _between_labels(codes, sources), max(2, len(pooled))
+        if parameters > MAX_CODES:  # any such number of small areas explains a smooth field
+            by_area = _between_labels(compact_parts(sites[known], parameters), sources)
+            floor = 1 - BEYOND_AREAS * (1 - by_area)
     else:
         return None
-    total = np.maximum(np.sum(sources**2, axis=0), 1e-300)
-    unexplained = (1 - explained / total) * (n - 1) / (n - parameters)
-    return count, np.sqrt(np.maximum(1 - unexplained, 0))
+    by_chance = betaincinv((parameters - 1) / 2, (n - parameters) / 2, 1 - FALSE_LINKS)
+    is_real = explained > np.maximum(by_chance, floor)
+    unexplained = (1 - explained) * (n - 1) / (n - parameters)
+    return count, np.sqrt(np.maximum(1 - unexplained, 0)) * is_real
+
+
+def _between_labels(codes: Integers, sources: Array) -> Array:
+    """Return the sum of squares that the labels' means explain in each centred source."""
+    sums = np.array([np.bincount(codes, source) for source in sources.T])
+    return sums**2 @ (1 / np.bincount(codes))
 
 
 def try_factors(args: Namespace, data: SampleTable, held: Stability | None) -> FactorTrial | None:
@@ -140,7 +162,7 @@ def try_factors(args: Namespace, data: SampleTable, held: Stability | None) -> F
 def _factor_options(args: Namespace) -> list[str]:
     """Return the options that read the table as before, and fit it by the factor method."""
     defaults = vars(parse(["fit", "FILE", "--out", "DIR"]))
-    dropped = {"file", "out", "json", "kernels", "pca", "n_components"}
+    dropped = {"file", "out", "json", "kernels", "pca", "n_components", "align"}
     dropped.update(*METHOD_OPTIONS.values())
     options = {k: v for k, v in vars(args).items() if k not in dropped and v != defaults[k]}
     if args.block_column and not args.columns:

@@ -15,8 +15,7 @@ from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
 from ..io.geotiff import GeoTiff
 from ..io.tables import write_table
-from ..stability.agreement import STABLE
-from ..stability.assessment import verdict
+from ..stability.assessment import counted, verdict
 from .estimation import (
     align,
     announce_outliers,
@@ -114,7 +113,7 @@ def _finish(args: Namespace, outcome: FitOutcome, writers: Writers, outputs: Out
             outputs.remove(args.out / name, (args.out / "model.npz").exists)
     names = [*writers, "report.html"]
     say(f"wrote {', '.join(names)} to {args.out}")
-    if outcome.trial and (outcome.trial.stability.scores > STABLE).any():
+    if outcome.trial and counted(outcome.trial.stability):
         say(
             f"by the factor method, {verdict(outcome.trial.stability)}; run {outcome.trial.command}"
         )

@@ -20,7 +20,7 @@ from spbss_ext._input.coords import EAST, NORTH, direction, names_place
 from spbss_ext._input.observations import PARTIAL, GapPolicy, Observations, describe_gaps
 from spbss_ext._input.tables import Table, as_table
 from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
-from spbss_ext.compositions import ZERO_FRACTION, least_positive
+from spbss_ext.compositions import ZERO_FRACTION, least_positive, zeros_as_gaps
 
 from ..io.cells import (
     distinct_texts,
@@ -256,7 +256,8 @@ class SampleTable:
         zeros = self.X.values == 0
         if count := np.count_nonzero(zeros):
             warn(
-                f"replaced {count} zeros by {ZERO_FRACTION} of their column's least value",
+                f"replaced {count} zeros by {ZERO_FRACTION} of their column's least value. "
+                + zeros_as_gaps(self.X, np.flatnonzero(zeros.any(axis=0))),
                 DataWarning,
             )
         X = replace(self.X, cells=np.where(zeros, small, self.X.values))

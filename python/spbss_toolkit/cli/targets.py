@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spbss_ext._artefacts import warn_of_remote_sites
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing, number, require
 from spbss_ext._base.runtime import sorted_unique
@@ -26,7 +27,7 @@ from spbss_ext._input.coords import (
     has_points,
     matching_headings,
 )
-from spbss_ext._input.tables import Table
+from spbss_ext._input.tables import Table, row_name
 from spbss_ext._sites import embed, from_chord
 
 from ..fields.lines import find_lines
@@ -92,7 +93,8 @@ class Targets:
     def of_grid(cls, args: Namespace, data: SampleTable, mask: Polygons | None) -> "Targets":
         """Lay nodes over the samples and the mask, with x fastest and y from north to south."""
         step = number("--grid", args.grid, positive=True)
-        sites = data.coords.values[np.isfinite(data.coords.values).all(axis=1)]
+        rows = np.flatnonzero(np.isfinite(data.coords.values).all(axis=1))
+        sites = data.coords.values[rows]
         if len(sites) == 0:
             raise ValueError("no row has all its coordinates")
         signed = args.metric == "haversine" and sites[:, 0].min() < 0
@@ -106,6 +108,9 @@ class Targets:
         m, p, memory = math.prod(counts), data.X.values.shape[1], _memory_limit()
         needed = m * (AXIS_BYTES * len(counts) + VARIABLE_BYTES * p)
         if m * p > MAX_GRID_VALUES or needed > memory:
+            warn_of_remote_sites(  # which may be the cause
+                sites, embed(sites, args.metric), lambda i: row_name(data.coords.index, rows[i])
+            )
             size = f", which need over {needed / 1e9:.3g} of {memory / 1e9:.3g} GB"
             raise ValueError(
                 f"--grid {step:g} gives {' x '.join(map(str, counts))} nodes"

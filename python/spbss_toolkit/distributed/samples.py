@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spbss_ext._artefacts import warn_of_two_limits
+from spbss_ext._artefacts import Artefact, screen_values, warn_of_remote_sites
 from spbss_ext._base.checks import check_size, require
 from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Integers, Mask
@@ -93,8 +93,7 @@ class PartitionedPoints:
         check_size(table.values.shape[1])
         warn_of_codes(places, TO_NAN, limits=False)
         warn_of_codes(table, TO_NAN)
-        sampled = replace(table, cells=np.concatenate([each.at_places for each in previews]))
-        warn_of_two_limits(embed(places.values, metric), sampled)
+        self.sampled = replace(table, cells=np.concatenate([each.at_places for each in previews]))
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=table.columns)
         self.space = Space.of(places, metric)
@@ -105,6 +104,15 @@ class PartitionedPoints:
         self.eps = float(np.max(places.eps))
         self.slack = rounding_slack(self.bounds, metric, edge_precision(self.sample, self.eps))
         self.resolution = Sites(self.sample, self.space, runtime, eps=self.eps).resolution
+
+    def screen(self) -> list[Artefact]:
+        """The corners of the box stand for remote sites that the sample has missed."""
+        points = embed(self.sample, self.metric)
+        if self.metric == "haversine" or len(points) == self.n:
+            warn_of_remote_sites(self.sample, points)
+        else:
+            warn_of_remote_sites(*[np.r_[points, self.bounds]] * 2)
+        return screen_values(self.sampled, points)
 
     def _map_blocks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Return a delayed ``function(block, *arguments)`` for each block.

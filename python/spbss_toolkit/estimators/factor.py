@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spbss_ext._artefacts import screen
+from spbss_ext._artefacts import screen, with_artefacts
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.pickling import public
@@ -31,10 +31,10 @@ from spbss_ext._diagonalize import rotate
 from spbss_ext._pipeline import Problem, Unmixing, build_result
 from spbss_ext._result import SBSSResult
 from spbss_ext._scatter import LocalScatter
-from spbss_ext._summary import is_closed, loadings_under
+from spbss_ext._summary import is_closed, loadings_under, sequential_root
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import Transform
-from spbss_ext._whitening import Whitening, square_roots, whiten
+from spbss_ext._whitening import Whitening, whiten
 
 from ..refinement.outliers import find_outliers
 from .contrasts import Contrasts, SiteMeans
@@ -48,6 +48,8 @@ MAX_AXES = 64  # each block's matrix is held, so memory grows with the square of
 NOISE_FLOOR, PRIOR, RIDGE = 3.0, 0.15, 0.5
 USUAL_SITES, MANY_SITES = 1000, 2000
 SMALL_LOADING = 0.35
+APART = 3  # the ratio of variances between two directions in a row; ten real surveys stay below it
+MAX_DENSE = 500  # variables, beyond which a whole decomposition would be deaf to Ctrl-C for long
 TOLERANCE, MAX_STEPS = 0.01, 200
 
 
@@ -108,8 +110,8 @@ def factor_sbss(
     count = N_AXES if n_components is None else whole_number("n_components", n_components, 1)
     if min(count, survey.values.shape[1]) > MAX_AXES:
         raise ValueError(f"factor_sbss finds at most n_components={MAX_AXES} fields, not {count}")
-    screen(survey)
-    return factor_fit(survey, max(count, N_AXES), count)
+    artefacts = screen(survey, resistant=True)
+    return with_artefacts(factor_fit(survey, max(count, N_AXES), count), artefacts)
 
 
 def factor_fit(survey: Survey, n_axes: int, n_components: int | None) -> SBSSResult:
@@ -171,18 +173,43 @@ class _Axes:
         if closed:
             unmixing = unmixing - unmixing.mean(axis=1, keepdims=True)
         # This diagonal of the inverse covariance is 1 / the variance that the others leave.
-        precisions = np.sum(unmixing**2, axis=0)
+        precisions = _credits(np.sum((unmixing * std) ** 2, axis=1)) @ unmixing**2
         # The level that a row's logarithms share is unknown, so it is estimated and taken out.
         relative = mixing - closed * np.average(mixing, axis=0, weights=precisions)
-        _, sizes, rows = np.linalg.svd(np.sqrt(precisions)[:, None] * relative, False)
-        rows = rows[:count]
+        in_units = np.sqrt(precisions)[:, None] * relative
+        sizes, rows = _leading_axes(in_units, count)
         return cls(
             white=replace(full.then(rows, rows.T), standardises=True),
-            variances=sizes[:count] ** 2,
-            mean_variance=float(np.sum(sizes**2)) / len(mixing),
+            # Only the difference between a column and its near copy can vary less than this.
+            variances=np.maximum(sizes**2, 1 / len(mixing)),
+            mean_variance=float(np.sum(in_units**2)) / len(mixing),
             loadings=mixing @ rows.T / std[:, None],
             level=closed * std.mean() / std,
         )
+
+
+def _credits(faintness: Array) -> Array:
+    """Return how far each principal direction counts as noise, given 1 / its variance.
+
+    A column that nearly repeats others leaves a direction that is far fainter than the rest. Those
+    columns would seem to have no noise, and would outweigh all the others. So the fainter such a
+    direction is, the less it counts, and in the end it counts as little as an exact copy's does.
+    """
+    falling = np.sort(faintness)[::-1][: (len(faintness) + 1) // 2]
+    ordinary = falling[1:][falling[:-1] > APART * falling[1:]]
+    limit = APART * ordinary.min(initial=np.inf)
+    return np.minimum(1, limit / faintness) ** 4
+
+
+def _leading_axes(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Return the greatest singular values, and their right vectors as rows."""
+    if min(matrix.shape) <= MAX_DENSE:
+        _, sizes, rows = np.linalg.svd(matrix, False)
+        return sizes[:count], rows[:count]
+    from scipy.sparse.linalg import svds
+
+    _, sizes, rows = svds(matrix, count, v0=np.cos(np.arange(min(matrix.shape))))
+    return np.sort(sizes)[::-1], rows[np.argsort(sizes)[::-1]]
 
 
 def _add_noise_floor(contrasts: Contrasts, variances: Array, strength: float) -> None:
@@ -221,19 +248,19 @@ def _diagonalize(
 
 
 def uncorrelated(fit: SBSSResult) -> SBSSResult:
-    """Return the uncorrelated fields that are nearest to a fit's, and mix to the same variables.
+    """Return uncorrelated fields that mix to the same variables: what each adds to those before it.
 
     Errors and realisations take the fields as independent. With factors that correlate strongly,
     they would be too large for some variables and too small for others.
     """
     assert fit._covariance is not None
-    forward, backward = square_roots(fit._covariance)
-    identity = np.eye(len(forward))
+    backward = sequential_root(fit._covariance)
+    forward, identity = np.linalg.inv(backward), np.eye(len(backward))
     fit = replace(
         fit,
         unmixing=forward @ fit.unmixing,
         mixing=fit.mixing @ backward,
-        sources=None if fit.sources is None else fit.sources @ forward,
+        sources=None if fit.sources is None else fit.sources @ forward.T,
         diagonalized=rotate(forward, fit.diagonalized),
         _covariance=identity,
     )

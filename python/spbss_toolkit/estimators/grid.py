@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spbss_ext._artefacts import with_artefacts
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
@@ -92,7 +93,8 @@ def jd_sbss_grid(
 def fit_in_pieces(sample: Piecewise, pca: int | None, settings: Settings) -> SBSSResult:
     """Separate a raster or a Dask collection."""
     fit = refined_in_pieces if settings.refine else stationary_fit
-    return fit(projected(sample, pca), settings)
+    artefacts = sample.screen()
+    return with_artefacts(fit(projected(sample, pca), settings), artefacts)
 
 
 def refuse_transform(transform: str | None) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from spbss_ext._artefacts import screen
+from spbss_ext._artefacts import screen, with_artefacts
 from spbss_ext._base.checks import MAX_KERNELS, check_size, listing, one_of, whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import (
@@ -186,14 +186,14 @@ def nonstationary_sbss(
         n_threads=n_threads,
         progress=progress,
     )
-    screen(survey)
+    artefacts = screen(survey)
     fit = nonstationary_fit(survey, blocks, variant, kernels, n_components, stopping)
     counts = (
         None
         if unwrap("blocks", blocks).size == survey.n_given
         else [int(c) for c in np.ravel(blocks)]
     )
-    return replace(fit, _options={"variant": variant, "counts": counts})
+    return with_artefacts(replace(fit, _options={"variant": variant, "counts": counts}), artefacts)
 
 
 def nonstationary_fit(

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._artefacts import screen
+from spbss_ext._artefacts import screen, with_artefacts
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
@@ -145,8 +145,8 @@ def robust_sbss(
         n_threads=n_threads,
         progress=progress,
     )
-    screen(survey)
-    return robust_fit(survey, kernels, radial, n_components, stopping)
+    artefacts = screen(survey, resistant=True)
+    return with_artefacts(robust_fit(survey, kernels, radial, n_components, stopping), artefacts)
 
 
 def robust_fit(

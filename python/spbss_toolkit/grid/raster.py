@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from spbss_ext._artefacts import Artefact, screen_values
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
@@ -148,13 +149,16 @@ class Raster:
         if not cube.screened:
             warn_of_codes(table, cube.remedy_for_codes, noun="band")
             warn_of_fill(table, cube.remedy_for_codes)
-        self.n = counts.n_complete
+        self.n, self.sampled = counts.n_complete, table
         if not counts.touching:
             pixels = self.total("reading", self.selection.positions, cube.tiles(self.height))
             points = np.concatenate(pixels) @ cube.steps
             self.layout.scattered = Sites(points, self.layout.space, runtime)
         self.preview = table.take(slice(None, None, max(1, len(table.values) // PREVIEW_ROWS)))
         self.metadata = Metadata(columns=cube.columns, used_columns=self.selection.bands)
+
+    def screen(self) -> list[Artefact]:
+        return screen_values(self.sampled, None)
 
     def _count_pixels(self) -> PixelCounts:
         tiles = self.cube.tiles(self.height)

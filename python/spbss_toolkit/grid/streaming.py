@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from spbss_ext._artefacts import Artefact
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import pair_limit
 from spbss_ext._base.types import EPS, Array, Integers, Mask
@@ -33,6 +34,9 @@ class Piece:
 class Piecewise(Sample, Protocol):
     """A sample that is not in memory at once, with what refinement needs of it."""
 
+    def screen(self) -> list[Artefact]:
+        """Warn of the artefacts that some of its rows show, and return them."""
+
     def over_pieces(self, task: Callable[[Piece], T], size: int) -> T:
         """Add up a task's results for pieces of about `size` rows, none of them empty.
 
@@ -56,6 +60,9 @@ class Projected:
         self.metadata = replace(sample.metadata, axes=axes)
         preview = sample.preview
         self.preview = Table(preview.name, (preview.values - axes.mean) @ axes.vectors.T, EPS)
+
+    def screen(self) -> list[Artefact]:
+        return self.whole.screen()
 
     def _in_variables(self, centre: Array, matrix: Array | None) -> tuple[Array, Array]:
         """Rewrite the map (components - centre) @ matrix as one of the original variables."""

@@ -47,12 +47,20 @@ def factor_sbss(
     closed = bool(np.abs(x.sum(axis=1)).max() < 1e-6 * std.mean())
 
     # 1. Whiten the leading principal axes of the variables in units of their own noise.
-    precisions = np.linalg.pinv(C, 1e-10, hermitian=True).diagonal()
+    # A direction that is far fainter than the rest is a near copy's, and counts less as noise.
+    scales = np.ones(p) if closed else std
+    values, vectors = np.linalg.eigh(C / np.outer(scales, scales))
+    real = values > 1e-10 * values[-1]
+    parts = (vectors[:, real] / scales[:, None]) ** 2 / values[real]
+    faintness = std**2 @ parts
+    falling = np.sort(faintness)[::-1][: (real.sum() + 1) // 2]
+    limit = min((3 * b for a, b in itertools.pairwise(falling) if a > 3 * b), default=np.inf)
+    precisions = parts @ np.minimum(1, limit / faintness) ** 4
     to_units = np.sqrt(precisions)[:, None] * (np.eye(p) - closed * precisions / precisions.sum())
     values, vectors = np.linalg.eigh(to_units @ C @ to_units.T)
     m = min(max(16, n_components), p - closed)
-    variances = values[::-1][:m]
-    white = (vectors[:, ::-1][:, :m] / np.sqrt(variances)).T @ to_units
+    white = (vectors[:, ::-1][:, :m] / np.sqrt(values[::-1][:m])).T @ to_units
+    variances = np.maximum(values[::-1][:m], 1 / p)
 
     # 2. Sum the matrices of three bands of contrasts, and add a floor of noise.
     y, nearest = x @ white.T, np.argsort(np.linalg.norm(sites[:, None] - sites, axis=2))

@@ -59,7 +59,7 @@ class Stability(metaclass=PublicClass):
     _traits: tuple[tuple[Any, ...], ...] = ()  # plain, since a pickle names no private class
 
     def __repr__(self) -> str:
-        stable, r = np.count_nonzero(self.scores > STABLE), len(self.scores)
+        stable, r = len(counted(self)), len(self.scores)
         return f"Stability({stable} of {r} components stable, subspaces={self.subspaces})"
 
     def summary(self) -> str:
@@ -81,16 +81,25 @@ class Stability(metaclass=PublicClass):
         return "\n".join(lines)
 
 
+def counted(held: Stability) -> list[int]:
+    """Return the stable components, without copies of others and those that follow an artefact."""
+    traits = [Traits(*each) for each in held._traits]
+    void = [j for j, each in enumerate(traits) if each.original or each.artefact]
+    return [j for j in np.flatnonzero(held.scores > STABLE).tolist() if j not in void]
+
+
 def verdict(held: Stability) -> str:
     """Count the stable components, and name them."""
-    names = np.array(component_names(len(held.scores)))[held.scores > STABLE]
     r = len(held.scores)
+    names = [component_names(r)[j] for j in counted(held)]
+    apart = ", not counting copies and artefacts" if len(names) < sum(held.scores > STABLE) else ""
     if len(names) == 0:
-        return "The component is not stable" if r == 1 else f"None of the {r} components is stable"
+        none = "The component is not stable" if r == 1 else f"None of the {r} components is stable"
+        return none + apart
     if len(names) == r:
         return "The component is stable" if r == 1 else f"All {r} components are stable"
     verb = "is" if len(names) == 1 else "are"
-    return f"{len(names)} of the {r} components {verb} stable: {listing(names)}"
+    return f"{len(names)} of the {r} components {verb} stable{apart}: {listing(names)}"
 
 
 def method(held: Stability) -> str:
@@ -107,14 +116,14 @@ def method(held: Stability) -> str:
         text += " That says that it repeats, not that it is one cause: it may still mix several."
     if trivial := sorted(set(np.flatnonzero(held.scores > STABLE)) - set(findings(held))):
         names = listing(component_names(len(held.scores))[j] for j in trivial)
-        text += f" Single variables and copies of other components repeat trivially: {names}."
+        text += f" Single variables, artefacts and copies of others repeat trivially: {names}."
     if not (held.scores > STABLE).all():
         text += " One that is not may be an accident of the sample, so do not read it as a cause."
     return text
 
 
 def findings(held: Stability) -> list[int]:
-    """Return the stable components that are neither single variables nor copies of others."""
+    """Return the stable components that are no single variables, copies or artefacts."""
     trivial = [j for j, traits in enumerate(held._traits) if Traits(*traits).caveats]
     return [j for j in np.flatnonzero(held.scores > STABLE).tolist() if j not in trivial]
 

@@ -45,6 +45,7 @@ class FittedRows:
     sources: Array  # of the fit
     outliers: Mask
     blocks: Integers | None = None  # of `nonstationary_sbss`
+    untransformed: Table | None = None  # whose digits show which columns were derived from others
 
     @classmethod
     def of_points(
@@ -67,6 +68,7 @@ class FittedRows:
         in_input = places.gather(np.arange(places.n_given))[chosen]
 
         table = rows.table.take(chosen)
+        untransformed = table if isinstance(table, Table) and fit._transform.name else None
         if isinstance(table, Table):
             table = fit._transform.coordinates(table)
             if not (used := np.isfinite(fit.mean)).all():
@@ -78,7 +80,8 @@ class FittedRows:
             outliers = fit.outliers.ravel()[in_input]
         labels = None if blocks is None else block_labels(places, blocks)[0][chosen]
         kernels = places.restrict(fit.kernels, chosen)
-        return cls(fit, places.layout.take(chosen), table, kernels, sources, outliers, labels)
+        sites = places.layout.take(chosen)
+        return cls(fit, sites, table, kernels, sources, outliers, labels, untransformed)
 
     @classmethod
     def of_raster(cls, fit: SBSSResult, cube: Cube, limit: int, runtime: Runtime) -> "FittedRows":
@@ -143,7 +146,9 @@ class FittedRows:
             axes, scores = sparse_components(table, fit._pca, runtime.threads)
             survey = Survey(sites, scores, runtime, axes=axes)
         else:
-            survey = Survey(sites, table, runtime, transform=fit._transform).reduced(fit._pca)
+            given = self.untransformed and self.untransformed.take(rows)
+            survey = Survey(sites, table, runtime, transform=fit._transform, untransformed=given)
+            survey = survey.reduced(fit._pca)
         kernels = tuple(
             Weights(k.matrix[rows][:, rows]) if isinstance(k, Weights) else k for k in self.kernels
         )

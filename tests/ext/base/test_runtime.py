@@ -208,7 +208,7 @@ def test_the_baseline_path_can_be_forced_and_agrees():
 @pytest.mark.parametrize(
     "job",
     [
-        "sb.jd_sbss(coords, X, 'gauss:100', n_threads={})",
+        "sb.jd_sbss(coords, X, 'gauss:100:azimuth=30', n_threads={})",
         "sb.joint_diagonalize(M + M.swapaxes(1, 2), tol=0, n_threads={})",
         "sb.ordinary_kriging(*few, coords, sb.Matern(0.5, 9), n_neighbors=8000, n_threads={})",
     ],

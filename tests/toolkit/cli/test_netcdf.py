@@ -107,6 +107,7 @@ def test_an_uneven_axis_is_refused(run):
     ],
 )
 @pytest.mark.filterwarnings("ignore:variable 'v' has multiple fill values")
+@pytest.mark.filterwarnings("ignore:band 0 is around")
 def test_declared_missing_cells_are_left_out_by_the_command_and_from_xarray(run, attributes, bad):
     unsigned = "_Unsigned" in attributes
     numbers = np.round(100 * CUBE) + (22_800 if unsigned else 0)

@@ -103,6 +103,7 @@ def test_where_little_holds_the_factor_method_is_tried_and_its_command_gives_the
     again = Report("factor/report.html")
     table = again.table()
     stable = table[table["stability"].str.contains(", stable")]
+    stable = stable[~stable["main variables"].str.contains("nearly repeats")]
     assert stable.values.tolist() == promised.values.tolist()
     assert "factor method" not in again.text
     assert "factor method" not in fitted(spbss, coords, X[:, 1:8])[0].text  # too few variables
@@ -155,8 +156,8 @@ def test_the_prediction_report_shows_what_was_written(spbss):
         report.chart(title).assert_shows(written[["x", "y"]].values, written[column].values)
     table = pd.read_csv(FAULTS / "ppm.csv")
     field = sb.fit_field(table[["x", "y"]], table[["Cu", "Pb", "Zn"]], transform="log")
-    scores = field.cross_validate()
-    assert "not refitted" in text
+    scores = field.cross_validate(targets=written.dropna()[["x", "y"]])
+    assert "not refitted" in text and "The folds were chosen to match the map" in text
     assert f"<td>{table.Cu.mean():.3g}<td>{table.Cu.mean() + scores.bias[0]:.3g}" in text
     assert (
         f"<td>Cu<td>{scores.rmse[0]:.3g}<td>{scores.rmse[0] / np.std(table.Cu.values):.2f}" in text
@@ -173,7 +174,7 @@ def test_the_prediction_report_shows_what_was_written(spbss):
         ("ppm", "x --transform ilr --n-components 1", "in centred log-ratios"),
         ("partly_assayed", "x y --transform ilr --nan-policy omit", "59 of 120"),
         ("partly_assayed", "x y --transform log --nan-policy partial", "Gaps were filled"),
-        ("drillholes", "x y z", "whole holes or lines, found from the coordinates"),
+        ("drillholes", "x y z --cross-validate random", "whole holes or lines, found from the"),
         ("drillholes", "x y z --fold-column hole", "the level at z = 20"),
     ],
 )
@@ -220,3 +221,21 @@ def test_a_browser_shows_the_pictures_and_fetches_nothing(spbss, tmp_path, comma
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         assert first.bounding_box()["width"] > 300
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+
+
+def test_columns_are_followed_only_beyond_what_chance_gives(spbss):
+    (coords, X), rng = waves(2000, 6), np.random.default_rng(0)
+    others = {
+        f"rare{k}": np.where(rng.random(2000) < 0.012, rng.random(2000), np.nan) for k in range(9)
+    }
+    others["sheet"] = [f"{x // 3:.0f}/{y // 3:.0f}" for x, y in coords]  # small areas
+    others["bag"] = [f"b{k}" for k in rng.integers(390, size=2000)]
+    report, _ = fitted(spbss, coords, X, "--no-stability", "--columns", *"abcdef", **others)
+    assert set(report.table()["follows"]) == {"none"}
+
+
+def test_the_factor_command_runs_after_an_alignment(spbss):
+    coords, X, _ = factor_survey(500)
+    sb.jd_sbss(coords, X).save("earlier.npz")
+    report, _ = fitted(spbss, coords, X, "--align", "earlier.npz")
+    assert "wrote" in spbss(*shlex.split(re.search("<pre>spbss (.*)</pre>", report.text)[1])).err

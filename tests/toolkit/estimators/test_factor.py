@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -117,6 +118,7 @@ def test_rows_at_one_site_are_averaged():
 
 
 @pytest.mark.parametrize("option", ["groups", "time"])
+@pytest.mark.filterwarnings("ignore:the locations form two distant groups")
 def test_no_site_is_compared_with_one_of_another_group_or_time(option):
     coords, values = np.tile(COORDS, (2, 1)), np.r_[X, X[::-1]]
     labels = {option: np.repeat([0, 1], 600)}
@@ -231,3 +233,74 @@ def test_compact_parts_are_those_of_stable_sorts(count):
     points, labels = RNG.integers(6, size=(500, 3)) * 1.0, np.empty(500, int)
     by_sorting(np.arange(500), 0, count)
     assert (compact_parts(points, count) == labels).all()
+
+
+def equal_variables(count, seed=0):
+    """Return sites, three fields that move `count` variables each, and those with noise."""
+    rng = np.random.default_rng(seed)
+    coords = rng.uniform(0, 30, (900, 2))
+    models = [sb.Matern(2, 2), sb.Matern(0.5, 1), sb.Matern(1, 1)]
+    fields = sb.simulate(coords, models, random_state=seed)
+    return coords, fields, fields.repeat(count, axis=1) + rng.normal(size=(900, 3 * count)) / 2
+
+
+@pytest.mark.parametrize("count", [3, 7])
+@pytest.mark.parametrize("noise", [1e-6, 1e-3, 0.1, 0.3, 0.5])
+def test_an_element_that_was_assayed_twice_leaves_the_fields_as_they_were(count, noise):
+    coords, fields, values = equal_variables(count)
+    again = np.c_[values, 1.43 * values[:, 0] + noise * np.random.default_rng(1).normal(size=900)]
+    fit, plain = sb.factor_sbss(coords, again), sb.factor_sbss(coords, values)
+    found, expected = (best_correlations(fields, each.sources) for each in (fit, plain))
+    assert (found > expected - 0.025).all() and "IC3" in fit.summary()
+    if noise >= 1e-3:
+        assert_close(fit.sources, sb.reference.factor_sbss(coords, again).sources, 1e-4)
+
+
+def test_keeping_some_components_gives_what_the_fit_cut_short_gives():
+    coords, fields, values = equal_variables(3)
+    fit, short = sb.factor_sbss(coords, values), sb.factor_sbss(coords, values, n_components=3)
+    expected = short.inverse_transform(short.sources)
+    assert_close(fit.inverse_transform(fit.sources, keep=3), expected)
+    assert_close(
+        sb.fit_field(coords, values, separation=fit).predict(coords, keep=3).mean, expected, 1e-6
+    )
+    assert np.std(expected - fields.repeat(3, axis=1)) < 0.33  # the noise has 0.5
+    assert_close(fit.inverse_transform(fit.sources), values)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_copies_neither_count_as_findings_nor_make_a_field_look_like_one_variable(seed):
+    coords, fields, values = equal_variables(5, seed)
+    fit = sb.factor_sbss(coords[:400], values[:400])
+    held = sb.stability(fit, coords[:400], values[:400])
+    assert (best_correlations(fields[:400], fit.sources[:, :3]) > 0.9).all()
+    assert not any("little more" in line for line in fit.summary().splitlines()[3:6])
+    assert "(3 of 15 components stable" in repr(held) and ": IC1, IC2, IC3." in held.summary()
+
+
+def test_a_derived_column_leaves_the_stability_as_it_was():
+    parts = (50 * np.exp(X / 3)).round(3)
+    scores = []
+    for values in (parts, np.c_[parts, (1.43 * parts[:, 0]).round(1)]):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", sb.RankWarning)
+            fit = sb.factor_sbss(COORDS, values, transform="log")
+        scores.append(sb.stability(fit, COORDS, values).scores[:3])
+    assert scores[1] == pytest.approx(scores[0], abs=0.03)
+
+
+def test_many_variables_give_the_same_axes_without_a_whole_decomposition(monkeypatch):
+    monkeypatch.setattr("spbss_toolkit.estimators.factor.MAX_DENSE", 19)
+    assert_close(sb.factor_sbss(COORDS, X).sources, FIT.sources, 1e-6)
+
+
+def test_a_separation_with_gaps_is_refitted_in_each_fold():
+    values = X[:200, :6].copy()
+    values[::5, 1] = np.nan
+    fit = sb.factor_sbss(COORDS[:200], values, nan_policy="omit")
+    field = sb.fit_field(
+        COORDS[:200], values, separation=fit, nan_policy="partial", anisotropy=None
+    )
+    assert field.cross_validate(3, refit=True).rmse == pytest.approx(
+        field.cross_validate(3).rmse, rel=0.1
+    )

@@ -14,6 +14,7 @@ from toolkit.grid.scenes import (
 
 
 @pytest.mark.parametrize("step", [0, 10, 1e3, 1e7])
+@pytest.mark.filterwarnings("ignore:band . is around")
 def test_differences_survive_jumps_in_the_mean_that_no_pair_spans(step):
     cube, mask = scene(30, 60), np.ones((30, 60), bool)
     cube[:, 30:] += step * np.array([1, 2, -1])

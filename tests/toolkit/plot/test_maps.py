@@ -21,6 +21,7 @@ def test_maps_show_the_right_numbers():
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:column 0 is around")
 def test_a_large_map_is_an_image_whose_scale_ignores_outliers():
     coords, data = waves(50_000)
     data[0] = 1e3

@@ -20,10 +20,10 @@ from spbss_ext._transforms import Composition
 
 from ...estimators.factor import FACTOR_METHOD
 from ...refinement import describe_inseparable
-from ...stability.agreement import STABLE
 from ...stability.assessment import (
     Stability,
     advice,
+    counted,
     findings,
     mark,
     method,
@@ -88,7 +88,7 @@ def _opening(outcome: FitOutcome, test: str) -> str:
         "it, on average. The highest correlation is that with any other component."
     )
     if held and findings(held):
-        key += " The green rows are stable, and neither single variables nor copies of others."
+        key += " The green rows are stable, and are no single variables, copies or artefacts."
     if undistorted_loadings(fit) is not None:
         key += " Outliers distort the loadings in loadings.csv, so those here leave them out."
     if links:
@@ -145,7 +145,7 @@ def _factor_trial(trial: FactorTrial | None) -> str:
         return ""
     title = "What the factor method finds"
     text = "Little holds here among many variables, so the method for such surveys was tried too."
-    stable = np.flatnonzero(trial.stability.scores > STABLE).tolist()
+    stable = counted(trial.stability)
     if not stable:
         return section(title, f"{text} None of its components is stable either.")
     return section(
@@ -160,13 +160,13 @@ def _factor_trial(trial: FactorTrial | None) -> str:
 def _worth_reading(outcome: FitOutcome) -> tuple[list[int], str]:
     """Choose the components that get large maps, and say why."""
     fit, held = outcome.fit, outcome.stability
-    if held and (stable := np.flatnonzero(held.scores > STABLE).tolist()):
+    if held and (stable := counted(held)):
         if len(stable) > FEW and (sound := findings(held)):
             return sound[:MAX_LARGE], "These are stable, and neither single variables nor copies."
         return stable[:MAX_LARGE], "These components are stable."
     if held:
         best = sorted(np.argsort(-held.scores, kind="stable")[:N_LEADS].tolist())
-        return best, "No component is stable. These come nearest, and are only leads."
+        return best, f"{verdict(held)}. These have the highest scores, and are only leads."
     # With one kernel, a signal whose eigenvalue is negative comes after the noise.
     ranks = np.argsort(fit.pseudo_eigenvalues * (1 if fit.scatter == "difference" else -1))
     if fit.method == FACTOR_METHOD:
@@ -184,7 +184,7 @@ def _components(outcome: FitOutcome, charts: ComponentCharts, large: list[int], 
         labels = badge("stability not checked", good=False)
         if held:
             text = f"{mark(held, j)} (score {shown_score(held, j)})"
-            labels = badge(text, good=held.scores[j] > STABLE)
+            labels = badge(text, good=j in counted(held))
         labels += "".join(badge(caveat, good=False) for caveat in traits[j].caveats)
         if outcome.links and (link := outcome.links[j]) and link.correlation > CLOSELY:
             labels += badge(f"follows {link}", good=False)
