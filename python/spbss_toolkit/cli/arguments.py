@@ -207,9 +207,9 @@ def _add_prediction_options(command: argparse.ArgumentParser) -> None:
     add(
         "--cross-validate",
         nargs="?",
-        const="random",
+        const=True,
         choices=FOLD_METHODS,
-        help="also print ten-fold errors and interval coverage, with refits for a small survey",
+        help="also print ten-fold errors and coverage; by default the folds match the map",
     )
     add("--fold-column", metavar="NAME", help="the same, holding out whole drillholes or batches")
 

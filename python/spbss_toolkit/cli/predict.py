@@ -5,6 +5,7 @@ A fit may take long, so whatever can be refused is refused before it starts.
 
 import os
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from spbss_ext._base.runtime import Runtime, sorted_unique
 from spbss_ext._base.types import Mask
 from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult
 from spbss_ext._sites import embed
 
@@ -33,6 +35,7 @@ from ..io.tables import check_writable
 from ..prediction.builder import Recipe
 from ..prediction.field import FieldModel
 from ..prediction.fit_field import build_field, fit_field
+from ..prediction.folds import FOLD_METHODS
 from .estimation import (
     announce_outliers,
     check_options,
@@ -137,10 +140,13 @@ def _test_for_noise(
 def _field(args: Namespace, data: SampleTable) -> FieldModel:
     """Separate the samples, and return a model with a covariance function for each component."""
     anisotropy, options = args.anisotropy == "auto", runtime_options(args)
-    if args.nan_policy == "partial":
-        options |= {name: getattr(args, name) for name in ("refine", "metric", "transform")}
+    special = args.idw or args.method != "jd" or any(getattr(args, n) for n in NEED_COMPLETE_ROWS)
+    if args.nan_policy == "partial" or not special:
+        shared = ("refine", "metric", "transform", "nan_policy")
+        options |= {name: getattr(args, name) for name in shared}
         options |= {"anisotropy": "auto" if anisotropy else None, "covariates": data.covariates}
-        field = fit_field(data.coords, data.X, kernels_of(args), nan_policy="partial", **options)
+        field = fit_field(data.coords, data.X, kernels_of(args), **options)
+        announce_outliers(field.separation, "rows")
         _test_for_noise(args, data, field.separation, field._gaps.cells if field._gaps else None)
         return field
     fit = estimate(args, data)
@@ -183,7 +189,7 @@ def _report_path(args: Namespace) -> Path | None:
 def _is_cheap_to_refit(field: FieldModel, *, asked: bool) -> bool:
     """Say whether ten more fits take seconds. Those are also the surveys that need them."""
     n, p = len(sorted_unique(originals(field.coords, field.sources))), len(field.separation.mean)
-    slow = field._gaps or field._ties or field.separation.refined
+    slow = field._gaps or field._ties or field.separation.refined is True
     limit = MAX_SLOW_REFIT_CELLS if slow else MAX_REFIT_CELLS
     return (
         field._can_refit
@@ -192,10 +198,20 @@ def _is_cheap_to_refit(field: FieldModel, *, asked: bool) -> bool:
     )
 
 
+def _within_reach(args: Namespace, field: FieldModel, at: Table) -> Table:
+    """Return the targets that --max-distance does not blank, or all if it blanks every one."""
+    if args.max_distance is None:
+        return at
+    sites = field._latent_fields(Runtime.of(**runtime_options(args))).sites
+    near = sites.within(embed(at.values, args.metric), args.max_distance)
+    return at.take(near) if near.any() else at
+
+
 def _scores(
     args: Namespace,
     field: FieldModel,
     data: SampleTable,
+    at: Table,
     options: dict[str, Any],
     *,
     for_report: bool,
@@ -204,9 +220,12 @@ def _scores(
     asked = args.cross_validate or args.fold_column
     if args.idw or not (asked or for_report):
         return "inverse-distance weighting has no error model"
-    method, groups, held = args.cross_validate or "random", data.folds, "samples"
+    named = args.cross_validate in FOLD_METHODS
+    method, groups, held = args.cross_validate if named else "random", data.folds, "samples"
     if args.fold_column:
         held = "whole groups of samples"
+    elif not named:
+        options = options | {"targets": at}
     elif (groups := enough_lines(find_lines(embed(field.coords, args.metric), 1))) is not None:
         held = "whole holes or lines, found from the coordinates,"
     known = args.known and [find_column(name, data.X.columns or ()) for name in args.known]
@@ -227,14 +246,16 @@ def _scores(
             raise
         return with_flags(str(error))
     models = "refitted in each fold" if refit else "those of all the samples, not refitted"
+    folds = "folds" if scores._matching else f"{method} folds"
     text = (
-        f"In {scores.folds.max() + 1} {method} folds, {held} were held out and predicted from the "
+        f"In {scores.folds.max() + 1} {folds}, {held} were held out and predicted from the "
         f"others. The separation and the models were {models}."
     )
     if asked:
-        say(text)
-        print(str(scores).replace("with groups=", "with --fold-column"), flush=True)
-    return Scores(scores, text)
+        say(f"{text} {scores._matching}")
+        table = str(replace(scores, _matching=""))
+        print(table.replace("with groups=", "with --fold-column"), flush=True)
+    return Scores(scores, f"{text} {scores._matching}".strip())
 
 
 def run(args: Namespace, log: WarningLog) -> None:
@@ -256,7 +277,8 @@ def run(args: Namespace, log: WarningLog) -> None:
     if args.grid and args.max_distance is None:
         warn_of_far_nodes(field.coords, at.values, args.metric, runtime.threads, masked=bool(mask))
     options: dict[str, Any] = {"n_neighbors": args.n_neighbors, "search": args.search}
-    scores = _scores(args, field, data, options, for_report=page_path is not None)
+    mapped = _within_reach(args, field, at)
+    scores = _scores(args, field, data, mapped, options, for_report=page_path is not None)
     options |= {"max_distance": args.max_distance, "noise": not args.no_noise}
     for name, table in {"covariates": targets.covariates, "known": targets.known}.items():
         options[name] = None if table is None else table[inside]

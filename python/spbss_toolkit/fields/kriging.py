@@ -138,12 +138,12 @@ class KrigingSamples:
         limit = to_chord(number("max_distance", max_distance), self.sites.metric)
         return self.nearest(1, at)[1][:, 0] <= limit + self.sites.slack
 
-    def locate(self, at: Data, reach: float = 0) -> Array:
+    def locate(self, at: Data, reach: float = 0, name: str = "at") -> Array:
         """Check the user's prediction sites, and embed them like the samples.
 
         It warns if all are farther from the samples than both the samples' extent and `reach`.
         """
-        table = as_targets("at", at, self.sites.space)
+        table = as_targets(name, at, self.sites.space)
         table.complete_rows("leave that row out")
         targets = embed(table.values, self.sites.metric)
         low, high = self.points.min(axis=0), self.points.max(axis=0)
@@ -152,9 +152,9 @@ class KrigingSamples:
             if (gap := np.linalg.norm(some - np.clip(some, low, high), axis=1).min()) <= limit:
                 return targets
         warn(
-            f"every location in at lies {from_chord(gap, self.sites.metric):.4g} or more from the "
-            f"samples, whose extent is {self.sites.extent:.4g}; are its coordinates in the same "
-            "order, units and CRS?",
+            f"every location in {name} lies {from_chord(gap, self.sites.metric):.4g} or more from "
+            f"the samples, whose extent is {self.sites.extent:.4g}; are its coordinates in the "
+            "same order, units and CRS?",
             DataWarning,
         )
         return targets

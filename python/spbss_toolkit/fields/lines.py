@@ -115,8 +115,9 @@ class BetweenLineLikelihood:
     def prefers(self, new: Fits, old: Fits, values: Array, parameters: int) -> bool:
         """Say whether the new fits are better, by a paired t-test in which each line counts once.
 
-        A gain can be significant and yet tiny, so it must also pass Akaike's criterion for the
-        added `parameters`.
+        The added `parameters` were fitted to the same lines, so what they gain by chance is first
+        taken off, as Akaike's criterion has it. Neighbours in a line share one error, so each
+        parameter gains that many times over.
         """
         from scipy.special import stdtrit
 
@@ -125,7 +126,8 @@ class BetweenLineLikelihood:
         )
         gains = before - after
         margin = stdtrit(len(gains) - 1, CONFIDENCE) * gains.std(ddof=1) / math.sqrt(len(gains))
-        return bool(gains.mean() > margin and gains.sum() > parameters)
+        by_chance = parameters * min(len(self.labels) / len(gains), LINE_NEIGHBORS)
+        return bool(gains.mean() - by_chance / len(gains) > margin)
 
     def shared_ellipsoid(self, fits: Fits, values: Array) -> Thetas:
         """Find one anisotropy for all columns, which leaves their ranges along the lines alone."""

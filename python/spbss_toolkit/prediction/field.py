@@ -33,7 +33,7 @@ from .checks import IDW_REMEDY, RangeCheck, warn_of_biased_means
 from .composition import Size, back_transform_for
 from .covariates import Covariates, Drift
 from .distribution import Prediction
-from .folds import assign_folds
+from .folds import assign_folds, describe_matching
 from .gaps import GAPPED_METHOD
 from .known import check_transform, variable_positions
 from .latent import LatentFields
@@ -347,6 +347,7 @@ class FieldModel(PlainParts):
         self,
         folds: int = 10,
         *,
+        targets: Data = None,
         groups: Data = None,
         method: str = "random",
         level: float = 0.9,
@@ -362,6 +363,9 @@ class FieldModel(PlainParts):
 
         Args:
             folds: how many. The rows of one site share a fold.
+            targets: the locations of the map that is to be made, as ``at`` of `predict`. Held-out
+                rows then lie as far from the others as those lie from the samples, so the scores
+                foretell the map's errors. Without them, clustered samples flatter it.
             groups: a label for each row of X, such as its drillhole. A group's rows share a fold,
                 and with fewer groups than `folds` each is one.
             method: ``"random"``, or ``"spatial"`` for compact areas, which tests extrapolation.
@@ -391,25 +395,32 @@ class FieldModel(PlainParts):
         if left_out := latent.back_transform.left_out:
             left_out.check_size("cross-validation")
         neighborhood = self._neighborhood(latent, n_neighbors, search)
+        points = latent.survey.layout.points
+        at = None if targets is None else latent.sites.locate(targets, name="targets")
         labels = assign_folds(
-            latent.survey.layout.points,
+            points,
             folds,
             method=method,
             groups=None if groups is None else self._group_numbers(groups),
             close=TWIN_DISTANCE * latent.sites.spacing,
             random_state=random_state,
+            targets=at,
         )
+        at_random = method == "random" and groups is None and at is None
         with runtime.stage("cross-validating") as show:
-            return cross_validate(
+            scores = cross_validate(
                 latent,
                 labels,
                 neighborhood,
                 level=level,
                 refit=refit,
                 known=positions,
-                dealt=self._search == "spread" and groups is None and method == "random",
+                dealt=self._search == "spread" and at_random,
                 progress=show,
             )
+        if at is None:
+            return scores
+        return replace(scores, _matching=describe_matching(points, labels, at, fit.metric))
 
     @property
     def _can_refit(self) -> bool:

@@ -6,10 +6,12 @@ as `Samples` of scores, of which the `builder` makes the fields.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
+from spbss_ext._artefacts import screen
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
@@ -25,7 +27,7 @@ from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.observations import OMIT, GapPolicy, Observations
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
-from spbss_ext._kernels import Kernels, is_auto, time_lag
+from spbss_ext._kernels import Kernels, is_auto, parse_kernels, time_lag
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, separate
 from spbss_ext._survey import Survey
@@ -33,12 +35,14 @@ from spbss_ext._survey import Survey
 from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
 from ..fields.samples import Samples
+from ..refinement import refined_fit
 from ..types import Search
 from .builder import Recipe, build
 from .checks import check_kriged_means, warn_of_gross_errors
 from .composition import Size, row_totals
 from .covariates import Covariates, CovariateTable
 from .field import FieldModel
+from .overlap import MAX_VARIABLES
 from .ties import censoring_bounds
 
 
@@ -64,12 +68,14 @@ def fit_field(
     """Separate X, and fit a Matérn model with a nugget to each source.
 
     Args:
-        coords, X, kernels, refine: as for `jd_sbss`.
+        coords, X, kernels, refine: as for `jd_sbss`. By default the estimate from the kernels is
+            taken on to that of the Gaussian likelihood, under which the predicted errors hold. That
+            is not done with `models`, `n_components` or `pca`, or for more than 64 variables.
         covariates: what is known everywhere and shifts the mean of the transformed variables, such
             as elevation, with a row for each location. Text and categorical columns are factors.
             Their effect is the drift, and what it leaves is separated.
         separation: the result of any estimator for these variables, to use in place of `jd_sbss`.
-            The fields of `factor_sbss` correlate, so the model takes the nearest ones that do not.
+            The fields of `factor_sbss` correlate, so the model takes what each adds to the earlier.
         models: one `Matern` for each source, in their order, to use in place of fitted ones.
             Tied values under normal scores then share one score, and are not taken as censored.
         anisotropy: ``"auto"`` gives it to the sources for which it earns its parameters, with two
@@ -79,9 +85,9 @@ def fit_field(
         transform: ``"log"`` or ``"normal_scores"`` for skewed variables, or ``"ilr"`` for parts
             of a whole. Predictions come back in the units of X.
         nan_policy: ``"raise"``; ``"omit"``, which leaves incomplete rows out; or ``"partial"``,
-            which uses every measured cell. If more than a few rows have gaps, the likelihood then
-            separates the sources whatever `refine` is, and `kernels` only orders them. A row that
-            lacks a covariate is left out under both of the last two.
+            which uses every measured cell. If more than a few rows have gaps, the Gaussian
+            likelihood separates the sources whatever `refine` is. A row that lacks a covariate is
+            left out under both of the last two.
         n_threads, progress: as for `jd_sbss`.
 
     Returns:
@@ -103,13 +109,16 @@ def fit_field(
     if separation is not None:
         defaults = is_auto(kernels) and not refine and n_components is None and pca is None
         _check_given(separation, defaults, metric, transform)
+    if not is_auto(kernels):
+        parse_kernels(kernels)  # with gaps they are not needed until the search has ended
     settings = Settings(kernels, n_components=n_components, refine=refine)
+    as_given = given_models is not None or n_components is not None or pca is not None
     wide = (separation._pca if separation else pca) is not None
     policy = GapPolicy(nan_policy, suggests_partial=not wide and transform != "ilr")
     if policy.keeps_gaps:
         _check_partial(separation, transform, reduced=bool(n_components or pca or is_sparse(X)))
     recipe = Recipe(
-        None if separation else lambda survey: separate(_reduced(survey, pca), settings),
+        None if separation else partial(_separate, settings, pca, as_given),
         kernels,
         separation,
         given_models,
@@ -151,6 +160,8 @@ def build_field(
     check_dimensions(recipe.models or (), sites.space.dimensions, sites.metric)
     if recipe.separation:
         _check_one_part(recipe.separation, survey.n)
+    else:  # scattered wrong cells have a warning of their own, below
+        screen(survey, resistant=True)
     if table:
         coding = Covariates.of(table, survey.table if gapped else None)
         design = coding.design(table)
@@ -222,9 +233,17 @@ def _has_gaps(given: Observations) -> bool:
     return bool(gaps.any())
 
 
-def _reduced(survey: Survey, pca: int | None) -> Survey:
-    """Take principal components, unless that was done on the way in, as it is for a sparse X."""
-    return survey if survey.axes else survey.reduced(pca)
+def _separate(settings: Settings, pca: int | None, as_given: bool, survey: Survey) -> SBSSResult:
+    """Separate complete rows, by default by the Gaussian likelihood, as rows with gaps are.
+
+    Kriging takes the sources' errors as independent, and that estimate makes them so. Given models
+    and reduced fits belong to the sources of `jd_sbss`, so those are used `as_given`.
+    """
+    if not survey.axes:  # a sparse X was reduced on the way in
+        survey = survey.reduced(pca)
+    if settings.refine or as_given or survey.values.shape[1] > MAX_VARIABLES:
+        return separate(survey, settings)
+    return refined_fit(survey, replace(settings, refine="gaussian"), asked=False)
 
 
 def _scores(

@@ -2,14 +2,19 @@
 
 import numpy as np
 
+from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, whole_number
 from spbss_ext._base.types import Array, Integers
+from spbss_ext._sites import from_chord
 
 from ..fields.neighbors import compact_parts, linked
 from ..fields.repeats import originals
 from ..types import RandomState
 
 FOLD_METHODS = ("random", "spatial")
+N_SIZES = 16  # of the compact parts that are tried for a match with the targets
+N_DISTANCES = 4000  # from which a distribution of distances is judged
+FARTHER = 1.5  # times the distance of held-out rows, from which the targets are beyond their reach
 
 
 def _units(points: Array, close: float, groups: Integers | None) -> Integers:
@@ -34,12 +39,15 @@ def assign_folds(
     groups: Integers | None,
     close: float,
     random_state: RandomState,
+    targets: Array | None = None,
 ) -> Integers:
-    """Deal the sites or groups at random, or cut the domain into parts with equally many.
+    """Deal the sites or groups at random, cut the domain into parts, or match the `targets`.
 
     The rows of one site share a fold, or each would be predicted from its twin.
     """
     one_of("method", method, FOLD_METHODS)
+    if targets is not None and method != "random":
+        raise ValueError(f"targets choose the folds, so they cannot go with method={method!r}")
     unit = _units(points, close, groups)
     sizes = np.bincount(unit)
     if groups is not None:
@@ -50,9 +58,52 @@ def assign_folds(
             )
         count = min(whole_number("folds", count, 2), len(sizes))
     count = whole_number("folds", count, 2, len(sizes))
-    if method == "random":
-        return np.random.default_rng(random_state).permutation(len(sizes))[unit] % count
+    rng = np.random.default_rng(random_state)
+    if method == "random" and targets is None:
+        return rng.permutation(len(sizes))[unit] % count
     places = points[np.unique(unit, return_index=True)[1]]
     if groups is not None:
         places = np.column_stack([np.bincount(unit, axis) / sizes for axis in points.T])
-    return compact_parts(places, count)[unit]
+    if targets is None:
+        return compact_parts(places, count)[unit]
+
+    # Compact parts are dealt at random. The larger they are, the farther a held-out row lies from
+    # the others, and the size that best matches the targets' distances is kept (kNNDM: Linnenbrink,
+    # Milà, Ludwig and Meyer, 2024, doi:10.5194/gmd-17-5897-2024).
+    from scipy.stats import wasserstein_distance
+
+    wanted = distances_to(points, targets)
+    n_parts = np.unique(np.geomspace(count, len(places), N_SIZES).round().astype(int)).tolist()
+    trials = (rng.permutation(k)[compact_parts(places, k)][unit] % count for k in n_parts[::-1])
+    return min(trials, key=lambda f: wasserstein_distance(held_out_distances(points, f), wanted))
+
+
+def distances_to(points: Array, targets: Array) -> Array:
+    """Return the distances from a sample of the targets to the nearest of the points."""
+    if len(targets) > N_DISTANCES:
+        targets = np.random.default_rng(0).choice(targets, N_DISTANCES, replace=False)
+    return core.NearestSites(points).nearest(targets, 1, 1)[1][:, 0]
+
+
+def held_out_distances(points: Array, folds: Integers) -> Array:
+    """Return the distances from some of the held-out rows to the nearest row of another fold."""
+    count = int(folds.max()) + 1
+    judged = min(count, -(-count * 4 * N_DISTANCES // len(points)))  # a large survey needs only few
+    return np.concatenate(
+        [distances_to(points[folds != k], points[folds == k]) for k in range(judged)]
+    )
+
+
+def describe_matching(points: Array, folds: Integers, targets: Array, metric: str) -> str:
+    """Say how far held-out rows and targets lie from the samples that predict them."""
+    held, wanted = (
+        float(f"{float(from_chord(each.mean(), metric)):.2g}")
+        for each in (held_out_distances(points, folds), distances_to(points, targets))
+    )
+    text = (
+        f"The folds were chosen to match the map: a held-out sample lies on average {held:,.12g} "
+        f"from the nearest other, and a location of the map {wanted:,.12g}."
+    )
+    if wanted > FARTHER * held:
+        text += " No folds reach that far, so the map's errors will be larger than these."
+    return text

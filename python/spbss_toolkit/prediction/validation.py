@@ -14,6 +14,7 @@ from spbss_ext._transforms import IDENTITY, Composition, Marginal, Transform
 from spbss_ext.compositions import closed_exponentials
 
 from ..estimators.alike import separate_again
+from ..estimators.factor import FACTOR_METHOD
 from ..fields.neighbors import Neighborhood
 from ..fields.samples import Samples
 from .back_transform import BackTransform
@@ -53,6 +54,7 @@ class CrossValidation(metaclass=PublicClass):
     _inside: Mask | None = None  # if the intervals are not normal
     _means: tuple[Array, Array] | None = None  # measured and predicted, in the user's units
     _within_lines: bool = False
+    _matching: str = ""  # a sentence on how well the folds match the targets, if there were any
 
     def _mean(self, cells: Array | Mask) -> Array:
         """Return each column's mean over the cells that were measured."""
@@ -88,7 +90,8 @@ class CrossValidation(metaclass=PublicClass):
             head += f" {'mean':>10} {'predicted':>10}"
             pairs = zip(lines, *self._means, strict=True)
             lines = (f"{line} {a:>10.4g} {b:>10.4g}" for line, a, b in pairs)
-        return "\n".join([head, *lines, *([WITHIN_LINES] if self._within_lines else [])])
+        notes = [WITHIN_LINES if self._within_lines else "", self._matching]
+        return "\n".join([head, *lines, *filter(None, notes)])
 
 
 def cross_validate(
@@ -131,6 +134,9 @@ def cross_validate(
         if refit:
             rest, at, estimable = _estimable(samples.take(np.flatnonzero(~in_fold)), at)
             recipe = Recipe(partial(separate_again, fit), fit.kernels, anisotropy=anisotropy)
+            if rest.gapped and fit.method == FACTOR_METHOD:  # which needs complete rows
+                complete = rest.survey.take(np.flatnonzero(~np.isnan(rest.values).any(axis=1)))
+                recipe = Recipe(None, "auto", separate_again(fit, complete), anisotropy=anisotropy)
             with silenced():  # the fit has given them
                 training, held = _as_judged(build(rest, recipe), transform), held[estimable]
         elif training.ties:

@@ -45,7 +45,7 @@ def test_repeats_are_not_lines(run, name, axes):
 
 def test_intervals_are_no_variables_and_holes_are_held_out_whole(run):
     words = "predict holes.csv --coords X Y Z --grid 99 --out o.csv"
-    found = run(f"{words} --cross-validate")
+    found = run(f"{words} --cross-validate random")
     assert "2 columns used: Cu, Au" in found.err
     assert "whole holes or lines" in found.err
     assert "not refitted" in found.err
@@ -63,7 +63,7 @@ def test_scores_within_holes_say_so():
 
 def test_a_small_survey_is_refitted_in_each_fold(run):
     PPM[:30].to_csv("in.csv", index=False)
-    printed = run("predict in.csv --coords x y --grid 99 --out o.csv --cross-validate")
+    printed = run("predict in.csv --coords x y --grid 99 --out o.csv --cross-validate random")
     field = sb.fit_field(PPM[:30][["x", "y"]], PPM[:30][["Cu", "Pb", "Zn"]])
     assert "were refitted in each fold" in printed.err
     assert printed.out.strip() == repr(field.cross_validate(refit=True))
@@ -180,3 +180,11 @@ def test_noise_is_pointed_out_with_gaps_and_without(run, n, share):
         pd.DataFrame(np.c_[coords, X], columns=list("xyab")).to_csv("in.csv", index=False)
         words = "--coords x y --nan-policy partial --grid 3 --out o.csv --no-report"
         assert ("no spatial structure" in run(f"predict in.csv {words}").err) == warned
+
+
+def test_the_command_matches_its_folds_to_the_map(predict):
+    """The true errors of this map are 0.68 and 0.76. Random folds say half that, and lines 1.05."""
+    printed = predict("flight_lines", "--grid 0.5 --out o.csv --cross-validate --no-report")
+    assert "The folds were chosen to match the map" in printed.err
+    found = [float(line.split()[1]) for line in printed.out.splitlines()[1:]]
+    assert found == pytest.approx([0.68, 0.76], rel=0.2)

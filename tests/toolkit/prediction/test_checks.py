@@ -12,6 +12,7 @@ FIELDS = sb.simulate(COORDS, [sb.Matern(1.5, 2, 0.9, 0.1), sb.Matern(0.5, 2)], r
 GRADES = pd.DataFrame(100 + 20 * FIELDS, columns=["Cu", "Zn"])
 
 
+@pytest.mark.filterwarnings("ignore:column 'Cu' is around 0.01")
 def test_logarithms_that_are_far_from_normal_bring_a_warning_with_a_remedy_that_works():
     values = GRADES.mask(GRADES < 80, 0.01)
     with pytest.warns(sb.DataWarning, match="far from their own for Cu .*'normal_scores'"):

@@ -109,7 +109,7 @@ def test_the_maps_agree_on_both_sides_of_the_limit_for_few_gaps(n_blank, monkeyp
     case = Case.of(300, "scattered", 0, "log", False, 0)
     case.X[np.arange(n_blank) * 40, np.arange(n_blank) % 3] = np.nan
     field = case.field()
-    assert field.separation.refined == ("gaussian" if n_blank > 6 else False)
+    assert field.separation.refined == "gaussian"
     monkeypatch.setattr("spbss_toolkit.fields.samples.FEW_INCOMPLETE", 0 if n_blank < 7 else 1)
     found, other = field.predict(case.at), case.map()
     assert np.sqrt(np.mean(((found.mean - other.mean) / found.std) ** 2)) < 0.15
@@ -137,3 +137,34 @@ def test_one_blank_nickel_cell_leaves_the_ore_of_babbitt():
         np.mean(each.map().mean[:, 0] > 0.5) for each in (case, replace(case, X=blank))
     )
     assert whole > 0.1 and blanked == pytest.approx(whole, abs=0.01)
+
+
+@pytest.mark.parametrize("remote", [1e10, -1e10])
+def test_one_mistyped_coordinate_leaves_a_map_with_gaps_as_it_is(remote):
+    case = Case.of(250, "scattered", 0.2, None, False, 0)
+    mistyped = case.coords.copy()
+    mistyped[0, 0] = remote
+    found, expected = replace(case, coords=mistyped).map(), case.take(slice(1, None)).map()
+    assert np.sqrt(np.mean(((found.mean - expected.mean) / expected.std) ** 2)) < 0.15
+
+
+def test_a_misspelt_kernel_is_refused_before_the_search(monkeypatch):
+    monkeypatch.setattr("spbss_toolkit.prediction.builder.separate_with_gaps", None)
+    case = Case.of(60, "scattered", 0.2, None, False, 0)
+    with pytest.raises(ValueError, match="rnigs"):
+        sb.fit_field(case.coords, case.X, "rnigs:0,1", nan_policy="partial")
+
+
+@pytest.mark.parametrize("blanks", [0, 8, 9])
+def test_the_errors_of_the_moss_hold_with_and_without_gaps(blanks):
+    moss = pd.read_csv(real_data("kola_moss.csv"))
+    coords, logs = (
+        moss[["XCOO", "YCOO"]].values,
+        np.log(moss[["Cu", "Ni", "Pb", "Zn", "Na", "Al"]].values),
+    )
+    train, test = np.split(np.random.default_rng(0).permutation(594), [396])
+    given = logs[train]
+    given[:blanks, 1] = np.nan
+    found = sb.fit_field(coords[train], given, nan_policy="partial").predict(coords[test])
+    z = (found.mean - logs[test]) / found.std
+    assert np.sqrt(np.mean(z[:, :2] ** 2, axis=0)) == pytest.approx([1, 1], abs=0.15)
