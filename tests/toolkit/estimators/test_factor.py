@@ -304,3 +304,9 @@ def test_a_separation_with_gaps_is_refitted_in_each_fold():
     assert field.cross_validate(3, refit=True).rmse == pytest.approx(
         field.cross_validate(3).rmse, rel=0.1
     )
+
+
+def test_no_near_copy_takes_the_partner_of_a_field_in_an_alignment():
+    coords, _, values = equal_variables(7, seed=27)
+    previous = sb.factor_sbss(coords[:600], values[:600])
+    assert (sb.factor_sbss(coords, values).align(previous, values).agreement[:3] > 0.98).all()
