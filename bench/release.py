@@ -55,10 +55,14 @@ def refining_job(coords: np.ndarray, X: np.ndarray) -> Job:
 
 
 def fitting_job(coords: np.ndarray, X: np.ndarray) -> Job:
-    def answer(field: sb.FieldModel) -> np.ndarray:
-        return field.predict(coords + 1000).std / X.std(axis=0)
+    """Fit four fifths of the rows. The answer is the errors at the others, and their std."""
+    held = np.arange(len(X)) % 5 == 0
 
-    return partial(sb.fit_field, coords, X), answer
+    def answer(field: sb.FieldModel) -> np.ndarray:
+        found = field.predict(coords[held])
+        return np.array([found.mean - X[held], found.std]) / X.std(axis=0)
+
+    return partial(sb.fit_field, coords[~held], X[~held]), answer
 
 
 def predicting_job(coords: np.ndarray, X: np.ndarray, at: np.ndarray) -> Job:
@@ -202,12 +206,14 @@ def scenes() -> None:
 
 
 def models() -> None:
-    def same_spread(theirs: np.ndarray, ours: np.ndarray) -> str:
-        return "the kriging SD is " + equal(theirs.mean(axis=0), ours.mean(axis=0), tol=0.05)
+    def errors(*answers: np.ndarray) -> str:
+        theirs, ours = (np.sqrt(np.mean(each[0] ** 2)) for each in answers)
+        z = ", ".join(f"{np.sqrt(np.mean((each[0] / each[1]) ** 2)):.2f}" for each in answers)
+        return no_worse("held-out RMSE / SD", theirs, ours, slack=0.02) + f"; z {z}"
 
     start("fit_field")
     survey = uniform_survey(300, 2) if options.quick else moss()
-    compare(size("moss", "plane waves"), fitting_job, survey, same_spread, 3, rounds=2)
+    compare(size("moss", "plane waves"), fitting_job, survey, errors, 3, rounds=2)
 
 
 def maps() -> None:
