@@ -7,8 +7,9 @@ the fields of short range. So the rows are searched as they are, and the pyramid
 one rule chooses between them:
 
 Going down, each level takes the place of the one above if it is more precise, and noise has not
-led it astray. The fit of the rows stands instead if no level shows noise, or if it is more precise
-still, and either the pyramid's estimate or the paper's bears it out.
+led it astray. The fit of the rows stands instead if no level shows noise, or if the pyramid's
+estimate or the paper's bears it out, unless the pyramid's is more precise and tells all its fields
+apart.
 """
 
 from collections.abc import Callable, Iterator
@@ -136,8 +137,10 @@ def _downwards(levels: list[Level], frame: Frame, start: Array, adaptive: bool) 
 
 def _rows_stand(rows: LevelFit, descent: Descent, start: Array) -> bool:
     """Say whether the fit of the rows themselves is to be kept."""
-    borne_out = descent.best.agrees_with(rows) or _upholds(start, rows, descent.best)
-    return not descent.noisy or (rows.is_as_precise_as(descent.best) and borne_out)
+    best = descent.best
+    borne_out = best.agrees_with(rows) or _upholds(start, rows, best)
+    outdone = not (rows.is_as_precise_as(best) or best.leaves_undecided(best.spatial))
+    return not descent.noisy or (borne_out and not outdone)
 
 
 def _upholds(start: Array, fine: LevelFit, coarse: LevelFit) -> bool:

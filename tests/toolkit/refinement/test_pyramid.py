@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
+from scipy.stats import ortho_group
 
 import spbss_ext as sb
 from spbss_ext._survey import Survey
@@ -190,3 +191,17 @@ def test_the_last_bits_of_principal_components_do_not_decide():
     first, *others = (sb.jd_sbss_grid(cube * (1 + e), "rings:0,1,2,3", **options) for e in noises)
     for other in others:
         assert_close(other.sources, first.sources, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:noise hides")
+def test_a_few_means_that_cannot_tell_the_fields_apart_leave_the_rows_their_fit():
+    coords = np.random.default_rng(0).uniform(0, 1000**0.5, (1000, 2))
+    models = [sb.Matern(2, 1.5, 0.8, 0.2), sb.Matern(1, 1, 0.7, 0.3), sb.Matern(0.5, 1, 0.5, 0.5)]
+    Z, rng = sb.simulate(coords, models * 20, random_state=0)[:, 39:42], np.random.default_rng(13)
+    left, right = ortho_group.rvs(3, random_state=rng), ortho_group.rvs(3, random_state=rng)
+    mixing = left * [1, 2, 3] @ right
+    for count in (2, 20):  # of wrong cells; with the second, the 245 means have an error of 0.64
+        X = Z @ mixing.T
+        rows, columns = rng.choice(1000, count, replace=False), rng.integers(3, size=count)
+        X[rows, columns] += 10 * X.std(axis=0)[columns] * rng.choice([-1, 1], count)
+        assert error(coords, X, mixing) < 0.25
