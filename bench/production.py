@@ -150,33 +150,25 @@ def few_gaps() -> None:
         row("{:,} x {}".format(*X.shape), incomplete, omit, kept, f"{kept / omit:.1f}")
 
 
-def batch_warning(fit: sb.SBSSResult, batch: np.ndarray) -> str:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit.transform(batch)
-    return "".join(str(each.message) for each in caught if "far beyond" in str(each.message))
-
-
 def batches() -> None:
-    """Leave out each of 20 compact parts of a survey in turn, and transform it as a new batch."""
+    """Leave out each of 20 compact parts of a survey in turn, and check it as a new batch."""
     from factors import OTHERS, TUNED_ON, parts_of
     from spbss_toolkit.fields.neighbors import compact_parts
 
-    header("survey", "transform", "clean batches warned", "spoiled", "caught", "named")
+    header("survey", "transform", "clean batches warned", "named: too large", "too small")
     for name in size([*TUNED_ON, *OTHERS], ["Windarling"]):
         coords, parts = parts_of(name)
         X, labels = parts.to_numpy(float), compact_parts(coords, count := size(20, 2))
-        for transform in ("ilr", "log", None):
-            clean, spoiled = 0, []
+        for transform in ("ilr", "log", "normal_scores", None):
+            clean, named = 0, []
             for new in labels == np.arange(count)[:, None]:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", sb.SBSSWarning)
-                    fit = sb.jd_sbss(coords[~new], X[~new], transform=transform, tol=1e-2)
-                clean += bool(batch_warning(fit, X[new]))
-                for j, factors in enumerate(1 + 999 * np.eye(X.shape[1])):
-                    text = batch_warning(fit, X[new] * factors)
-                    spoiled.append((bool(text), f"is column 'x{j}'" in text))
-            row(name, transform, f"{clean} of {count}", len(spoiled), *np.sum(spoiled, axis=0))
+                fit = sb.jd_sbss(coords[~new], X[~new], transform=transform, tol=1e-2)
+                clean += bool(fit.check(X[new]))
+                for j, powers in enumerate(np.eye(X.shape[1])):
+                    found = (fit.check(X[new] * factor**powers) for factor in (1e3, 1e-3))
+                    named.append([f"is column 'x{j}'" in "".join(map(str, each)) for each in found])
+            shares = (f"{share:.1%}" for share in np.mean(named, axis=0))
+            row(name, transform, f"{clean} of {count}", *shares)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Data and comparisons that several test modules use."""
 
+import ctypes.util
 import inspect
 import json
 import os
@@ -20,6 +21,13 @@ ROOT = Path(__file__).parent.parent
 ORACLE = ROOT / "tests" / "oracle"
 FAULTS = ROOT / "tests" / "faults"
 SANITIZED = "san.so" in os.environ.get("LD_PRELOAD", "")
+
+
+def polars():
+    """Return Polars, or skip the rest of the test where its compiled part cannot load."""
+    if sys.platform == "win32" and ctypes.util.find_library("bcryptprimitives") is None:
+        pytest.skip("Polars needs bcryptprimitives.dll, which Wine lacks")
+    return pytest.importorskip("polars")
 
 
 def real_data(name):

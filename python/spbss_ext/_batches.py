@@ -1,7 +1,8 @@
 """The check that new rows are of the kind that a fit was made with.
 
 A variable in the wrong unit, or two columns that were swapped, move nearly every row of a batch far
-from the fitted ones. New ground and single anomalies do not, so the batch is judged by its median.
+from the fitted ones. New ground and single anomalies do not, so the batch is judged as a whole. It
+may also be dead, if a failed export or instrument has left it blank or without variation.
 """
 
 import math
@@ -11,82 +12,168 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._base.backend import core
-from ._base.types import Array, Integers
+from ._base.checks import listing
+from ._base.types import Array, Integers, Mask
 from ._base.warnings import DataWarning, warn
 from ._summary import variable_std
+from ._transforms import NormalScores
 
 if TYPE_CHECKING:
     from ._result import SBSSResult
 
 MIN_ROWS, SAMPLE_ROWS = 3, 64
+MIN_CONSTANT_ROWS = 10  # fewer rounded values may be equal by chance
 FAR = 6  # standard deviations
+FAR_RATIO = 150  # of a median to the fit's geometric mean, which is far for any logarithm's spread
+COLLAPSED = 0.05  # of a variable's mean in the fit: real ground nearly always has a greater value
 
 
 @dataclass(frozen=True)
 class BatchCheck:
-    """Each variable's distance from the value that a fit expects, in standard deviations.
+    """What a fit expects of each variable. It uses only what every release stored.
 
     Each variable is judged alone, and given the other variables of its row. The second is far
     keener, but a fit that leaves components out sees only what reaches its sources.
     """
 
+    names: list[str]
+    mean: Array
+    unmixing: Array
+    varied: Mask  # which variables were not constant or left out
     of_sources: Array  # (r, p): takes a row of sources to the distances given the others
     of_values: Array  # (p,): takes a centred row of values to the distances alone
     reduced: bool
+    # For variables without and with negative values, the size below which all of them have
+    # collapsed. It is None if the fit is of logarithms, which show that as a shift.
+    least_sizes: Array | None
 
     @classmethod
-    def of(cls, fit: "SBSSResult") -> "BatchCheck | None":
-        """Use only what every release stored. Return None if the sources' scale is not known."""
-        covariance = fit._covariance if fit.center else None  # else it must be about 0
-        if covariance is None and fit.whitening is None:
-            covariance = np.eye(len(fit.unmixing))
-        elif covariance is None and isinstance(fit.sources, np.ndarray):
-            rows = fit.sources.reshape(-1, len(fit.unmixing))
-            rows = rows[:: len(rows) // SAMPLE_ROWS**2 + 1]
-            rows = rows[~np.isnan(rows[:, 0])]
-            covariance = rows.T @ rows / len(rows)
-        if covariance is None or not np.isfinite(covariance).all():
-            return None
-        scores = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ fit.unmixing
+    def of(cls, fit: "SBSSResult") -> "BatchCheck":
+        """If the sources' scale is not known, no distance counts as far."""
+        scores, std = np.zeros_like(fit.unmixing), np.zeros(len(fit.mean))
+        if (covariance := _second_moments(fit)) is not None:
+            scores = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ fit.unmixing
+            std = np.nan_to_num(variable_std(fit.mixing, covariance, fit._spread))
         lengths = np.sqrt(np.maximum(np.einsum("sj,sj->j", fit.unmixing, scores), 0))
-        spread = np.nan_to_num(variable_std(fit.mixing, covariance, fit._spread))
-        return cls(scores * _reciprocal(lengths), _reciprocal(spread), fit._is_reduced)
+        varied = np.abs(fit.mixing).any(axis=1) & np.isfinite(fit.mean)
+        least_sizes = None
+        if isinstance(fit._transform, NormalScores):
+            least_sizes = COLLAPSED * np.abs([fit._transform.means()] * 2)
+        elif fit._transform.name is None:  # the mean of a variable with both signs may be 0
+            level = np.abs(fit.mean) if fit.center else std
+            least_sizes = COLLAPSED * np.array([level, np.maximum(level, std / 10)])
+        of_sources, of_values = scores * _reciprocal(lengths), _reciprocal(std)
+        known = fit.variable_names, fit.mean, fit.unmixing, varied
+        return cls(*known, of_sources, of_values, fit._is_reduced, least_sizes)
 
-    def warn_if_far(self, fit: "SBSSResult", values: Array, sources: Array) -> None:
-        """Judge some rows by their values, on the scale of the fit, and their sources."""
-        rows: slice | Integers = slice(None, None, len(sources) // SAMPLE_ROWS + 1)
-        given = sources[rows].dot(self.of_sources)
-        if _all_near(given) and not self.reduced:
+    def warn_if_bad(self, given: Array, values: Array, sources: Array) -> None:
+        """Judge rows by the values as given, those on the scale of the fit, and their sources."""
+        if len(given) < MIN_ROWS:
             return
-        if math.isnan(core.extremes(given)[0]):
+        rows: slice | Integers = slice(None, None, len(sources) // SAMPLE_ROWS + 1)
+        if math.isnan(core.extremes(np.ascontiguousarray(sources[rows]))[0]):
             complete = np.flatnonzero(~np.isnan(sources[:, 0]))
             rows = complete[:: len(complete) // SAMPLE_ROWS + 1]
-            given = sources[rows].dot(self.of_sources)
-        if len(given) < MIN_ROWS or not (self.reduced or _may_be_far(given)):
-            return
-        alone = (values[rows] - fit.mean) * self.of_values
-        for each in filter(_may_be_far, (alone, given)):
+        sample = given[rows]
+        finding: str | None = None
+        if len(sample) == 0:
+            finding = self._blank(given)
+        elif len(sample) >= MIN_ROWS:
+            centred = values[rows] - self.mean
+            finding = (
+                self._dead_or_collapsed(given, sample)
+                or self._far(centred, sources[rows])
+                or self._far_in_ratio(centred)
+            )
+        if finding:
+            warn(finding, DataWarning)
+
+    def _columns(self, which: Mask) -> str:
+        names = [repr(self.names[j]) for j in np.flatnonzero(which)]
+        return f"column{'s' * (len(names) > 1)} {listing(names, 6)}"
+
+    def _blank(self, given: Array) -> str:
+        empty = ~np.isfinite(given).any(axis=0) & np.isfinite(self.mean)
+        cause = f": there is no value in {self._columns(empty)}" if empty.any() else ""
+        return f"no row of X is complete, so none has components{cause}"
+
+    def _dead_or_collapsed(self, given: Array, sample: Array) -> str | None:
+        """Find variables that do not vary, or lie near 0 throughout."""
+        if not any(each.any() for each in self._constant_and_small(sample)):
+            return None  # which settles most batches without reading all their rows
+        constant, small = self._constant_and_small(given)
+        if self.varied.sum() > 1 and (constant == self.varied).all():
+            return (
+                f"all {len(given):,} rows of X hold the same values, so their components mean "
+                "nothing; check where the batch came from"
+            )
+        if constant.any() and len(given) >= MIN_CONSTANT_ROWS:
+            return (
+                f"all {len(given):,} rows of X hold one value in {self._columns(constant)}, which "
+                "varied in the fit. Unless that is a detection limit, their components may mean "
+                "nothing; check where the batch came from"
+            )
+        if small.any():
+            greatest = np.nanmax(np.abs(given[:, small]))
+            return _unlike(f"{self._columns(small)}, with no value beyond {greatest:.2g}")
+        return None
+
+    def _constant_and_small(self, rows: Array) -> tuple[Mask, Mask]:
+        low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
+        small = np.zeros(len(low), bool)
+        if self.least_sizes is not None:
+            positive, signed = self.least_sizes
+            small = np.maximum(-low, high) < np.where(low < 0, signed, positive)
+        return (low == high) & self.varied, small & self.varied
+
+    def _far(self, centred: Array, sources: Array) -> str | None:
+        """Find a variable whose median lies many standard deviations from what the fit expects."""
+        given_others = sources.dot(self.of_sources)
+        if not (self.reduced or _may_be_far(given_others)):
+            return None
+        alone = centred * self.of_values
+        for each in filter(_may_be_far, (alone, given_others)):
             distances = np.nan_to_num(each)  # of bands that the fit left out
-            if (first := _farthest(distances)) is not None:
-                # A second variable is named if it stays far once the first is put right.
-                links = np.eye(1, len(fit.mean), first)[0]
-                links = links if each is alone else fit.unmixing[:, first] @ self.of_sources
-                second = _farthest(distances - np.outer(distances[:, first], links / links[first]))
-                size = float(np.median(np.abs(distances[:, first])))
-                return _warn(fit.variable_names, first, second, size)
+            if (first := _farthest(distances)) is None:
+                continue
+            # A second variable is named if it stays far once the first is put right.
+            links = np.eye(1, len(self.mean), first)[0]
+            links = links if each is alone else self.unmixing[:, first] @ self.of_sources
+            second = _farthest(distances - np.outer(distances[:, first], links / links[first]))
+            size = np.median(np.abs(distances[:, first]))
+            also = "" if second is None else f", and next to it {self.names[second]!r}"
+            name = self.names[first]
+            return _unlike(f"column {name!r}, typically {size:.2g} standard deviations off{also}")
+        return None
+
+    def _far_in_ratio(self, centred: Array) -> str | None:
+        """Find a wrong unit in a variable whose logarithm varies too widely for `_far`."""
+        limit = math.log(FAR_RATIO)
+        if self.least_sizes is not None or not np.abs(centred).max() > limit:
+            return None
+        shifts = np.median(centred, axis=0)
+        if abs(shift := shifts[j := np.abs(shifts).argmax()]) <= limit:
+            return None
+        ratio = f"{np.exp(abs(shift)):,.0f} times {'larger' if shift > 0 else 'smaller'}"
+        return _unlike(f"column {self.names[j]!r}, typically {ratio} than in the fit")
 
 
-def _all_near(distances: Array) -> bool:
-    """Settle most batches at a cost that a small one does not notice."""
-    low, high = core.extremes(distances)
-    return low >= -FAR and high <= FAR
+def _second_moments(fit: "SBSSResult") -> Array | None:
+    """Return those of the sources about 0, or None if an old model does not let them be known."""
+    moments = fit._covariance if fit.center else None
+    if moments is None and fit.whitening is None:
+        moments = np.eye(len(fit.unmixing))
+    elif moments is None and isinstance(fit.sources, np.ndarray):
+        rows = fit.sources.reshape(-1, len(fit.unmixing))
+        rows = rows[:: len(rows) // SAMPLE_ROWS**2 + 1]
+        rows = rows[~np.isnan(rows[:, 0])]
+        moments = rows.T @ rows / len(rows)
+    return moments if moments is not None and np.isfinite(moments).all() else None
 
 
 def _may_be_far(distances: Array) -> bool:
     """A far median takes a far cell in half the rows, which a count as a rule disproves."""
-    return not _all_near(distances) and bool(
-        2 * np.count_nonzero(np.abs(distances) > FAR) >= len(distances)
-    )
+    return bool(2 * np.count_nonzero(np.abs(distances) > FAR) >= len(distances))
 
 
 def _farthest(distances: Array) -> int | None:
@@ -99,11 +186,9 @@ def _reciprocal(sizes: Array) -> Array:
     return 1 / np.where(sizes > 0, sizes, np.inf)
 
 
-def _warn(names: list[str], first: int, second: int | None, distance: float) -> None:
-    also = "" if second is None else f", and next to it {names[second]!r}"
-    warn(
+def _unlike(cause: str) -> str:
+    return (
         "most rows of X lie far beyond those that the fit was made with, so their components may "
-        f"mean nothing. The likeliest cause is column {names[first]!r}, typically {distance:.2g} "
-        f"standard deviations off{also}; check the units and the order of the columns",
-        DataWarning,
+        f"mean nothing. The likeliest cause is {cause}; check the units and the order of the "
+        "columns"
     )

@@ -13,8 +13,10 @@ from ._base.checks import listing, one_of, require, whole_number
 from ._base.pickling import PlainParts, public
 from ._base.runtime import Runtime, cached_property
 from ._base.types import Array, Data, Integers, Mask, Refine, RowLabels
+from ._base.warnings import SBSSWarning, recorded
 from ._batches import BatchCheck
 from ._diagonalize import diagonals_of
+from ._input.arrays import is_lazy, is_xarray
 from ._input.coords import Space
 from ._input.nodata import warn_of_codes
 from ._input.observations import TO_NAN
@@ -68,6 +70,8 @@ class SBSSResult(PlainParts):
             parts, to which `inverse_transform` closes them.
         agreement: (r,), after `align`: each component's correlation with its partner in the other
             fit, or NaN if it has none. None for a fit that was never aligned.
+        warnings: the `SBSSWarning` instances that the estimator gave, whatever Python's filters
+            did with them. A model of version 0.4.0 or earlier has none.
     """
 
     unmixing: Array
@@ -92,6 +96,7 @@ class SBSSResult(PlainParts):
     composition: Composition | None = None
     crs: str | None = None
     agreement: Array | None = None
+    warnings: tuple[SBSSWarning, ...] = ()
     # What later calls check their input against. Models of format version 1 do not know it.
     _coord_names: tuple[str, ...] | None = None
     _dimensions: int | None = None
@@ -123,7 +128,7 @@ class SBSSResult(PlainParts):
         super().__setstate__(state | {"_described": state["unmixing"]})
 
     @cached_property
-    def _batch_check(self) -> BatchCheck | None:
+    def _batch_check(self) -> BatchCheck:
         return BatchCheck.of(self)
 
     @property
@@ -161,11 +166,12 @@ class SBSSResult(PlainParts):
             f"locations, kernels=[{listing(self.kernels, 6)}], converged={self.converged})"
         )
 
-    def transform(self, X: Data, *, n_threads: int | None = None) -> Array:
+    def transform(self, X: Data, *, n_threads: int | None = None) -> Any:
         """Find the components of other rows. They need no coordinates.
 
         A `DataWarning` names the likeliest variable if most rows lie far beyond those of the fit,
-        as a wrong unit or two swapped columns make them.
+        as a wrong unit or two swapped columns make them. One also names a variable that is blank
+        or constant. `check` returns those warnings instead.
 
         Args:
             X: the same variables: matched by name if labelled, and else along the last axis. A
@@ -174,8 +180,36 @@ class SBSSResult(PlainParts):
 
         Returns:
             An array with the components along its last axis, NaN for incomplete rows. It has no
-            rows if X has none.
+            rows if X has none. A chunked xarray cube gives a lazy one with its coordinates, whose
+            chunks are checked as they are computed.
         """
+        if is_xarray(X) and is_lazy(X) and len(X.sizes) > 1:
+            from spbss_toolkit.distributed.transform import transform_lazily
+
+            return transform_lazily(self, X)
+        return self._transform_now(X, n_threads)
+
+    def check(self, X: Data) -> tuple[SBSSWarning, ...]:
+        """Judge a batch without giving a warning. That is safe in any thread or process.
+
+        Args:
+            X: as for `transform`, which also raises the same errors. Lazy input is computed.
+
+        Returns:
+            The warnings that `transform` would give, so an empty tuple for a good batch.
+
+        Example:
+            >>> coords = np.random.default_rng(0).uniform(0, 30, (900, 2))
+            >>> X = sb.simulate(coords, [sb.Matern(2, 1), sb.Matern(0.25, 1)], random_state=0)
+            >>> fit = sb.jd_sbss(coords[:800], X[:800])
+            >>> fit.check(X[800:]), len(fit.check(X[800:] * [1, 1000]))
+            ((), 1)
+        """
+        with recorded(quiet=True) as found:
+            self._transform_now(X, None)
+        return tuple(found)
+
+    def _transform_now(self, X: Data, n_threads: int | None) -> Array:
         p = len(self.mean)
         if is_sparse(X):
             return self._transform_sparse(SparseTable.of("X", X), n_threads)
@@ -193,8 +227,7 @@ class SBSSResult(PlainParts):
         else:
             used = np.isfinite(self.mean)
             sources = _project(values[:, used], self.mean[used], self.unmixing.T[used], n_threads)
-        if self._batch_check:
-            self._batch_check.warn_if_far(self, values, sources)
+        self._batch_check.warn_if_bad(table.cells, values, sources)
         return sources.reshape(*shape[:-1], len(self.unmixing))
 
     def _transform_sparse(self, table: SparseTable, n_threads: int | None) -> Array:
@@ -318,7 +351,10 @@ class SBSSResult(PlainParts):
         """Describe the fit for a log, without its matrices.
 
         Returns:
-            Its settings, its transform and its diagnostics, as plain values that JSON can hold.
+            Its settings, its diagnostics, the texts of its `warnings` and the package's version,
+            as plain values that JSON can hold. To repeat the fit, pass ``"kernel_specs"`` as
+            `kernels`, ``"whitening_spec"`` as `whitening`, and ``"options"`` as further keywords.
+            A `Custom` or `Weights` kernel cannot be written as a string, so its spec is None.
         """
         return facts_of(self)
 

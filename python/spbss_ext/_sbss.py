@@ -29,6 +29,7 @@ from ._base.types import (
     Scatter,
     TransformName,
 )
+from ._base.warnings import keeps_warnings
 from ._diagonalize import Stopping, diagonalize, subspace_size
 from ._kernels import Kernel, Kernels, parse_kernels
 from ._pipeline import Problem, build_result, check_components, keep_leading
@@ -67,6 +68,7 @@ class Settings:
 
 
 @public()
+@keeps_warnings
 def jd_sbss(
     coords: Data,
     X: Data,

@@ -5,8 +5,8 @@ entry that an earlier format lacks is read as the attribute's default.
 
 Beside `format_version`, a file has a JSON `header`: the settings, the names of columns and
 coordinates, the CRS, the kernels as strings, the transform, the estimator's own options, the level
-that refinement used, any artefact that a component follows, and whether groups or times were
-given. Its arrays are:
+that refinement used, any artefact that a component follows, whether groups or times were given,
+and the warnings. Its arrays are:
 
 - `unmixing`, `mixing`, `mean`, `loadings`, `diagonalized`, `pair_counts`, and any `agreement`.
 - `covariance`: that of the sources, without the outliers.
@@ -18,15 +18,15 @@ given. Its arrays are:
 - `weights_*`: the matrices of `Weights` kernels.
 
 A field model adds `field` to the header, with its search, its models by parameter name, the
-conventions of its format, and the covariates' names and levels. It adds the arrays `field_*` for
-its samples, and `gap_*`, `size_*`, `tie_*`, `covariate_*` and `drift_*` for the attributes of the
-toolkit's `Gaps`, `Size`, `Ties`, `Covariates` and `Drift`. Version 1 has the models in
-`field_models`, as rows of shape, range, partial sill and nugget.
+conventions of its format, its warnings, and the covariates' names and levels. It adds the arrays
+`field_*` for its samples, and `gap_*`, `size_*`, `tie_*`, `covariate_*` and `drift_*` for the
+attributes of the toolkit's `Gaps`, `Size`, `Ties`, `Covariates` and `Drift`. Version 1 has the
+models in `field_models`, as rows of shape, range, partial sill and nugget.
 """
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -34,6 +34,7 @@ import numpy as np
 
 from ._base.archive import Reader, Writer
 from ._base.types import RowLabels
+from ._base.warnings import SBSSWarning
 from ._input.arrays import is_lazy, is_missing
 from ._kernels import Custom, Kernel, Radial, Weights, parse_kernels, to_string, unsaved_function
 from ._transforms import Composition, Logarithm, Marginal, NormalScores
@@ -70,6 +71,7 @@ def pack_fit(fit: Mapping[str, Any], archive: Writer, *, sources: bool = True) -
         "whitening": fit["whitening"] and _pack_kernel(fit["whitening"], archive),
         "composition": fit["composition"] and asdict(fit["composition"]),
         "index": pack_index(fit["index"] if with_sources else None, archive),
+        "warnings": pack_warnings(fit["warnings"]),
     }
 
 
@@ -108,8 +110,19 @@ def unpack_fit(archive: Reader) -> dict[str, Any]:
         columns=columns,
         composition=parts and Composition(parts["total"], zeros),
         index=unpack_index(list(header["index"]), archive),
+        warnings=unpack_warnings(header.get("warnings", ())),
         _marginals=_unpack_marginal(archive, p),
     )
+
+
+def pack_warnings(warnings: Iterable[SBSSWarning]) -> list[tuple[str, str]]:
+    return [(type(each).__name__, str(each)) for each in warnings]
+
+
+def unpack_warnings(stored: Iterable[Sequence[str]]) -> tuple[SBSSWarning, ...]:
+    """A class that a later release may add is read as the base of them all."""
+    classes = {each.__name__: each for each in SBSSWarning.__subclasses__()}
+    return tuple(classes.get(name, SBSSWarning)(text) for name, text in stored)
 
 
 def _pack_marginal(transform: Marginal | None, archive: Writer) -> None:
@@ -182,7 +195,8 @@ def _zone_name(zone: datetime.tzinfo) -> str:
 def _in_zone(moments: RowLabels, name: str) -> RowLabels:
     """Place UTC times in a zone. If this machine does not know it, they stay in UTC."""
     in_utc = moments.tz_localize("UTC")
-    if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name):  # as dateutil prints
+    name = re.sub(r"\\+", "/", name)  # dateutil prints the path of a zone's file
+    if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name):
         name = path[1]
     elif offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", name):
         return in_utc.tz_convert(datetime.timezone(datetime.timedelta(seconds=int(offset[1]))))

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ._base import __version__
 from ._base.checks import listing
 from ._base.types import Array, Integers
 from ._base.warnings import warn
+from ._kernels import Kernel, Radial, to_string
 
 if TYPE_CHECKING:
     from ._result import SBSSResult
@@ -228,16 +230,26 @@ def describe_alignment(fit: "SBSSResult") -> str:
     return text + (f" These have no partner: {listing(new, 30)}." if new else "")
 
 
+def _spec(kernel: Kernel | None) -> str | None:
+    return to_string(kernel) if isinstance(kernel, Radial) else None
+
+
 def facts_of(fit: "SBSSResult") -> dict[str, Any]:
     """Return the dictionary of `SBSSResult.to_dict`."""
     agreement = None if fit.agreement is None else fit.agreement.tolist()
+    keywords = {"radial": "radial", "variant": "variant", "counts": "blocks"}
+    options = {keywords[k]: v for k, v in (fit._options or {}).items() if k in keywords and v}
     return {
+        "version": __version__,
         "method": fit.method,
         "columns": fit.variable_names,
         "transform": fit._transform.name,
         "kernels": list(map(repr, fit.kernels)),
+        "kernel_specs": list(map(_spec, fit.kernels)),
         "scatter": fit.scatter,
         "whitening": fit.whitening and repr(fit.whitening),
+        "whitening_spec": _spec(fit.whitening),
+        "options": options,
         "refine": fit.refined,
         "pca": fit._pca,
         "center": fit.center,
@@ -252,6 +264,7 @@ def facts_of(fit: "SBSSResult") -> dict[str, Any]:
         "pseudo_eigenvalues": fit.pseudo_eigenvalues.tolist(),
         "shares": [traits.share for traits in traits_of(fit)],
         "agreement": agreement and [None if np.isnan(value) else value for value in agreement],
+        "warnings": list(map(str, fit.warnings)),
     }
 
 

@@ -166,6 +166,12 @@ class NormalScores(Marginal):
         """Scores depend on ranks alone, and have no digits."""
         return 0.0
 
+    def means(self) -> Array:
+        """Return the mean of each variable's distribution, by a sum over a grid of scores."""
+        scores = np.linspace(-3, 3, 61)
+        values = self.inverse(scores[:, None].repeat(len(self.knots), axis=1))
+        return np.average(values, axis=0, weights=np.exp(-(scores**2) / 2))
+
     def sample_range(self) -> Array:
         """Return a row with each variable's least sample, and one with its greatest."""
         tails = [min(len(TAIL_KNOTS), knots.shape[1] // 2) for knots in self.knots]

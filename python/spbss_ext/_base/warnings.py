@@ -1,12 +1,17 @@
-"""The package's warning classes, and the function that gives a warning."""
+"""The package's warning classes, and the functions that give a warning and keep a record of it."""
 
+import functools
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 from .pickling import PACKAGES, PublicClass
+
+P = ParamSpec("P")
+Model = TypeVar("Model")
 
 
 class SBSSWarning(UserWarning, metaclass=PublicClass):
@@ -36,7 +41,7 @@ class DataWarning(SBSSWarning):
     The causes include codes for no data, degrees taken for lengths, row labels that differ, copied
     rows, the detection limits of two campaigns, rows or sites that form a population of their own,
     groups with levels of their own, 10 or more variables with under five rows each, variables that
-    need a logarithm, fields that noise leaves undecided, a batch far beyond the rows of the fit,
+    need a logarithm, fields that noise leaves undecided, a batch unlike the rows of the fit,
     targets far from the samples, samples that contradict or decide a model, and predictions whose
     mean or range does not suit the samples.
     """
@@ -66,9 +71,45 @@ def is_silenced() -> bool:
     return _SILENCED.get()
 
 
+class _Record(NamedTuple):
+    warnings: list[SBSSWarning]
+    quiet: bool
+
+
+_RECORDS: ContextVar[tuple[_Record, ...]] = ContextVar("records", default=())
+
+
+@contextmanager
+def recorded(*, quiet: bool = False) -> Iterator[list[SBSSWarning]]:
+    """Collect the warnings of this thread. Unless `quiet` is set, they are given as well."""
+    token = _RECORDS.set((*_RECORDS.get(), record := _Record([], quiet)))
+    try:
+        yield record.warnings
+    finally:
+        _RECORDS.reset(token)
+
+
+def keeps_warnings(estimator: Callable[P, Model]) -> Callable[P, Model]:
+    """Make an estimator put the warnings of each call in its result's attribute `warnings`."""
+
+    @functools.wraps(estimator)
+    def fit(*arguments: P.args, **options: P.kwargs) -> Model:
+        with recorded() as given:
+            model = estimator(*arguments, **options)
+        object.__setattr__(model, "warnings", tuple(given))  # it is frozen, but still ours alone
+        return model
+
+    return fit
+
+
 def warn(message: str, category: type[SBSSWarning] = SBSSWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     if is_silenced():
+        return
+    records = _RECORDS.get()
+    for record in records:
+        record.warnings.append(category(message))
+    if any(record.quiet for record in records):
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:

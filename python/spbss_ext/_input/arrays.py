@@ -25,7 +25,7 @@ CODE_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 
 
 def is_xarray(data: Data) -> bool:
-    return type(data).__module__.startswith("xarray")
+    return hasattr(type(data), "isel") and hasattr(type(data), "attrs")
 
 
 def is_lazy(data: Data) -> bool:

@@ -66,7 +66,7 @@ def as_targets(name: str, at: Data, space: Space) -> Table:
     d = space.dimensions
     if is_lazy_frame(at):
         at = at.compute()
-    if not isinstance(at, Table):
+    if not isinstance(at, Table | dict):
         check_array_like(name, at)
     if has_points(at):
         points = at.geometry

@@ -123,6 +123,8 @@ def row_labels(data: Data) -> RowLabels:
         return None
     if isinstance(data, Table) or hasattr(type(data), "iloc"):
         return data.index
+    if isinstance(data, dict):
+        return next((each for each in map(row_labels, data.values()) if each is not None), None)
     if is_xarray(data) and data.sizes:
         return data.indexes.get(next(iter(data.sizes)))
     if hasattr(type(data), "column_names") and (names := _arrow_index(data)):
@@ -132,11 +134,13 @@ def row_labels(data: Data) -> RowLabels:
 
 
 def column_names(data: Data) -> tuple[str, ...] | None:
-    """Return the headings of a pandas, polars, Arrow or xarray table, or of a record array."""
+    """Return the headings of a frame of any library, a record array or a dictionary of columns."""
     if isinstance(data, Table):
         return data.columns
     if isinstance(data, np.ndarray):
         return data.dtype.names
+    if isinstance(data, dict):
+        return tuple(map(str, data))
     if is_xarray(data):
         if hasattr(data, "data_vars"):
             return tuple(str(name) for name, each in data.items() if each.ndim)
@@ -180,7 +184,7 @@ def as_table(name: str, data: Data, columns: Sequence[str] | None = None) -> Tab
         return _from_array(name, data, None)
     if is_lazy_frame(data):
         data = data.compute()
-    if not isinstance(data, Table):
+    if not isinstance(data, Table | dict):
         check_array_like(name, data)
     names = column_names(data)
     positions = list(range(len(names or ())))
@@ -208,7 +212,12 @@ def _from_array(name: str, data: Data, names: tuple[str, ...] | None) -> Table:
 def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: list[int]) -> Table:
     """Convert a frame column by column, since each may have a type of its own."""
     series = [column_at(frame, names, j) for j in positions]
-    shapes = {np.shape(each) if is_xarray(each) else (len(each),) for each in series}
+    index = row_labels(series[0] if is_xarray(frame) and series else frame)
+    if isinstance(frame, dict):
+        for j, each in zip(positions, series, strict=True):
+            check_aligned(f"column {names[j]!r}", row_labels(each), f"the rest of {name}", index)
+    any_shape = is_xarray(frame) or isinstance(frame, dict)
+    shapes = {np.shape(each) if any_shape else (len(each),) for each in series}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
         raise ValueError(f"{name} needs rows and columns, with one row for each location")
     eps = np.array([precision_of(each) for each in series])
@@ -220,6 +229,12 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
         )
         for j, each in zip(positions, series, strict=True)
     ]
+    for j, each in zip(positions, columns, strict=True):
+        if each.ndim > 1:
+            raise ValueError(
+                f"column {names[j]!r} of {name} holds an array in each row; give each of its "
+                "entries a column of its own"
+            )
     cells = np.empty((*shape, len(columns)), np.float32 if single else np.float64)
     for begin in range(0, len(cells), step := TRANSPOSED_ENTRIES // len(columns) + 1):
         rows = slice(begin, begin + step)
@@ -229,7 +244,7 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
         cells,
         eps=eps,
         columns=tuple(names[j] for j in positions),
-        index=row_labels(series[0] if is_xarray(frame) else frame),
+        index=index,
         screened=False,
     )
 
@@ -240,7 +255,7 @@ def column_at(frame: Data, names: tuple[str, ...], j: int) -> Data:
         return frame.iloc[:, j]
     if hasattr(type(frame), "column_names"):
         return frame.column([i for i, name in enumerate(frame.column_names) if name in names][j])
-    return frame[names[j]]
+    return list(frame.values())[j] if isinstance(frame, dict) else frame[names[j]]
 
 
 def is_default_index(index: RowLabels) -> bool:

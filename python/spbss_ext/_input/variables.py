@@ -13,7 +13,16 @@ import numpy as np
 from .._base.checks import listing, whole_number
 from .._base.types import Array, Data
 from .._base.warnings import DataWarning, warn
-from .arrays import as_floats, as_matrix, as_numbers, is_lazy_frame, is_xarray, precision_of
+from .arrays import (
+    Encoding,
+    as_floats,
+    as_matrix,
+    as_numbers,
+    is_lazy,
+    is_lazy_frame,
+    is_xarray,
+    precision_of,
+)
 from .coords import EAST, NORTH, UP, direction
 from .tables import Table, as_table, column_names, find_columns, row_labels
 
@@ -31,7 +40,7 @@ def as_variables(
     if is_lazy_frame(data):
         data = data.compute()
     if is_xarray(data) and len(data.sizes) > 1:
-        data = _bands_last(name, data, columns)
+        data = bands_last(name, data, columns)
     elif columns is not None and _is_one_row(data, columns):
         data = as_numbers(name, data)[find_columns(name, _texts(row_labels(data)), columns)]
     is_cube = is_xarray(data) and len(data.sizes) > 2
@@ -48,7 +57,9 @@ def as_variables(
 
 def _without_rows(name: str, data: Data, columns: Sequence[str] | None) -> Table | None:
     """Return the table of a frame that has columns but no rows, which no estimator takes."""
-    if isinstance(data, Table) or len(data) or not (names := column_names(data)):
+    if isinstance(data, Table) or not (names := column_names(data)):
+        return None
+    if any(map(np.size, data.values())) if isinstance(data, dict) else len(data):
         return None
     count = len(names if columns is None else find_columns(name, names, columns))
     return Table(name, np.empty((0, count)))
@@ -65,13 +76,11 @@ def _is_one_row(data: Data, columns: Sequence[str]) -> bool:
     return not set(columns).isdisjoint(_texts(row_labels(data)))
 
 
-def _bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
+def bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
     """Return an xarray object as one array, with the wanted variables along its last dimension."""
     arrays = data_variables(name, data, columns)
     if hasattr(data, "data_vars"):  # each variable has its own codes and scale
-        arrays = [
-            type(each)(as_numbers(name, each), each.coords, each.dims, each.name) for each in arrays
-        ]
+        arrays = [decoded(name, each) for each in arrays]
     array = stack_variables(name, data, arrays)
     wanted = set(columns or ())
     holding = [d for d in array.dims if d in array.coords and wanted & set(_texts(array[d].values))]
@@ -90,6 +99,17 @@ def _bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
         DataWarning,
     )
     return array.drop_vars(band)
+
+
+def decoded(name: str, array: Data) -> Data:
+    """Apply the codes and the scale that an xarray variable declares. A lazy one stays lazy."""
+    if not is_lazy(array):
+        values = as_numbers(name, array)
+    elif encoding := Encoding.of([array]):
+        values = encoding.decode(array.data.astype(float))[0]
+    else:
+        values = array.data
+    return type(array)(values, array.coords, array.dims, array.name)
 
 
 def headings(data: Data) -> tuple[str, ...]:

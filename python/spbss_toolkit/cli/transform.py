@@ -10,7 +10,7 @@ import numpy as np
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array
-from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.coords import as_coords, has_points
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._input.tables import Table, as_table
@@ -126,12 +126,17 @@ def transform_scene(args: Namespace, model_transform: ModelTransform) -> None:
         if raster.metadata.used_columns is not None:
             raise ValueError(f"{args.model} needs every one of these bands")
 
-        def results(tile: Tile) -> Array:
-            values = raster.selection.read(tile)[0]
+        def as_rows(values: Array) -> Table:
             rows = np.zeros((values[..., 0].size, len(used)))
             rows[:, used] = values.reshape(len(rows), -1)
-            return model_transform(Table("the raster", rows)).reshape(*values.shape[:-1], -1)
+            return Table("the raster", rows)
 
+        def results(tile: Tile) -> Array:
+            values = raster.selection.read(tile)[0]
+            with silenced():  # a tile may well be blank, or hold only water
+                return model_transform(as_rows(values)).reshape(*values.shape[:-1], -1)
+
+        fit.transform(as_rows(raster.preview.values))  # which checks the scene as one batch
         tags = []
         if model_transform.denoiser:  # the bands keep their wavelengths
             bands = iter(scene.bands)

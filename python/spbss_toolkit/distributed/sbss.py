@@ -7,6 +7,7 @@ from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, METRICS, TOL, Data, Metric, NanPolicy, Refine, Scatter
+from spbss_ext._base.warnings import keeps_warnings
 from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernels
@@ -34,6 +35,7 @@ def _refuse_gaussian(refine: Refine) -> None:
 
 
 @public("spbss_ext.distributed")
+@keeps_warnings
 def jd_sbss(
     coords: Data,
     X: Data,
@@ -82,6 +84,7 @@ def jd_sbss(
 
 
 @public("spbss_ext.distributed")
+@keeps_warnings
 def jd_sbss_grid(
     cube: Data,
     kernels: Kernels = "auto",

@@ -26,7 +26,7 @@ from spbss_ext._base.checks import whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy, TransformName
-from spbss_ext._base.warnings import ConvergenceWarning, warn
+from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
 from spbss_ext._diagonalize import rotate
 from spbss_ext._pipeline import Problem, Unmixing, build_result
 from spbss_ext._result import SBSSResult
@@ -54,6 +54,7 @@ TOLERANCE, MAX_STEPS = 0.01, 200
 
 
 @public()
+@keeps_warnings
 def factor_sbss(
     coords: Data,
     X: Data,

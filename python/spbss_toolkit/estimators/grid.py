@@ -13,6 +13,7 @@ from spbss_ext._artefacts import with_artefacts
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
+from spbss_ext._base.warnings import keeps_warnings
 from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto
@@ -27,6 +28,7 @@ from ..refinement import refined_in_pieces
 
 
 @public()
+@keeps_warnings
 def jd_sbss_grid(
     cube: Data,
     kernels: Kernels = "auto",

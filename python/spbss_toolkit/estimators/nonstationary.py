@@ -25,7 +25,7 @@ from spbss_ext._base.types import (
     NanPolicy,
     TransformName,
 )
-from spbss_ext._base.warnings import warn
+from spbss_ext._base.warnings import keeps_warnings, warn
 from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.arrays import unwrap
 from spbss_ext._input.labels import as_labels
@@ -129,6 +129,7 @@ def _block_matrices(
 
 
 @public()
+@keeps_warnings
 def nonstationary_sbss(
     coords: Data,
     X: Data,

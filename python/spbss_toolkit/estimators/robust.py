@@ -14,7 +14,7 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, TransformName
-from spbss_ext._base.warnings import ConvergenceWarning, warn
+from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
 from spbss_ext._diagonalize import Stopping
 from spbss_ext._kernels import Kernels
 from spbss_ext._pipeline import Problem, check_components, keep_leading, solve
@@ -89,6 +89,7 @@ def _radial_weights(norms: Array, radial: str, r: int) -> Array:
 
 
 @public()
+@keeps_warnings
 def robust_sbss(
     coords: Data,
     X: Data,

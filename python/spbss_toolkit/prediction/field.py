@@ -13,6 +13,7 @@ from spbss_ext._base.checks import number, one_of, probability, whole_number
 from spbss_ext._base.pickling import PlainParts
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Mask, RowLabels
+from spbss_ext._base.warnings import SBSSWarning
 from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.coords import Space
 from spbss_ext._input.labels import as_labels
@@ -54,6 +55,7 @@ class FieldModel(PlainParts):
         sources: (n, r), at those sites. In a row with gaps they are partly predicted, and in
             one with a censored value partly drawn. With covariates, they are what the drift leaves.
         crs: that of the coordinates, if they had one.
+        warnings: the `SBSSWarning` instances that `fit_field` gave, as `SBSSResult` has them.
     """
 
     separation: SBSSResult
@@ -62,6 +64,7 @@ class FieldModel(PlainParts):
     sources: Array
     _: KW_ONLY
     crs: str | None = None
+    warnings: tuple[SBSSWarning, ...] = ()
     _coord_names: tuple[str, ...] | None = None
     _values: Any = None  # of the samples, if the sources do not make up all of them
     _gaps: Gaps | None = None

@@ -23,7 +23,7 @@ from spbss_ext._base.types import (
     Refine,
     TransformName,
 )
-from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._base.warnings import DataWarning, keeps_warnings, warn
 from spbss_ext._input.observations import OMIT, GapPolicy, Observations
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
@@ -47,6 +47,7 @@ from .ties import censoring_bounds
 
 
 @public()
+@keeps_warnings
 def fit_field(
     coords: Data,
     X: Data,

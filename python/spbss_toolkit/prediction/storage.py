@@ -9,7 +9,14 @@ import numpy as np
 
 from spbss_ext._base.archive import Reader, Writer, attributes
 from spbss_ext._result import SBSSResult
-from spbss_ext._storage import pack_fit, pack_index, unpack_fit, unpack_index
+from spbss_ext._storage import (
+    pack_fit,
+    pack_index,
+    pack_warnings,
+    unpack_fit,
+    unpack_index,
+    unpack_warnings,
+)
 
 from ..fields.cokriging import Gaps
 from ..fields.matern import SCALARS, Matern, check_dimensions
@@ -51,6 +58,7 @@ def pack_field(field: Mapping[str, Any], archive: Writer) -> None:
     archive.header["field"] = {
         "models": [asdict(model) for model in field["models"]],
         "crs": field["crs"],
+        "warnings": pack_warnings(field["warnings"]),
         "coord_names": field["_coord_names"],
         "search": field["_search"],
         "by_headings": field["_by_headings"],
@@ -141,6 +149,7 @@ def unpack_field(archive: Reader) -> dict[str, Any]:
         "coords": coords,
         "sources": sources,
         "crs": header.get("crs"),
+        "warnings": unpack_warnings(header.get("warnings", ())),
         "_coord_names": coord_names and tuple(coord_names),
         "_values": _unpack_values(archive, (n, p)),
         "_gaps": gaps,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from support import assert_close, waves
+from support import assert_close, polars, waves
 
 COORDS, X = waves(p=4)
 RINGS = sb.rings([0, 1, 2, 3])
@@ -32,7 +32,7 @@ FORMS = {
     "masked": np.ma.masked_invalid,
     "pandas": lambda a: pytest.importorskip("pandas").DataFrame(a),
     "nullable": lambda a: pytest.importorskip("pandas").DataFrame(a).astype("Int64"),
-    "polars": lambda a: pytest.importorskip("polars").DataFrame(a),
+    "polars": lambda a: polars().DataFrame(a),
 }
 
 

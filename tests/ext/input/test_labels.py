@@ -6,13 +6,12 @@ import libpysal.graph
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
 
 import spbss_ext as sb
-from support import FAULTS, assert_close, lattice, waves
+from support import FAULTS, assert_close, lattice, polars, waves
 
 COORDS, X = waves(150)
 NAMES, RINGS, MODEL = ["Cu", "Ni", "Zn"], sb.rings([0, 1.5, 3]), sb.Matern(1, 2, 1, 0.1)
@@ -46,9 +45,11 @@ ENTRY_POINTS = {
 ARGUMENTS = [(n, a) for n, (_, more) in ENTRY_POINTS.items() for a in ["X", *more.split()]]
 FRAMES = {
     "pandas": lambda frame: frame,
-    "polars": lambda frame: pl.DataFrame(frame.to_dict("list")),
+    "polars": lambda frame: polars().DataFrame(frame.to_dict("list")),
     "arrow": lambda frame: pa.table(frame.to_dict("list")),
     "record batch": lambda frame: pa.RecordBatch.from_pydict(frame.to_dict("list")),
+    "dictionary": lambda frame: frame.to_dict("list"),
+    "dictionary of series": lambda frame: frame.to_dict("series"),
     "records": lambda frame: frame.to_records(index=False),
     "dataset": lambda frame: frame.to_xarray(),
     "data array": lambda frame: xr.DataArray(frame, dims=["sample", "element"]),
@@ -251,7 +252,14 @@ def lagged_pairs(time, lag, library=sb):
 
 @pytest.mark.parametrize("library", [sb, sb.reference])
 @pytest.mark.parametrize(
-    "store", [np.asarray, pd.Series, pl.Series, pa.array, lambda a: pd.array(a, "Float32")]
+    "store",
+    [
+        np.asarray,
+        pd.Series,
+        lambda a: polars().Series(a),
+        pa.array,
+        lambda a: pd.array(a, "Float32"),
+    ],
 )
 def test_times_are_rounded_as_their_stored_type_is(store, library):
     assert lagged_pairs(store(STEPS.astype("f4") * np.float32(0.1)), 0.1, library) == 144

@@ -2,13 +2,12 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from scipy import sparse
 
 import spbss_ext as sb
-from support import assert_close, real_data
+from support import assert_close, polars, real_data
 from toolkit.fields.cases.gapped import MODELS, A, survey
 from toolkit.prediction.dense import universal_cokriging
 
@@ -112,7 +111,7 @@ def test_any_table_serves_and_is_matched_by_name():
     expected = given().predict(AT, covariates=THERE).mean
     codes = {"basalt": 1, "granite": 2, "shale": 10}
     columns = {name: list(column) for name, column in THERE.items()}
-    for there in (THERE[["rock", "height"]].assign(other=0), columns, pl.DataFrame(columns)):
+    for there in (THERE[["rock", "height"]].assign(other=0), columns):
         assert_close(given().predict(AT, covariates=there).mean, expected)
     for own, there in [
         (OWN.astype({"rock": "category"}), pa.table(columns)),
@@ -124,6 +123,7 @@ def test_any_table_serves_and_is_matched_by_name():
         ),
     ]:
         assert_close(given(covariates=own).predict(AT, covariates=there).mean, expected, 1e-8)
+    assert_close(given().predict(AT, covariates=polars().DataFrame(columns)).mean, expected)
 
 
 def test_dropped_components_and_inverse_distance_keep_the_drift():
