@@ -4,7 +4,7 @@
 #include <Eigen/Core>
 #include <nanoflann.hpp>
 
-#if defined(_MSC_VER) && defined(_M_X64)
+#if defined(_WIN32) && defined(_M_X64)
 #include <intrin.h>
 #endif
 
@@ -30,16 +30,20 @@ std::string nanoflann_version() {
                   NANOFLANN_VERSION & part);
 }
 
-bool cpu_has_avx2() {
+// Every compiler for Windows takes the first branch, so a test under Wine runs what MSVC compiles.
 #if defined(__GNUC__) && defined(__x86_64__)
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#elif defined(_MSC_VER) && defined(_M_X64)
+__attribute__((target("xsave")))
+#endif
+bool cpu_has_avx2() {
+#if defined(_WIN32) && defined(_M_X64)
     int basic[4], extended[4];
     __cpuid(basic, 1);
     __cpuidex(extended, 7, 0);
     constexpr int fma_xsave_avx = 1 << 12 | 1 << 27 | 1 << 28;
     return (basic[2] & fma_xsave_avx) == fma_xsave_avx && (_xgetbv(0) & 6) == 6 &&
            (extended[1] & 1 << 5) != 0;
+#elif defined(__GNUC__) && defined(__x86_64__)
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
 #else
     return false;
 #endif

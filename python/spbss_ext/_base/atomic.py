@@ -35,6 +35,8 @@ def _descriptor(path: FilePath) -> int | None:
 
 def is_stream(path: FilePath) -> bool:
     """Say whether a path is a device, a pipe or an open file, none of which can be replaced."""
+    if sys.platform == "win32" and os.path.abspath(path).startswith("\\\\.\\"):  # as NUL does
+        return True
     return _descriptor(path) is not None or Path(path).is_char_device() or Path(path).is_fifo()
 
 
@@ -94,6 +96,14 @@ def check_folder(path: FilePath, *, create: bool = False) -> None:
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     if target.is_file() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
         raise PermissionError(f"cannot write {path}: it is read-only; name another output")
+    if sys.platform == "win32" and target.is_file():
+        try:
+            os.rename(target, target)  # which Windows refuses for a file that is open
+        except PermissionError:
+            raise PermissionError(
+                f"cannot write {path}: another program has it open; close it there, or name "
+                "another output"
+            ) from None
     folder = next(each for each in target.parents if each.exists() or not create)
     if not folder.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
@@ -150,7 +160,7 @@ class Outputs:
             import tempfile
 
             with tempfile.TemporaryDirectory(prefix="spbss-") as folder:
-                yield (draft := Path(folder) / Path(path).name)
+                yield (draft := Path(folder) / f"draft-{Path(path).name}")  # NUL alone is no file
                 _send(draft, path)
             return
         self.check(path)
@@ -195,8 +205,11 @@ class Outputs:
                 done.append((target, old))
                 if old and draft:
                     _take_over(draft, target.stat())
-                    with suppress(OSError):  # with a link, readers never find the file missing
-                        os.link(target, old)
+                    # With a link, readers never find the file missing. Windows could not remove
+                    # the link to a file that some program has opened meanwhile.
+                    if sys.platform != "win32":
+                        with suppress(OSError):
+                            os.link(target, old)
                 if old and not old.exists():
                     os.replace(target, old)
                 if draft:

@@ -4,6 +4,7 @@ Each subcommand has a module with a function `run`. Data pass from `reading` and
 `estimation` to `output` and `reports`.
 """
 
+import errno
 import io
 import os
 import signal
@@ -48,9 +49,11 @@ def _own_process(log: WarningLog) -> Iterator[None]:
             previous = signal.signal(signal.SIGTERM, _terminate)
             stack.callback(signal.signal, signal.SIGTERM, previous or signal.SIG_DFL)
         for stream in (sys.stdout, sys.stderr):  # whose encoding may lack a column's letters
-            if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
-                stack.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors="backslashreplace")
+            if isinstance(stream, io.TextIOWrapper):
+                stack.callback(stream.reconfigure, encoding=stream.encoding, errors=stream.errors)
+                # Windows would write to a file or a pipe in an old code page.
+                utf8 = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ
+                stream.reconfigure(encoding="utf-8" if utf8 else None, errors="backslashreplace")
         yield
 
 
@@ -67,15 +70,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Terminated:
         say("terminated")
         return 143
-    except BrokenPipeError:  # the reader has all it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if _is_closed_pipe(error):  # the reader has all it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
         if os.environ.get("SPBSS_TRACEBACK"):
             raise
         say(f"spbss: error: {_reason(error)}")
         return 1
     return 0
+
+
+def _is_closed_pipe(error: Exception) -> bool:
+    """Windows reports a write to one as an invalid argument, and names no file."""
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return error.filename is None and error.__cause__ is None
+    return isinstance(error, BrokenPipeError)
 
 
 def _reason(error: Exception) -> str:

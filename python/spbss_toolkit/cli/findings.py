@@ -4,7 +4,6 @@ That is which of the file's other columns each component follows and, where litt
 factor method would give.
 """
 
-import shlex
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ from ..io.raster import Scene
 from ..stability.assessment import Stability, findings
 from .arguments import METHOD_OPTIONS, parse
 from .estimation import assess, estimate
-from .messages import flag_words
+from .messages import command_line, flag_words
 from .samples import SampleTable
 
 if TYPE_CHECKING:
@@ -155,7 +154,7 @@ def try_factors(args: Namespace, data: SampleTable, held: Stability | None) -> F
             stability = assess(options, fit, data)
     except ValueError:
         return None
-    command = shlex.join(["spbss", *words])
+    command = command_line(["spbss", *words])
     return FactorTrial(fit, stability, links_of(fit, data), command) if stability else None
 
 

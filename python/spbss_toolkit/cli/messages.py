@@ -6,8 +6,9 @@ The library knows nothing of the command line, so its remedies are translated he
 import ast
 import re
 import shlex
+import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 KEYWORDS = (
     *("censored", "columns", "decimal", "encoding", "grid_shape", "groups", "kernels", "metric"),
@@ -18,6 +19,7 @@ KEYWORDS = (
 RENAMED = {"text": "exclude"}
 _VALUE = r"'[^']*'|\[[^\]]*\]|\{[^}]*\}|\([^)]*\)|True|\d+"
 _OPTION = re.compile(rf"(?<![^\s(])({'|'.join(KEYWORDS)})=({_VALUE}|(?![^\s,;:.)]))")
+_OPERATOR = re.compile(r'[^"]*[&|<>^(),;][^"]*')  # in a word that has no quotes yet
 _SITE = re.compile(r"the site of data row (\d+)")
 
 
@@ -44,11 +46,19 @@ def flag_words(name: str, value: object) -> list[str]:
     return [flag(name), *_words(value)]
 
 
+def command_line(words: Iterable[str]) -> str:
+    """Join words, quoted for this system's shell. cmd.exe knows only double quotes."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    quoted = (subprocess.list2cmdline([word]) for word in words)
+    return " ".join(f'"{each}"' if _OPERATOR.fullmatch(each) else each for each in quoted)
+
+
 def _as_flag(match: re.Match[str]) -> str:
     """Return a matched keyword=value as a flag and its words, quoted for a shell."""
     name = RENAMED.get(match[1], match[1])
     try:
-        return shlex.join(flag_words(name, ast.literal_eval(match[2])))
+        return command_line(flag_words(name, ast.literal_eval(match[2])))
     except (ValueError, SyntaxError):  # no value, or one that only stands for a value
         return " ".join([flag(name), *re.findall(r"\w+", match[2])])
 

@@ -5,7 +5,6 @@ rows nor repeat the coordinates.
 """
 
 import re
-import shlex
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -31,7 +30,7 @@ from ..io.cells import (
     names_identifier,
     names_interval,
 )
-from .messages import say
+from .messages import command_line, say
 from .reading import (
     coordinate_frame,
     fields,
@@ -98,7 +97,7 @@ def suggest_columns(table: Table) -> str | None:
     kept = [table.columns[j] for j in sorted(order[:best])]
     dropped = [table.columns[j] for j in sorted(order[best:])]
     words = ["--exclude", *dropped] if len(dropped) < len(kept) else ["--columns", *kept]
-    return f"{rows[best - 1]} rows are complete with {shlex.join(words)}"
+    return f"{rows[best - 1]} rows are complete with {command_line(words)}"
 
 
 @dataclass(frozen=True)

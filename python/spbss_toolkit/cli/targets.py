@@ -138,7 +138,11 @@ class Targets:
 def _memory_limit() -> float:
     """Return how many bytes the machine, a container or a cap allows, where that can be known."""
     if sys.platform == "win32":
-        return math.inf
+        import ctypes
+
+        # This is a MEMORYSTATUSEX, which begins with its own size and then gives the memory's.
+        status = (ctypes.c_uint64 * 8)(64)
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]

@@ -120,7 +120,8 @@ class PartitionedPoints:
         One task both reads the block and calls the function, so that no converted copy waits in
         memory.
         """
-        ends = np.searchsorted(self.dropped, np.arange(1, len(self.blocks)) << KEY_BITS)
+        firsts = np.arange(1, len(self.blocks), dtype=np.int64) << KEY_BITS
+        ends = np.searchsorted(self.dropped, firsts)
         apply = partial(_read_and_apply, self.read_options, function, arguments)
         return [
             delayed(partial(apply, number, dropped))(self.blocks[number])
@@ -174,7 +175,7 @@ class PartitionedPoints:
     def set_aside(self, keys: Integers) -> tuple["PartitionedPoints", Mask]:
         mask, rest = np.zeros(sum(self.lengths), bool), copy.copy(self)
         blocks, rows = np.divmod(keys, 1 << KEY_BITS)
-        mask[np.cumsum([0, *self.lengths])[blocks] + rows] = True
+        mask[np.cumsum([0, *self.lengths], dtype=np.int64)[blocks] + rows] = True
         rest.dropped, rest.n, rest.plain_moments = np.sort(keys), self.n - len(keys), None
         return rest, mask
 

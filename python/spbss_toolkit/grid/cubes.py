@@ -201,7 +201,7 @@ class Cube:
     def _dropped_in(self, rows: slice) -> Integers | None:
         if self.dropped is None:
             return None
-        bounds = np.array([rows.start, rows.stop]) * math.prod(self.shape[1:-1])
+        bounds = np.array([rows.start, rows.stop], np.int64) * math.prod(self.shape[1:-1])
         return self.dropped[slice(*np.searchsorted(self.dropped, bounds))] - int(bounds[0])
 
     def table(self, rows: Array, bands: Mask | None = None) -> Table:

@@ -10,6 +10,7 @@ stencil and not its area. Each jump is a term. Stencils with too many terms, suc
 or smooth kernels, are applied by FFT.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -195,9 +196,8 @@ class Stencils:
         rows = y.reshape(-1, y.shape[-1]) if degrees else None
         del y
         # A real transform keeps one of each two conjugate frequencies.
-        multiplicity = np.where(2 * np.arange(sizes[-1] // 2 + 1) % sizes[-1] == 0, 1, 2) / np.prod(
-            sizes
-        )
+        is_single = 2 * np.arange(sizes[-1] // 2 + 1) % sizes[-1] == 0
+        multiplicity = np.where(is_single, 1, 2) / math.prod(sizes)
         sums = np.zeros((len(self.factories), len(whole), len(whole)))
         step = max(1024, CHUNK_ENTRIES // len(whole))
         for total, factory in zip(sums, self.factories, strict=True):

@@ -57,9 +57,10 @@ def plain_path(path: Path) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory(prefix="spbss-") as folder:
         for each in path.parent.glob(f"{glob.escape(path.stem)}.*"):  # a shapefile has several
-            Path(folder, each.name.replace("!", "_")).symlink_to(each.resolve())
+            shutil.copyfile(each, Path(folder, each.name.replace("!", "_")))
+        is_new = not path.exists()
         yield (plain := Path(folder, path.name.replace("!", "_")))
-        if plain.is_file() and not plain.is_symlink():  # it was written
+        if is_new and plain.is_file():  # it was written
             shutil.move(plain, path)
 
 

@@ -9,6 +9,7 @@ import math
 import mmap
 import posixpath
 import re
+import sys
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
@@ -123,9 +124,10 @@ def _variables(path: Path, stack: ExitStack) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():  # such variables are passed over
             warnings.filterwarnings("ignore", "Duplicate dimension names")
-            groups = xarray.open_groups(path, engine="netcdf4", **options)
-            for dataset in groups.values():
-                stack.enter_context(dataset)
+            groups = {
+                group.path: xarray.open_dataset(xarray.backends.NetCDF4DataStore(group), **options)
+                for group in _with_subgroups(stack.enter_context(_open_root(path)))
+            }
             flat = {
                 group: [name for name, each in dataset.variables.items() if _is_image(each)]
                 for group, dataset in groups.items()
@@ -141,6 +143,18 @@ def _variables(path: Path, stack: ExitStack) -> dict[str, Any]:
                 array.attrs.setdefault("_FillValue", netcdf.default_fillvals[array.dtype.str[1:]])
             arrays[f"{group}/{name}".strip("/")] = array
     return arrays
+
+
+def _open_root(path: Path) -> Any:
+    """On Windows the library finds only names in ASCII, so other files are mapped to memory."""
+    netcdf = require("netCDF4", "geo")
+    if sys.platform == "win32" and not str(path).isascii():
+        return netcdf.Dataset("mapped", memory=np.memmap(path, mode="r"))
+    return netcdf.Dataset(path)
+
+
+def _with_subgroups(group: Any) -> list[Any]:
+    return [group, *(each for child in group.groups.values() for each in _with_subgroups(child))]
 
 
 def _is_image(variable: Any) -> bool:
@@ -173,7 +187,7 @@ def _check_not_truncated(path: Path) -> None:
             return
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
             try:
-                with require("netCDF4", "geo").Dataset(path.name, memory=content) as dataset:
+                with require("netCDF4", "geo").Dataset("mapped", memory=content) as dataset:
                     dataset.set_auto_maskandscale(False)
                     for variable in (each for each in dataset.variables.values() if each.size):
                         variable[(-1,) * variable.ndim]

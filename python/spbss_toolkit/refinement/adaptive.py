@@ -176,7 +176,7 @@ class Equations:
         By default psi' is replaced by its expectation, which is safe far from the solution. Its
         `observed` values make Newton's method exact near the solution.
         """
-        starts = np.arange(n_blocks + 1) * patch.n // n_blocks
+        starts = np.arange(n_blocks + 1, dtype=np.int64) * patch.n // n_blocks
         block_sums, curvature, own_scales, costs = core.likelihood_equations(
             sources, **for_core(patch, choices), starts=starts, observed=observed, scales=scales
         )

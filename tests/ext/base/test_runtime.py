@@ -1,5 +1,4 @@
 import math
-import os
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ import spbss_ext as sb
 from spbss_ext._base.runtime import cpu_quota
 from support import SANITIZED, assert_close, run_python, waves
 
-linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's fork, affinity or limits")
 plain_memory = pytest.mark.skipif(SANITIZED, reason="the sanitizer has its own allocator")
 PRELUDE = "import os, numpy as np, spbss_ext as sb; from support import waves\n"
 
@@ -203,7 +202,6 @@ def test_the_baseline_path_can_be_forced_and_agrees():
     assert_close(np.array(numbers.split(), float), expected, 1e-8)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize(
     "job",
@@ -221,7 +219,7 @@ def test_ctrl_c_stops_a_job_that_would_take_minutes(job, threads):
         few = coords[:8000], X[:8000]
         sb.ordinary_kriging(coords[:9], X[:9], coords[:9], sb.Matern(0.5, 9))  # for its imports
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
+        threading.Timer(0.7, signal.raise_signal, [signal.SIGINT]).start()
         start = time.monotonic()
         try:
             {job.format(threads)}

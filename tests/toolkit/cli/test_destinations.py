@@ -15,10 +15,11 @@ from spbss_ext._base.atomic import Outputs
 from support import FAULTS
 from toolkit.cli.helpers import PPM
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's files")
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's files")
 MAP = "predict ppm.csv --coords x y --grid 200 --no-report --out"
 
 
+@linux
 @pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1", "link.csv"])
 def test_standard_output_that_is_appended_to_a_file_keeps_its_lines(name, tmp_path):
     (tmp_path / "link.csv").symlink_to("/dev/stdout")
@@ -30,6 +31,7 @@ def test_standard_output_that_is_appended_to_a_file_keeps_its_lines(name, tmp_pa
     assert (tmp_path / "all.csv").read_text().startswith("earlier\nx,y,Cu,")
 
 
+@linux
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "tif"])
 def test_a_named_pipe_gets_all_the_parts(run, suffix, monkeypatch):
     monkeypatch.setattr("spbss_toolkit.cli.output.PART_ENTRIES", 60)
@@ -51,6 +53,7 @@ def test_a_read_only_output_is_refused_before_the_work(run):
     assert Path("o.csv").read_text() == "kept"
 
 
+@linux
 def test_an_output_keeps_its_owner_and_its_group(run):
     Path("o.csv").touch()
     try:
@@ -61,6 +64,7 @@ def test_an_output_keeps_its_owner_and_its_group(run):
     assert (Path("o.csv").stat().st_uid, Path("o.csv").stat().st_gid) == (1234, 5678)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX can lock a folder")
 def test_runs_that_finish_together_leave_one_whole_set(tmp_path, monkeypatch):
     replace, ready = os.replace, threading.Barrier(2)
 
@@ -83,6 +87,7 @@ def test_runs_that_finish_together_leave_one_whole_set(tmp_path, monkeypatch):
     assert len(files) == 4 and len({file.read_bytes() for file in files}) == 1
 
 
+@linux
 def test_a_link_loses_its_sidecars_and_a_loop_of_links_is_one_line(run):
     Path("store").mkdir()
     Path("o.tif").symlink_to("store/real.tif")

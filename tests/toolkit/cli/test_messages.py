@@ -1,6 +1,7 @@
 """Errors take one line, and name flags and extras."""
 
 import re
+import sys
 
 import pytest
 
@@ -55,6 +56,8 @@ def test_an_error_can_show_its_traceback(monkeypatch, tmp_path):
 def test_keywords_become_flags_and_the_library_knows_none():
     text = "column 'sep=a': use na_values={'Cu ppm': [-9, 'x']}, refine=True or decimal=."
     expected = "column 'sep=a': use --na-values 'Cu ppm=-9' 'Cu ppm=x', --refine or --decimal."
+    if sys.platform == "win32":
+        expected = expected.replace("'Cu ppm=-9' 'Cu ppm=x'", '"Cu ppm=-9" "Cu ppm=x"')
     assert with_flags(text) == expected
     for path in (ROOT / "python").rglob("*.py"):
         if "cli" not in path.parts:

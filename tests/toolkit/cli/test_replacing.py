@@ -156,6 +156,7 @@ def test_redirected_output_in_a_narrow_encoding_is_no_error(tmp_path):
     assert "δ18O_std" in (tmp_path / "o.csv").read_text(encoding="utf-8")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Wine makes no links, and Windows has no modes")
 def test_a_model_is_saved_through_a_link_with_the_old_permissions(tmp_path):
     (target := tmp_path / "kept").touch(0o600)
     (link := tmp_path / "model.npz").symlink_to(target)

@@ -40,7 +40,8 @@ def test_a_mask_is_reprojected_and_stops_the_map(predict):
     written = pd.read_csv("o.csv")
     assert (written.Cu.notna() == shapely.intersects_xy(area, written.x, written.y)).all()
     assert "--crs" in predict("utm", f"{words} area.geojson", 1).err
-    assert "holds Point shapes" in predict("utm", f"{words} {FAULTS / 'point_z.geojson'}", 1).err
+    points = (FAULTS / "point_z.geojson").as_posix()
+    assert "holds Point shapes" in predict("utm", f"{words} {points}", 1).err
     assert "No such file" in predict("utm", f"{words} none.gpkg", 1).err
 
 

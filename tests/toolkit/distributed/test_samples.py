@@ -41,3 +41,13 @@ def test_a_worker_that_dies_changes_nothing(tmp_path, refine):
     assert (wounded.unmixing == calm.unmixing).all()
     expected = sb.jd_sbss(COORDS, X, "ball:1", refine=refine)
     assert_close(calm.unmixing, expected.unmixing, 1e-6 if refine else 1e-9)
+
+
+def test_an_outlier_in_the_first_block_is_dropped_from_that_block():
+    """The keys of rows need 64 bits, which a plain integer of NumPy 1 lacks on Windows."""
+    spoiled = X.copy()
+    spoiled[5, 0] += 100 * X[:, 0].std()
+    lazy = da.from_array(COORDS, (1000, 2)), da.from_array(spoiled, (1000, 3))
+    fit = sb.distributed.jd_sbss(*lazy, "ball:1", refine=True)
+    assert fit.outliers[5]
+    assert_close(np.asarray(fit.sources)[~fit.outliers].std(axis=0), np.ones(3), 1e-6)
