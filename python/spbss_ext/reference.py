@@ -86,7 +86,7 @@ def __dir__() -> list[str]:
 
 
 MEAN_EARTH_RADIUS = 6371.0088  # km
-BLOCK_PAIRS = 2**18  # whose weights are held at once
+BLOCK_PAIRS = 2**17  # whose weights are held at once, so that they stay in the cache
 ALL = slice(None)
 
 
@@ -332,53 +332,70 @@ class Dataset:
         (n, p), k = X.shape, len(kernels)
         M, squares, counts = np.zeros((k, p, p)), np.zeros(k), np.zeros(k, np.int64)
         step = BLOCK_PAIRS // n + 1
-        for (m, kernel), begin in itertools.product(enumerate(kernels), range(0, n, step)):
+        for begin in range(0, n, step):
             rows = slice(begin, begin + step)
-            F = self.weights(kernel, rows)
-            if kind == "difference":
-                i, j = np.nonzero(F)
-                M[m] += (F[i, j, None] * (X[rows][i] - X[j])).T @ (X[rows][i] - X[j]) / n
-            else:
-                M[m] += X[rows].T @ F @ X / n
-            squares[m] += np.sum(F**2)
-            back = F if isinstance(kernel, Radial) else self.weights(kernel, ALL, rows).T
-            counts[m] += np.triu((F != 0) | (back != 0), begin + 1).sum()
+            h, later = self.distances(rows), np.arange(n) > np.arange(n)[rows, None]
+            for m, kernel in enumerate(kernels):
+                F = self._weights(kernel, h, rows, ALL)
+                paired = F.astype(bool, copy=False)
+                if kind == "difference":
+                    i, j = np.nonzero(paired)
+                    M[m] += (F[i, j, None] * (X[rows][i] - X[j])).T @ (X[rows][i] - X[j]) / n
+                else:
+                    M[m] += X[rows].T @ F.astype(float, copy=False) @ X / n
+                if kind == "normalized":
+                    squares[m] += np.sum(F * F)
+                if not isinstance(kernel, Radial):  # it may weigh a pair in one sense only
+                    paired = paired | (self.weights(kernel, ALL, rows).T != 0)
+                counts[m] += np.count_nonzero(paired & later)
         if kind == "normalized":
             M *= np.sqrt(n / np.where(squares > 0, squares, n))[:, None, None]
         return (M + M.swapaxes(1, 2)) / 2, counts
 
+    def distances(self, i: slice = ALL, j: slice = ALL) -> Array:
+        """Return the matrix of the distances between some rows i and j."""
+        from scipy.spatial.distance import cdist
+
+        if self.metric == "euclidean":
+            return cdist(self.sites[i], self.sites[j])
+        return np.linalg.norm(self._lags(i, j), axis=2)
+
     def weights(self, kernel: Kernel, i: slice = ALL, j: slice = ALL) -> Array:
         """Return the matrix of f(s_i - s_j), for some rows i and j."""
+        return self._weights(kernel, self.distances(i, j), i, j).astype(float, copy=False)
+
+    def _weights(self, kernel: Kernel, h: Array, i: slice, j: slice) -> Array | Mask:
+        """Weigh the pairs, given their distances h. Weights of 0 and 1 are returned as a mask."""
         if isinstance(kernel, Weights):
             graph = kernel.matrix if self.kept is None else kernel.matrix[self.kept][:, self.kept]
             F = graph[i, j].toarray()
         else:
-            F = self._in_space(kernel, i, j)
+            F = self._in_space(kernel, h, i, j)
         if isinstance(kernel, Radial) and kernel.lag is not None:
             F = F * self._apart_in_time(kernel.lag, i, j)
         return F if self.groups is None else F * (self.groups[i, None] == self.groups[j])
 
-    def _in_space(self, kernel: Kernel, i: slice, j: slice) -> Array:
+    def _in_space(self, kernel: Kernel, h: Array, i: slice, j: slice) -> Array | Mask:
         """Evaluate a kernel. A pair within rounding error of an edge counts as lying on it."""
         from scipy.special import ndtri
 
-        lags, error = self._lags(i, j), self._rounding_error
-        h = np.linalg.norm(lags, axis=2)
+        F: Any
+        error = self._rounding_error
         if isinstance(kernel, Custom):
             F, inside = np.zeros_like(h), h <= kernel.support + error
-            F[inside] = np.ravel(kernel.f(lags[inside])) if inside.any() else 0
+            F[inside] = np.ravel(kernel.f(self._lags(i, j)[inside])) if inside.any() else 0
             return F
         assert isinstance(kernel, Ball | Ring | Gauss)
         if isinstance(kernel, Ring):
             beyond = h >= kernel.inner - error if kernel.closed else h > kernel.inner + error
-            F = 1.0 * (beyond & (h <= kernel.outer + error))
+            F = beyond & (h <= kernel.outer + error)
         elif isinstance(kernel, Ball):
-            F = 1.0 * (h <= kernel.radius + error)
+            F = h <= kernel.radius + error
         else:
             F = np.exp(-((ndtri(0.95) * h / kernel.radius) ** 2) / 2)
             F[F < 1e-13] = 0
         if kernel.azimuth is not None and kernel.tolerance is not None:
-            east, north = np.moveaxis(lags, 2, 0)
+            east, north = np.moveaxis(self._lags(i, j), 2, 0)
             off_axis = np.abs(
                 (np.degrees(np.arctan2(east, north)) - kernel.azimuth + 90) % 180 - 90
             )

@@ -69,10 +69,9 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--grid-shape", nargs="+", type=int, metavar="N", help="NX NY [NZ] of a GSLIB grid")
 
 
-def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
-    """Add what every command that fits takes, and return the group for the estimator."""
+def _add_survey_options(command: argparse.ArgumentParser) -> None:
+    """Add the options that turn a file into coordinates and variables."""
     add = command.add_argument
-    add("file", type=Path, metavar="FILE", help=f"{FORMATS}; fit also takes {RASTERS}")
     add("--coords", nargs="+", metavar="NAME", help="coordinate columns, unless FILE has points")
     add("--columns", nargs="+", metavar="NAME", help="variables (default: all measurements)")
     add("--exclude", nargs="+", action="extend", metavar="NAME", help="columns to leave out")
@@ -94,8 +93,22 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._Argumen
         help="whether an incomplete row is an error (default), is left out or, in predict, is used "
         "for what it holds",
     )
+    add(
+        "--metric",
+        choices=METRICS,
+        default="euclidean",
+        help="haversine takes longitude and latitude, and kernels in km",
+    )
     add("--n-threads", type=int, metavar="N", help="default: all that may be used")
     _add_reading_options(command)
+
+
+def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    """Add what every command that fits takes, and return the group for the estimator."""
+    command.add_argument(
+        "file", type=Path, metavar="FILE", help=f"{FORMATS}; fit also takes {RASTERS}"
+    )
+    _add_survey_options(command)
     group = command.add_argument_group("the estimator")
     add = group.add_argument
     add(
@@ -135,12 +148,6 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._Argumen
     )
     add("--scatter", choices=SCATTERS, help="default: covariance; difference withstands a trend")
     add("--whitening", metavar="KERNEL", help="whiten by this kernel, not by the covariance")
-    add(
-        "--metric",
-        choices=METRICS,
-        default="euclidean",
-        help="haversine takes longitude and latitude, and kernels in km",
-    )
     return group
 
 
@@ -216,24 +223,32 @@ def _add_prediction_options(command: argparse.ArgumentParser) -> None:
 
 def _add_bench_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    add("file", nargs="?", type=Path, metavar="FILE", help=f"your own survey: {FORMATS}")
     add(
         "--sites",
         type=int,
         nargs="+",
-        default=[1000, 5000, 100_000],
         metavar="N",
-        help="the sizes of the simulated surveys (default: 1000 5000 100000)",
+        help="without FILE, the sizes of the simulated surveys (default: 1000 5000 100000)",
     )
-    add("--variables", type=int, default=10, metavar="P", help="how many each has (default: 10)")
+    add("--variables", type=int, metavar="P", help="how many each of those has (default: 10)")
     add(
         "--kernels",
         nargs="+",
-        default=["rings:0,1.5,3,4.5,6"],
         metavar="SPEC",
-        help="as for fit, with one site to a unit of area (default: rings:0,1.5,3,4.5,6)",
+        help="as for fit (default: auto for FILE, and else rings:0,1.5,3,4.5,6, for one site to a "
+        "unit of area)",
     )
-    add("--n-threads", type=int, metavar="N", help="for the core (default: all)")
     add("--json", action="store_true", help="print the outcome as one JSON object")
+    add(
+        "--baseline",
+        type=Path,
+        metavar="EARLIER",
+        help="compare times and answers with what --json printed for the same options",
+    )
+    _add_survey_options(command)
+    roles = ("time", "groups", "block_column", "fold_column", "covariates")
+    command.set_defaults(**dict.fromkeys(roles))
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:

@@ -4,10 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spbss_ext._base.types import Array
+from spbss_ext._base.types import EPS, Array
 from spbss_ext._kernels import Ball, Kernel, Ring, reach
-
-MARGIN = 1 + 1e-12  # so that a pair on an edge, as "auto" has them, lies within it
 
 
 def can_sum(kernels: Sequence[Kernel]) -> bool:
@@ -19,21 +17,23 @@ def can_sum(kernels: Sequence[Kernel]) -> bool:
 
 
 def sparse_covariances(coords: Array, X: Array, kernels: Sequence[Kernel]) -> Array:
-    """Return one matrix for each kernel, for sites that are all distinct."""
+    """Return one matrix for each kernel. A pair within rounding error of an edge lies on it."""
     from scipy.sparse import coo_array
     from scipy.spatial import cKDTree
 
-    n, radius = len(X), MARGIN * max(map(reach, kernels))
+    error = 4 * EPS * float(np.linalg.norm(np.abs(coords).max(axis=0)))
+    n, radius = len(X), max(map(reach, kernels)) + error
     order = cKDTree(coords, balanced_tree=False).indices  # tree order keeps the gathers in cache
     coords, X = coords[order], X[order] - X.mean(axis=0)
     i, j = cKDTree(coords, balanced_tree=False).query_pairs(radius, output_type="ndarray").T
     squared = sum((axis[i] - axis[j]) ** 2 for axis in np.ascontiguousarray(coords.T))
     matrices = []
     for kernel in kernels:
-        inner = kernel.inner if isinstance(kernel, Ring) else 0
-        inside = (squared > (MARGIN * inner) ** 2) & (squared <= (MARGIN * reach(kernel)) ** 2)
+        inner = -1.0
+        if isinstance(kernel, Ring):
+            inner = kernel.inner - error if kernel.closed else kernel.inner + error
+        inside = (squared > inner * abs(inner)) & (squared <= (reach(kernel) + error) ** 2)
         upper = coo_array((np.ones(inside.sum()), (i[inside], j[inside])), shape=(n, n))
         half = X.T @ (upper @ X)
-        own_pairs = not isinstance(kernel, Ring) or (kernel.closed and inner == 0)
-        matrices.append((half + half.T + (X.T @ X if own_pairs else 0)) / n)
+        matrices.append((half + half.T + (X.T @ X if inner < 0 else 0)) / n)
     return np.array(matrices)
