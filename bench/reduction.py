@@ -80,6 +80,36 @@ def pines() -> None:
         row(name, at_rest(jobs[name], tiled, repeat=3)[0], f"{peak / 1e6:.0f}")
 
 
+def features() -> None:
+    """Classify crops by linear discriminants of a few components, holding out each field."""
+    from scipy import ndimage
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
+
+    cube, labels = scene("indian_pines"), np.load(data_file("cubes/indian_pines.npz"))["labels"]
+    fields = np.zeros(labels.shape, int)
+    for crop in range(1, labels.max() + 1):
+        numbers, count = ndimage.label(labels == crop)
+        if count >= 3:  # else a crop that is held out has hardly a field left to learn from
+            fields[numbers > 0] = fields.max() + numbers[numbers > 0]
+    used, counts = fields > 0, size((3, 5, 10, 20), (3,))
+    reduced = {
+        "PCA": PCA(20).fit_transform(cube.reshape(labels.size, -1)).reshape(*labels.shape, 20),
+        "default": our_scores(cube),
+        "differences of adjacent pixels": our_scores(cube, **MNF_RECIPE),
+    }
+
+    def score(X: np.ndarray) -> str:
+        model, crops, folds = LinearDiscriminantAnalysis(), labels[used], LeaveOneGroupOut()
+        found = cross_val_predict(model, X, crops, groups=fields[used], cv=folds)
+        return f"{np.mean(found == crops):.2f}"
+
+    title = f"{len(set(labels[used]))} crops in {fields.max()} fields"
+    header(title, *(f"{count} components" for count in counts))
+    for name, scores in reduced.items():
+        row(name, *(score(scores[used, :count]) for count in counts))
+
+
 def many_variables() -> None:
     coords, fields = uniform_survey(20_000)
     rng, p = np.random.default_rng(5), size(500, 70)
@@ -196,4 +226,4 @@ def tissue() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, pines, many_variables, sparse_input, denoising, tissue)
+    run(__doc__, pines, features, many_variables, sparse_input, denoising, tissue)
