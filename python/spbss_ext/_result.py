@@ -184,7 +184,7 @@ class SBSSResult(PlainParts):
             chunks are checked as they are computed.
         """
         if is_xarray(X) and is_lazy(X) and len(X.sizes) > 1:
-            from spbss_toolkit.distributed.transform import transform_lazily
+            from spbss_toolkit.lazy_transform import transform_lazily
 
             return transform_lazily(self, X)
         return self._transform_now(X, n_threads)

@@ -28,7 +28,8 @@ class LazySources(xarray.DataArray):  # type: ignore[no-untyped-call]
 
     def __reduce__(self) -> Any:
         """Pickle as a plain DataArray, since this module is private."""
-        return xarray.DataArray, (self.data, self.coords, self.dims, self.name, self.attrs)
+        coords = dict(self.coords.variables)
+        return xarray.DataArray, (self.data, coords, self.dims, self.name, self.attrs)
 
 
 def transform_lazily(fit: SBSSResult, X: Data) -> Data:
