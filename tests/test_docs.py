@@ -86,6 +86,17 @@ def test_the_api_page_has_every_public_name():
     assert sorted(listed) == sorted(["spbss_ext", *sb.__all__, *sb._SUBMODULES])
 
 
+def test_the_weekly_job_fails_again_after_a_failure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "pipelines.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], job := {})
+    saved, X = (tmp_path / "model.npz").read_bytes(), job["X"]
+    for _ in range(2):
+        with pytest.raises(ValueError, match="have changed"):
+            job["weekly"](job["coords"], X[:, [1, 2, 0]], batch=X[1500:])
+    assert (tmp_path / "model.npz").read_bytes() == saved
+
+
 def test_the_quickstart(capsys):
     runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
     assert float(capsys.readouterr().out.split()[-1]) < 0.05

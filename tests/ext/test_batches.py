@@ -56,6 +56,12 @@ def test_a_dead_batch_is_named(options):
         assert "the same values" in finding(fit, 0 * batch)
 
 
+def test_fahrenheit_for_celsius_can_pass_as_the_manual_says():
+    celsius = 5 + 10 * X[:, 0] / X[:, 0].std()
+    fit = sb.jd_sbss(COORDS, celsius)
+    assert fit.check(1.8 * celsius + 32) == () and fit.check(celsius + 273.15)
+
+
 def test_a_variable_that_was_constant_in_the_fit_may_stay_so():
     with pytest.warns(sb.RankWarning):
         fit = sb.jd_sbss(COORDS, FRAME.assign(Ni=0.1))

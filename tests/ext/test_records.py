@@ -7,8 +7,11 @@ import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 import spbss_ext as sb
@@ -43,6 +46,17 @@ def test_a_model_keeps_saves_and_pickles_the_warnings_that_it_gave(name):
     copies += [] if "Dask" in name else [pickle.loads(pickle.dumps(model))]
     for each in (model, *copies):
         assert type(each.warnings) is tuple and list(map(repr, each.warnings)) == expected
+
+
+@pytest.mark.parametrize("scheduler", ["sync", "threads", "processes"])
+def test_what_dask_s_workers_find_is_given_once_by_the_client(scheduler):
+    frame = pd.DataFrame(np.c_[COORDS, X[:, :2]], columns=["Longitude", "Latitude", "a", "b"])
+    lazy = dd.from_pandas(frame, 3)
+    with dask.config.set(scheduler=scheduler, num_workers=1), pytest.warns() as given:
+        fit = sb.distributed.jd_sbss(lazy[["Longitude", "Latitude"]], lazy[["a", "b"]], "ball:1")
+    (kept,) = fit.warnings
+    ours = [str(each.message) for each in given if each.category is sb.DataWarning]
+    assert "suggest degrees" in str(kept) and ours == [str(kept)]
 
 
 @pytest.mark.parametrize("name", ["field.npz", "field.pickle"])

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
+from spbss_ext._storage import _in_zone
 from support import FAULTS, ROOT, assert_close, drillholes, oracle_input, stored, waves
 
 COORDS, X = waves(100)
@@ -255,3 +256,9 @@ def test_open_binary_files_will_do(tmp_path):
         sb.load(io.StringIO())
     with pytest.raises(ValueError, match="the open file is not a spbss_ext model"):
         sb.load(io.BytesIO(b"PK"))
+
+
+def test_a_zone_that_dateutil_names_by_a_windows_path_is_kept():
+    stored = r"tzfile('C:\\Python\\Lib\\site-packages\\tzdata\\zoneinfo\\Europe\\Oslo')"
+    noon = _in_zone(pd.DatetimeIndex(["2020-07-01 10:00"]), stored)
+    assert noon.hour.tolist() == [12]

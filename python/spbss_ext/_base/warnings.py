@@ -76,17 +76,17 @@ class _Record(NamedTuple):
     quiet: bool
 
 
-_RECORDS: ContextVar[tuple[_Record, ...]] = ContextVar("records", default=())
+_RECORD: ContextVar[_Record | None] = ContextVar("record", default=None)
 
 
 @contextmanager
 def recorded(*, quiet: bool = False) -> Iterator[list[SBSSWarning]]:
-    """Collect the warnings of this thread. Unless `quiet` is set, they are given as well."""
-    token = _RECORDS.set((*_RECORDS.get(), record := _Record([], quiet)))
+    """Collect this thread's warnings, which no outer record sees. Unless `quiet`, give them too."""
+    token = _RECORD.set(record := _Record([], quiet))
     try:
         yield record.warnings
     finally:
-        _RECORDS.reset(token)
+        _RECORD.reset(token)
 
 
 def keeps_warnings(estimator: Callable[P, Model]) -> Callable[P, Model]:
@@ -106,11 +106,10 @@ def warn(message: str, category: type[SBSSWarning] = SBSSWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     if is_silenced():
         return
-    records = _RECORDS.get()
-    for record in records:
+    if record := _RECORD.get():
         record.warnings.append(category(message))
-    if any(record.quiet for record in records):
-        return
+        if record.quiet:
+            return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
         frame, level = frame.f_back, level + 1

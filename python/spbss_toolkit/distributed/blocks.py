@@ -10,6 +10,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Data, Integers, Mask
+from spbss_ext._base.warnings import SBSSWarning, recorded
 from spbss_ext._input.nodata import screening_rows
 from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
@@ -74,6 +75,7 @@ class BlockSummary:
     n_complete: int
     missing: dict[str, int]
     preview: BlockPreview | None
+    warnings: tuple[SBSSWarning, ...] = ()  # for the client to give, where the user sees them
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Block:
     observations: Observations | None = None
     coords: Array = field(default_factory=lambda: np.empty(0))
     table: Table | None = None
+    warnings: tuple[SBSSWarning, ...] = ()  # those of reading it
 
     @classmethod
     def read(cls, number: int, coords: Data, X: Data, options: ReadOptions) -> "Block":
@@ -99,13 +102,14 @@ class Block:
             if not options.proven:
                 check_labels_prove(coords, X)
             check_same_labels(coords, X)
-            observations = Observations.of(coords, X, space=options.metric, gaps=options.gaps)
+            with recorded(quiet=True) as warnings:
+                observations = Observations.of(coords, X, space=options.metric, gaps=options.gaps)
         except ValueError as error:
             raise ValueError(f"in block {number}, {error}") from None
         rows = observations.complete()
         kept = np.ones(len(X), bool) if observations.kept is None else observations.kept
         table = replace(rows.dense, index=None) if kept.any() else None
-        return cls(number, kept, observations, rows.places.values, table)
+        return cls(number, kept, observations, rows.places.values, table, tuple(warnings))
 
     @property
     def keys(self) -> Integers:
@@ -146,7 +150,7 @@ class Block:
         )
         origin = np.sort(preview.at_places, axis=0)[len(picks) // 2]
         moments = Moments(n, origin, *core.moments(self.table.values, origin, None, threads))
-        return [BlockSummary(len(self.kept), n, missing, preview)], moments
+        return [BlockSummary(len(self.kept), n, missing, preview, self.warnings)], moments
 
     def moments(
         self, centre: Array, matrix: Array | None, threads: int

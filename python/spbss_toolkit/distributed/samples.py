@@ -87,6 +87,9 @@ class PartitionedPoints:
             missing = sum((Counter(summary.missing) for summary in summaries), Counter[str]())
             raise ValueError(no_complete_row(missing, sum(self.lengths)))
 
+        found = (each for summary in summaries for each in summary.warnings)
+        for text, category in dict.fromkeys((str(each), type(each)) for each in found):
+            warn(text, category)
         previews = [summary.preview for summary in summaries if summary.preview]
         places = _concatenate([preview.places for preview in previews], coords)
         table = _concatenate([preview.table for preview in previews], X)
