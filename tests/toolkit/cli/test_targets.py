@@ -42,7 +42,7 @@ def test_a_mask_is_reprojected_and_stops_the_map(predict):
     assert "--crs" in predict("utm", f"{words} area.geojson", 1).err
     points = (FAULTS / "point_z.geojson").as_posix()
     assert "holds Point shapes" in predict("utm", f"{words} {points}", 1).err
-    assert "No such file" in predict("utm", f"{words} none.gpkg", 1).err
+    assert "error: none.gpkg: " in predict("utm", f"{words} none.gpkg", 1).err
 
 
 def test_a_grid_far_from_the_samples_is_pointed_out(predict):
