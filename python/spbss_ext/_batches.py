@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._base.backend import core
 from ._base.checks import listing
 from ._base.types import Array, Integers, Mask
-from ._base.warnings import DataWarning, warn
+from ._base.warnings import DataWarning, is_silenced, warn
 from ._summary import variable_std
 from ._transforms import NormalScores
 
@@ -68,10 +67,10 @@ class BatchCheck:
 
     def warn_if_bad(self, given: Array, values: Array, sources: Array) -> None:
         """Judge rows by the values as given, those on the scale of the fit, and their sources."""
-        if len(given) < MIN_ROWS:
+        if len(given) < MIN_ROWS or is_silenced():
             return
         rows: slice | Integers = slice(None, None, len(sources) // SAMPLE_ROWS + 1)
-        if math.isnan(core.extremes(np.ascontiguousarray(sources[rows]))[0]):
+        if np.isnan(sources[rows, 0]).any():
             complete = np.flatnonzero(~np.isnan(sources[:, 0]))
             rows = complete[:: len(complete) // SAMPLE_ROWS + 1]
         sample = given[rows]

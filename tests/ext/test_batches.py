@@ -156,7 +156,8 @@ def test_models_of_the_first_release_warn_too(name):
         each.transform(table)
         assert each.warnings == ()
         for factor in (1e3, 1e-3):
-            assert "column 'Pb'" in finding(each, table.assign(Pb=factor * table["Pb"]))
+            with pytest.warns(sb.DataWarning, match="column 'Pb'"):
+                each.transform(table.assign(Pb=factor * table["Pb"]))
 
 
 def test_an_old_fit_whitened_by_a_kernel_takes_its_scale_from_the_sources():
@@ -177,7 +178,8 @@ def test_every_element_of_the_moss_is_caught_on_new_ground(transform):
     assert fit.check(table[new]) == ()
     for name, factor in itertools.product(table, (1e3, 1e-3)):
         spoiled = table[new].assign(**{name: factor * table[new][name]})
-        assert f"cause is column '{name}'" in finding(fit, spoiled)
+        with pytest.warns(sb.DataWarning, match=f"cause is column '{name}'"):
+            fit.transform(spoiled)
 
 
 @pytest.mark.parametrize("transform", [None, "ilr", "normal_scores"])

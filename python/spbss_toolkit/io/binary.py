@@ -7,8 +7,10 @@ must be found as in a text file.
 import datetime
 import glob
 import io
+import os
 import re
 import shutil
+import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -55,9 +57,10 @@ def plain_path(path: Path) -> Iterator[Path]:
     if "!" not in str(path):
         yield path
         return
+    link = shutil.copyfile if sys.platform == "win32" else os.symlink  # which needs rights there
     with tempfile.TemporaryDirectory(prefix="spbss-") as folder:
         for each in path.parent.glob(f"{glob.escape(path.stem)}.*"):  # a shapefile has several
-            shutil.copyfile(each, Path(folder, each.name.replace("!", "_")))
+            link(each.resolve(), Path(folder, each.name.replace("!", "_")))
         is_new = not path.exists()
         yield (plain := Path(folder, path.name.replace("!", "_")))
         if is_new and plain.is_file():  # it was written

@@ -6,6 +6,7 @@ import numpy as np
 
 from spbss_ext import reference
 from spbss_ext._base.types import EPS, Array
+from spbss_ext._diagonalize import diagonals_of
 from spbss_ext._result import SBSSResult
 
 TOLERANCE, UNMIXING_TOLERANCE = 1e-9, 1e-5
@@ -31,7 +32,7 @@ class Differences(NamedTuple):
 
         rotation = ours.unmixing @ np.linalg.inv(theirs.unmixing)
         rotated = rotation @ expected @ rotation.T
-        reached = np.sum(np.einsum("kii->ki", rotated) ** 2)
+        reached = np.sum(diagonals_of(rotated) ** 2)
         criterion = abs(reached / theirs.pseudo_eigenvalues.sum() - 1)
 
         partners = linear_sum_assignment(np.abs(rotation), maximize=True)[1]

@@ -1,5 +1,8 @@
 """Predictions are made at the right locations, and stop at a mask."""
 
+import re
+import sys
+
 import geopandas
 import geopandas as gpd
 import numpy as np
@@ -42,7 +45,8 @@ def test_a_mask_is_reprojected_and_stops_the_map(predict):
     assert "--crs" in predict("utm", f"{words} area.geojson", 1).err
     points = (FAULTS / "point_z.geojson").as_posix()
     assert "holds Point shapes" in predict("utm", f"{words} {points}", 1).err
-    assert "error: none.gpkg: " in predict("utm", f"{words} none.gpkg", 1).err
+    missing = "none.gpkg: .*(not found|cannot find)" if sys.platform == "win32" else "No such file"
+    assert re.search(missing, predict("utm", f"{words} none.gpkg", 1).err)
 
 
 def test_a_grid_far_from_the_samples_is_pointed_out(predict):
