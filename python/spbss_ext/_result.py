@@ -17,9 +17,9 @@ from ._base.warnings import SBSSWarning, recorded
 from ._batches import BatchCheck
 from ._diagonalize import diagonals_of
 from ._input.arrays import is_lazy, is_xarray
+from ._input.checked import TO_NAN
 from ._input.coords import Space
 from ._input.nodata import warn_of_codes
-from ._input.observations import TO_NAN
 from ._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, is_sparse
 from ._input.tables import Table, as_table
 from ._input.variables import as_variables, headings

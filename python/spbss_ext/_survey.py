@@ -12,7 +12,7 @@ from ._base.checks import check_size, one_of
 from ._base.runtime import Runtime, cached_property
 from ._base.types import TRANSFORMS, Array, Data, Integers, Mask, RowLabels
 from ._declustering import declustering_weights
-from ._input.observations import GapPolicy, Observations
+from ._input.checked import CheckedInput, GapPolicy
 from ._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, check_graph_aligned
 from ._input.tables import Table, row_name, with_nan_rows
 from ._kernels import Kernel, Weights, time_lag
@@ -70,15 +70,15 @@ class Survey:
     ) -> "Survey":
         """Check and convert the arguments of `jd_sbss` that describe the input."""
         runtime, gaps = Runtime.of(n_threads, progress), GapPolicy.of(nan_policy)
-        given = Observations.of(
+        given = CheckedInput.of(
             coords, X, space=metric, gaps=gaps, time=time, groups=groups, wide=pca is not None
         )
-        return cls.from_observations(given, runtime, transform=transform, pca=pca)
+        return cls.from_input(given, runtime, transform=transform, pca=pca)
 
     @classmethod
-    def from_observations(
+    def from_input(
         cls,
-        given: Observations,
+        given: CheckedInput,
         runtime: Runtime,
         *,
         transform: str | None = None,
@@ -99,8 +99,8 @@ class Survey:
         return survey.reduced(pca)
 
     @classmethod
-    def at(cls, rows: Observations, table: Table, runtime: Runtime) -> "Survey":
-        """Put a table at the sites of some usable observations."""
+    def at(cls, rows: CheckedInput, table: Table, runtime: Runtime) -> "Survey":
+        """Put a table at the sites of some usable rows."""
         sites = Sites(
             rows.places.values,
             rows.space,

@@ -127,7 +127,7 @@ def jd_sbss(
             "refine chooses models, which no paper defines, so it has no reference; leave it out, "
             "or solve its equations for given models with reference.refine"
         )
-    data = Dataset.of(coords, X, transform=transform, nan_policy=nan_policy, **where)
+    data = AllPairs.of(coords, X, transform=transform, nan_policy=nan_policy, **where)
     x = data.values
     mean = x.mean(axis=0) if center else np.zeros(x.shape[1])
     M0: Array = (x - mean).T @ (x - mean) / len(x)
@@ -172,7 +172,7 @@ def local_covariances(
     Returns:
         A (k, p, p) array.
     """
-    data = Dataset.of(coords, X, **where)
+    data = AllPairs.of(coords, X, **where)
     x = data.values - data.values.mean(axis=0) if center else data.values
     chosen = kernel_objects(coords, X, kernels, **where)
     return data.scatter(chosen, x, scatter)[0]
@@ -264,7 +264,7 @@ def kernel_objects(coords: Data, X: Data, kernels: Kernels, **where: Any) -> tup
 
 
 @dataclass(frozen=True)
-class Dataset:
+class AllPairs:
     """Rows at known sites, and the weight that a kernel gives to each pair of them."""
 
     sites: Array
@@ -287,7 +287,7 @@ class Dataset:
         groups: Data = None,
         transform: TransformName = None,
         nan_policy: NanPolicy = "raise",
-    ) -> "Dataset":
+    ) -> "AllPairs":
         """Take sound arrays as they are. The package converts or refuses anything else."""
         one_of("metric", metric, METRICS)
         one_of("nan_policy", nan_policy, NAN_POLICIES)

@@ -41,7 +41,7 @@ def survey(pattern, n, d, p=3, seed=0):
 
 def assert_equals_reference(coords, X, kernels, scatter="covariance", **where):
     rows = X - X.mean(axis=0)
-    expected, counts = reference.Dataset.of(coords, X, **where).scatter(kernels, rows, scatter)
+    expected, counts = reference.AllPairs.of(coords, X, **where).scatter(kernels, rows, scatter)
     found = sb.local_covariances(coords, X, kernels, scatter=scatter, **where)
     for ours, theirs in zip(found, expected, strict=True):
         assert_close(ours, theirs, 1e-9)

@@ -2,5 +2,5 @@
 
 Arrays, frames, points and Dask partitions become float64 values, together with what they say about
 themselves: labels, a CRS, missing cells and the precision that they were stored in. Start at
-`observations`. Rasters, which `jd_sbss` does not take, enter at `spbss_toolkit.grid.cubes`.
+`checked`. Rasters, which `jd_sbss` does not take, enter at `spbss_toolkit.grid.cubes`.
 """

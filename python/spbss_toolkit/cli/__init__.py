@@ -1,7 +1,7 @@
 """This package is the spbss command.
 
-Each subcommand has a module with a function `run`. Data pass from `reading` and `samples` through
-`estimation` to `output` and `reports`.
+Each subcommand has a module with a function `run`. Data pass from `reading` and `input_table`
+through `estimation` to `output` and `reports`.
 """
 
 import errno

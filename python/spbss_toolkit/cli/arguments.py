@@ -10,9 +10,9 @@ from spbss_ext._base import __version__
 from spbss_ext._base.types import METRICS, NAN_POLICIES, SCATTERS, TRANSFORMS
 from spbss_ext.compositions import ZERO_FRACTION
 
-from ..estimators.noise import METHODS
 from ..estimators.nonstationary import VARIANTS
 from ..estimators.robust import RADIALS
+from ..estimators.white_noise import METHODS
 from ..io.columns import CENSORED
 from ..prediction.folds import FOLD_METHODS
 from ..types import N_NEIGHBORS, SEARCHES

@@ -17,7 +17,7 @@ from spbss_ext._base.checks import listing, whole_number
 from spbss_ext._base.runtime import Runtime, build_config
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import silenced
-from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._kernels import Kernel, Kernels, parse_kernels
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import jd_sbss
@@ -27,10 +27,10 @@ from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 
 from ..io.formats import is_raster
 from ..reference.comparison import UNMIXING_TOLERANCE, Differences, fit_from_matrices
-from ..reference.sparse import can_sum, sparse_covariances
+from ..reference.scipy_sums import can_sum, sparse_covariances
 from .arguments import parse
+from .input_table import InputTable
 from .messages import WarningLog, flag, say
-from .samples import SampleTable
 
 SITES, VARIABLES, KERNELS = (1000, 5000, 100_000), 10, "rings:0,1.5,3,4.5,6"  # when simulating
 MAX_REFERENCE_SITES = 20_000  # its time grows with their square
@@ -106,7 +106,7 @@ def _check_options(args: Namespace) -> None:
 def _surveys(args: Namespace) -> Iterator[tuple[Array, Array]]:
     """Yield plain arrays, so that no version's time includes reading or converting."""
     if args.file:
-        data = SampleTable.of(args)
+        data = InputTable.of(args)
         options = {name: getattr(args, name) for name in ("metric", "transform", "nan_policy")}
         survey = Survey.of(data.coords, data.X, **options)
         # The reference whitens as the paper does, which loses digits if the units differ widely.

@@ -13,7 +13,7 @@ from spbss_ext._sbss import jd_sbss
 
 from ..fields.matern import Matern
 from ..fields.simulation import simulate
-from ..io.tables import write_table
+from ..io.table_files import write_table
 from ..plot.axes import panels
 from ..plot.drawing import draw_map
 from . import fit

@@ -16,7 +16,7 @@ import numpy as np
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, silenced, warn
-from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, parse_kernels
 from spbss_ext._result import SBSSResult, load
@@ -28,10 +28,10 @@ from spbss_ext._transforms import transform_fields
 
 from ..estimators.factor import factor_sbss
 from ..estimators.grid import jd_sbss_grid
-from ..estimators.noise import Bootstrap, NoiseTester, count_leading_signals
-from ..estimators.noise_kernels import why_overlapping, why_unsuitable
 from ..estimators.nonstationary import nonstationary_sbss
 from ..estimators.robust import robust_sbss
+from ..estimators.white_noise import Bootstrap, NoiseTester, count_leading_signals
+from ..estimators.white_noise_kernels import why_overlapping, why_unsuitable
 from ..fields.repeats import without_copies
 from ..grid.cubes import Cube
 from ..grid.raster import Raster
@@ -40,8 +40,8 @@ from ..stability.assessment import Stability, stability
 from ..theory.fitted import survey_of_sources
 from ..types import N_BOOT
 from .arguments import METHOD_OPTIONS
+from .input_table import InputTable
 from .messages import flag, say
-from .samples import SampleTable
 
 MAX_SOURCES_IN_MEMORY = 2**27  # entries of the sources; more go to a temporary file
 
@@ -81,7 +81,7 @@ def check_options(args: Namespace) -> None:
         parse_kernels(args.kernels)
 
 
-def estimate(args: Namespace, data: SampleTable) -> SBSSResult:
+def estimate(args: Namespace, data: InputTable) -> SBSSResult:
     """Fit the estimator of --method to a table. The result remembers what replaced any zeros."""
     options = {name: getattr(args, name) for name in ("metric", "transform", "nan_policy")}
     options |= {"n_components": args.n_components, "pca": args.pca}
@@ -125,7 +125,7 @@ def announce_outliers(fit: SBSSResult, noun: str) -> None:
         say(f"{noun} set aside for lying far from their neighbours: {count}")
 
 
-def assess(args: Namespace, fit: SBSSResult, data: SampleTable | Cube) -> Stability | None:
+def assess(args: Namespace, fit: SBSSResult, data: InputTable | Cube) -> Stability | None:
     """Find out which components hold, or return None if that is not wanted or cannot be done."""
     if args.no_stability:
         return None
@@ -145,7 +145,7 @@ def is_truncated(args: Namespace) -> bool:
     return args.n_components is not None
 
 
-def survey_for_noise_test(args: Namespace, fit: SBSSResult, data: SampleTable) -> Survey:
+def survey_for_noise_test(args: Namespace, fit: SBSSResult, data: InputTable) -> Survey:
     """Return the data to which the noise test is applied: as a rule, the fit's sources.
 
     The best few of many components are no fair sample, so those are tested among all the variables.

@@ -17,12 +17,12 @@ from spbss_ext._base.warnings import silenced
 from spbss_ext._result import SBSSResult
 
 from ..fields.neighbors import compact_parts
-from ..io.raster import Scene
+from ..io.scenes import Scene
 from ..stability.assessment import Stability, findings
 from .arguments import METHOD_OPTIONS, parse
 from .estimation import assess, estimate
+from .input_table import InputTable
 from .messages import command_line, flag_words
-from .samples import SampleTable
 
 if TYPE_CHECKING:
     from pandas import Series
@@ -62,7 +62,7 @@ class FitOutcome:
     """This is what spbss fit found, with the data and the warnings that its report needs."""
 
     fit: SBSSResult
-    data: SampleTable | Scene
+    data: InputTable | Scene
     n_signals: int | None
     stability: Stability | None
     warnings: list[str]
@@ -70,7 +70,7 @@ class FitOutcome:
     trial: FactorTrial | None = None
 
 
-def links_of(fit: SBSSResult, data: SampleTable) -> list[Link | None]:
+def links_of(fit: SBSSResult, data: InputTable) -> list[Link | None]:
     """Find the column that each component follows most. Without other columns the list is empty.
 
     A batch is nested in its campaign, and so explains a little more. The campaign is the likelier
@@ -142,7 +142,7 @@ def _between_labels(codes: Integers, sources: Array) -> Array:
     return sums**2 @ (1 / np.bincount(codes))
 
 
-def try_factors(args: Namespace, data: SampleTable, held: Stability | None) -> FactorTrial | None:
+def try_factors(args: Namespace, data: InputTable, held: Stability | None) -> FactorTrial | None:
     """Fit the factor method if little holds among many variables, and else return None."""
     if held is None or not held._suits_factors or len(findings(held)) >= LITTLE:
         return None

@@ -14,7 +14,7 @@ from ..alignment import check_alignable
 from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
 from ..io.geotiff import GeoTiff
-from ..io.tables import write_table
+from ..io.table_files import write_table
 from ..stability.assessment import counted, verdict
 from .estimation import (
     align,
@@ -28,11 +28,11 @@ from .estimation import (
     survey_for_noise_test,
 )
 from .findings import FitOutcome, links_of, try_factors
+from .input_table import InputTable
 from .messages import WarningLog, say
 from .output import with_results
 from .reading import outputs_of, read_scene
 from .reports.components import report
-from .samples import SampleTable
 
 OUTLIER = "outlier"
 COMMON_FILES = ("unmixing.csv", "mixing.csv", "loadings.csv", "model.npz", "report.html")
@@ -69,7 +69,7 @@ def run(args: Namespace, log: WarningLog) -> None:
             flags = fit.outliers[..., None] * 1.0
             writers["outliers.tif"] = partial(replace(tiff, names=[OUTLIER]).write, cube=flags)
     else:
-        data = SampleTable.of(args)
+        data = InputTable.of(args)
         log.identify = data.identify
         fit = align(estimate(args, data), previous, data.X)
         announce_outliers(fit, "rows")

@@ -24,7 +24,7 @@ from ..io.cells import find_column
 from ..io.formats import is_geotiff
 from ..io.geotiff import GeoTiff
 from ..io.location import Location
-from ..io.tables import write_parts
+from ..io.table_files import write_parts
 from ..prediction.distribution import Prediction
 from .targets import Targets
 

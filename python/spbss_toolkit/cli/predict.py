@@ -16,8 +16,8 @@ from spbss_ext._base.atomic import is_stream
 from spbss_ext._base.checks import number, require, whole_number
 from spbss_ext._base.runtime import Runtime, sorted_unique
 from spbss_ext._base.types import Mask
+from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.coords import Space, warn_north_first
-from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult
 from spbss_ext._sites import embed
@@ -31,7 +31,7 @@ from ..fields.repeats import originals
 from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_located
 from ..io.geotiff import MAX_GEOTIFF_BANDS
-from ..io.tables import check_writable
+from ..io.table_files import check_writable
 from ..prediction.builder import Recipe
 from ..prediction.field import FieldModel
 from ..prediction.fit_field import build_field, fit_field
@@ -45,12 +45,12 @@ from .estimation import (
     runtime_options,
     survey_for_noise_test,
 )
+from .input_table import InputTable
 from .mask import Polygons
 from .messages import WarningLog, flag, say, with_flags
 from .output import MapLayers, rename_clashes, write_maps
 from .reading import outputs_of
 from .reports.prediction import Maps, Scores, is_report, report
-from .samples import SampleTable
 from .targets import Targets, warn_of_far_nodes
 
 NEED_KRIGING = (
@@ -95,7 +95,7 @@ def _check_before_reading(args: Namespace) -> None:
 
 
 def _check_before_fitting(
-    args: Namespace, data: SampleTable, targets: Targets, layers: MapLayers
+    args: Namespace, data: InputTable, targets: Targets, layers: MapLayers
 ) -> None:
     """Refuse what does not suit the size of the data, such as more maps than the format holds."""
     d, count = data.coords.values.shape[1], len(layers.names)
@@ -127,7 +127,7 @@ def _check_before_fitting(
 
 
 def _test_for_noise(
-    args: Namespace, data: SampleTable, fit: SBSSResult, gaps: Mask | None = None
+    args: Namespace, data: InputTable, fit: SBSSResult, gaps: Mask | None = None
 ) -> None:
     """Warn if the samples show no spatial structure. A drift may make a map even so."""
     if data.covariates is None:
@@ -137,7 +137,7 @@ def _test_for_noise(
         count_survey_signals(args, fit, survey)
 
 
-def _field(args: Namespace, data: SampleTable) -> FieldModel:
+def _field(args: Namespace, data: InputTable) -> FieldModel:
     """Separate the samples, and return a model with a covariance function for each component."""
     anisotropy, options = args.anisotropy == "auto", runtime_options(args)
     special = args.idw or args.method != "jd" or any(getattr(args, n) for n in NEED_COMPLETE_ROWS)
@@ -161,7 +161,7 @@ def _field(args: Namespace, data: SampleTable) -> FieldModel:
         anisotropy=anisotropy,
     )
     gaps = GapPolicy(args.nan_policy)
-    given = Observations.of(data.coords, data.X, space=args.metric, gaps=gaps, wide=bool(args.pca))
+    given = CheckedInput.of(data.coords, data.X, space=args.metric, gaps=gaps, wide=bool(args.pca))
     return build_field(
         given, data.covariates, recipe, Runtime.of(**options), gaps=gaps, kriged=not args.idw
     )
@@ -210,7 +210,7 @@ def _within_reach(args: Namespace, field: FieldModel, at: Table) -> Table:
 def _scores(
     args: Namespace,
     field: FieldModel,
-    data: SampleTable,
+    data: InputTable,
     at: Table,
     options: dict[str, Any],
     *,
@@ -262,7 +262,7 @@ def run(args: Namespace, log: WarningLog) -> None:
     # Read the samples and the targets, and check the options against them.
     _check_before_reading(args)
     page_path = _report_path(args)
-    data = SampleTable.of(args)
+    data = InputTable.of(args)
     log.identify = data.identify
     space = Space.of(data.coords, args.metric)
     mask = Polygons.of(args.mask, space) if args.mask else None

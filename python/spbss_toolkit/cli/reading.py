@@ -19,7 +19,7 @@ from spbss_ext._input.tables import Table, as_table
 from ..io import read_table
 from ..io.cells import find_column, is_text, same_heading
 from ..io.formats import SIDECARS, envi_data
-from ..io.raster import Scene, open_scene
+from ..io.scenes import Scene, open_scene
 from .messages import flag, say
 
 if TYPE_CHECKING:

@@ -35,9 +35,9 @@ from ..fields.neighbors import spatial_order
 from ..fields.repeats import originals
 from ..io.cells import find_column, same_heading
 from ..types import Placement
+from .input_table import InputTable
 from .mask import Polygons
 from .reading import coordinate_frame, declared_codes, fields, read_file, without_codes
-from .samples import SampleTable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -61,7 +61,7 @@ class Targets:
     known: "DataFrame | None" = None
 
     @classmethod
-    def of_file(cls, args: Namespace, data: SampleTable, space: Space) -> "Targets":
+    def of_file(cls, args: Namespace, data: InputTable, space: Space) -> "Targets":
         """Read the locations in --at: its points, or the columns named like the samples' axes."""
         frame = read_file(args, args.at, columns=[])
         labels = [*(args.id or []), *data.factors]
@@ -90,7 +90,7 @@ class Targets:
         )
 
     @classmethod
-    def of_grid(cls, args: Namespace, data: SampleTable, mask: Polygons | None) -> "Targets":
+    def of_grid(cls, args: Namespace, data: InputTable, mask: Polygons | None) -> "Targets":
         """Lay nodes over the samples and the mask, with x fastest and y from north to south."""
         step = number("--grid", args.grid, positive=True)
         rows = np.flatnonzero(np.isfinite(data.coords.values).all(axis=1))
@@ -164,7 +164,7 @@ def _without_jump(longitudes: Array) -> Array:
 
 
 def _given_at_targets(
-    args: Namespace, data: SampleTable, frame: "DataFrame | None", axes: "DataFrame"
+    args: Namespace, data: InputTable, frame: "DataFrame | None", axes: "DataFrame"
 ) -> "tuple[DataFrame | None, DataFrame | None]":
     """Return the covariates and the known variables, under the samples' headings.
 

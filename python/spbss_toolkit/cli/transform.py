@@ -11,8 +11,8 @@ from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, silenced, warn
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.coords import as_coords, has_points
-from spbss_ext._input.observations import GapPolicy
 from spbss_ext._input.tables import Table, as_table
 from spbss_ext._result import SBSSResult
 
@@ -21,7 +21,7 @@ from ..grid.raster import Raster
 from ..io.cells import find_column
 from ..io.formats import is_geotiff, is_raster
 from ..io.geotiff import GeoTiff
-from ..io.tables import check_writable, write_table
+from ..io.table_files import check_writable, write_table
 from .denoising import Denoiser
 from .estimation import load_separation
 from .messages import WarningLog, say

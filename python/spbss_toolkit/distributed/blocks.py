@@ -11,8 +11,8 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._base.warnings import SBSSWarning, recorded
+from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.nodata import screening_rows
-from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.tables import Table
 from spbss_ext._sites import embed
 
@@ -84,7 +84,7 @@ class Block:
 
     number: int
     kept: Mask
-    observations: Observations | None = None
+    given: CheckedInput | None = None
     coords: Array = field(default_factory=lambda: np.empty(0))
     table: Table | None = None
     warnings: tuple[SBSSWarning, ...] = ()  # those of reading it
@@ -103,13 +103,13 @@ class Block:
                 check_labels_prove(coords, X)
             check_same_labels(coords, X)
             with recorded(quiet=True) as warnings:
-                observations = Observations.of(coords, X, space=options.metric, gaps=options.gaps)
+                given = CheckedInput.of(coords, X, space=options.metric, gaps=options.gaps)
         except ValueError as error:
             raise ValueError(f"in block {number}, {error}") from None
-        rows = observations.complete()
-        kept = np.ones(len(X), bool) if observations.kept is None else observations.kept
+        rows = given.complete()
+        kept = np.ones(len(X), bool) if given.kept is None else given.kept
         table = replace(rows.dense, index=None) if kept.any() else None
-        return cls(number, kept, observations, rows.places.values, table, tuple(warnings))
+        return cls(number, kept, given, rows.places.values, table, tuple(warnings))
 
     @property
     def keys(self) -> Integers:
@@ -135,15 +135,15 @@ class Block:
         self, metric: str, n_sampled: int, threads: int
     ) -> tuple[list[BlockSummary], Moments | None]:
         """Return the summary and the moments. Adding those of all blocks lists the summaries."""
-        missing = self.observations.missing() if self.observations and not self.kept.all() else {}
-        if self.table is None or self.observations is None:
+        missing = self.given.missing() if self.given and not self.kept.all() else {}
+        if self.table is None or self.given is None:
             return [BlockSummary(len(self.kept), 0, missing, None)], None
         n, points = len(self.coords), embed(self.coords, metric)
         picks = np.random.default_rng(self.number).choice(n, min(n, n_sampled), replace=False)
         preview = BlockPreview(
             at_places=self.table.values[picks],
             box=np.array([(x.min(), x.max()) for x in points.T]).T,
-            places=replace(self.observations.places, cells=self.coords[picks], index=None),
+            places=replace(self.given.places, cells=self.coords[picks], index=None),
             table=replace(
                 self.table, cells=screening_rows(self.table, max(1, n_sampled // 4)).copy()
             ),

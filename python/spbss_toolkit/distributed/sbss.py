@@ -9,7 +9,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, METRICS, TOL, Data, Metric, NanPolicy, Refine, Scatter
 from spbss_ext._base.warnings import keeps_warnings
 from spbss_ext._diagonalize import Stopping
-from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings
@@ -18,7 +18,7 @@ from spbss_ext._scatter import check_kernel_count
 from ..estimators.grid import fit_in_pieces, for_cube, refuse_transform
 from ..grid.cubes import Cube
 from ..pairing import count_columns
-from .samples import ChunkedRaster, PartitionedPoints, da
+from .partitioned import ChunkedRaster, PartitionedPoints, da
 
 
 def _task_runtime(n_threads: int | None) -> Runtime:

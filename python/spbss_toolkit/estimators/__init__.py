@@ -5,9 +5,9 @@ Each is a choice of whitening and of matrices to diagonalise, for the one pipeli
 
 from .factor import factor_sbss
 from .grid import jd_sbss_grid
-from .noise import NoiseTest, estimate_n_signals, noise_test
 from .nonstationary import nonstationary_sbss
 from .robust import robust_sbss
+from .white_noise import NoiseTest, estimate_n_signals, noise_test
 
 __all__ = [
     "NoiseTest",

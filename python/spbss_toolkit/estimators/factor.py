@@ -36,7 +36,7 @@ from spbss_ext._survey import Survey
 from spbss_ext._transforms import Transform
 from spbss_ext._whitening import Whitening, whiten
 
-from ..refinement.outliers import find_outliers
+from ..refinement.outlier_search import find_outliers
 from .contrasts import Contrasts, SiteMeans
 
 FACTOR_METHOD = "factor_sbss"

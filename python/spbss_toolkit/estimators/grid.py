@@ -15,7 +15,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
 from spbss_ext._base.warnings import keeps_warnings
 from spbss_ext._diagonalize import Stopping
-from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_fit

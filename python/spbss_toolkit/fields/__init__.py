@@ -1,7 +1,7 @@
 """Gaussian field models: covariances, likelihoods, simulation and kriging.
 
 - The model: `matern`, its `anisotropy`, and `covariances`, the form in which the core takes it.
-- The sites: `neighbors`, `repeats` and `lines`; with their cells, `samples`.
+- The sites: `neighbors`, `repeats` and `lines`; `training` joins them with their values.
 - Estimation: `model_fitter` maximises the `likelihood` in the approximation of `vecchia` by Fisher
   `scoring`. `gapped` does the same job for variables with gaps. `variograms` are for plots.
 - What estimation leaves uncertain: `averaging` for the models of a small survey, `regression` for

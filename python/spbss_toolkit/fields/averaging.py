@@ -27,7 +27,7 @@ from .lines import enough_lines
 from .matern import Matern
 from .model_fitter import fit_models
 from .repeats import originals
-from .samples import Samples
+from .training import TrainingData
 
 MAX_AVERAGED_SITES = 200  # beyond, it gains nothing on real surveys
 N_CANDIDATES = 384
@@ -42,7 +42,7 @@ LOG_NUGGET_MEAN, LOG_NUGGET_STD = -2.0, 2.0  # of its ratio to the partial sill
 STRETCH_STD = 0.5  # of each parameter of anisotropy, in the half of the candidates that have it
 
 
-def predictive_models(samples: Samples, anisotropy: bool = True) -> tuple[Matern, ...]:
+def predictive_models(samples: TrainingData, anisotropy: bool = True) -> tuple[Matern, ...]:
     """Return a model to krige each column with."""
     q, models, points = samples.values.shape[1], {}, samples.survey.layout.points
     few = len(sorted_unique(originals(points, samples.columns))) <= MAX_AVERAGED_SITES

@@ -17,7 +17,7 @@ from spbss_ext._base.types import Array, Ids, Integers, Mask
 from spbss_ext._survey import Survey
 
 from .covariances import for_core
-from .kriging import DriftErrors, Errors, KrigingSamples, Options
+from .kriging import DriftErrors, Errors, KrigingSites, Options
 from .matern import Matern, mean_anisotropy, stretch_of, stretched
 from .neighbors import GappedNeighborSearch, Neighborhood
 
@@ -57,7 +57,7 @@ def _mixed(values: Array, matrix: Array) -> Array:
     return np.moveaxis(products.reshape(rows.shape), -1, 1)
 
 
-class GappedSamples(KrigingSamples):
+class CokrigingSites(KrigingSites):
     """Fields that are the `unmixing` of variables, of which some cells were only filled in."""
 
     correlated = True

@@ -96,7 +96,7 @@ class DriftErrors(NamedTuple):
         return self.root if count > k else (own * np.eye(q)[:, :, None]).reshape(k, q, -1)
 
 
-class KrigingSamples:
+class KrigingSites:
     """Fields at their sites, merged and indexed so that any models can be kriged from them.
 
     Samples at one site are averaged, and exact copies of the measured `cells` count once. Twins,

@@ -17,7 +17,7 @@ from .anisotropy import parameter_count
 from .likelihood import MAX_STRETCH, N_ISOTROPIC, Fits, Likelihood, Thetas, model_at
 from .lines import BetweenLineLikelihood
 from .matern import Matern
-from .samples import Samples
+from .training import TrainingData
 from .vecchia import ConditioningSets, Ordering
 
 MAX_EXACT_SITES = 300  # sites up to which the likelihood is exact
@@ -168,7 +168,7 @@ def conditioning_for(
 
 
 def fit_models(
-    samples: Samples, anisotropy: bool = True, *, rough: bool = False
+    samples: TrainingData, anisotropy: bool = True, *, rough: bool = False
 ) -> tuple[Matern, ...]:
     """Return the maximum-likelihood model of each column, whose mean is unknown.
 

@@ -5,12 +5,12 @@ import numpy as np
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy
-from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import is_vector
 from spbss_ext._survey import Survey
 
 from ..types import N_NEIGHBORS, Search
-from .kriging import KrigingSamples, Options
+from .kriging import KrigingSites, Options
 from .matern import Matern, as_models, by_headings, check_dimensions
 from .neighbors import Neighborhood
 
@@ -50,15 +50,15 @@ def ordinary_kriging(
         ([15.0, 20.0], [0.32, 0.0])
     """
     runtime, gaps = Runtime.of(n_threads, progress), GapPolicy.of(nan_policy)
-    given = Observations.of(coords, values, space=metric, gaps=gaps, name="values")
-    survey = Survey.from_observations(given, runtime)
+    given = CheckedInput.of(coords, values, space=metric, gaps=gaps, name="values")
+    survey = Survey.from_input(given, runtime)
     models, p = as_models(model, "model"), survey.values.shape[1]
     if len(models) not in (1, p):
         raise ValueError(f"model lists {len(models)} models, but values has {p} columns")
     models *= p // len(models)
     check_dimensions(models, survey.layout.space.dimensions, metric)
     models = by_headings(models, survey.layout.space.names)
-    samples = KrigingSamples(survey)
+    samples = KrigingSites(survey)
     targets = samples.locate(at, min(column_model.range for column_model in models))
     neighborhood = Neighborhood.of(n_neighbors, search, len(samples.points))
     near = samples.within(targets, max_distance)

@@ -15,7 +15,7 @@ from .covariances import covariance_matrix
 from .gapped import compact_blocks
 from .matern import Matern
 from .model_fitter import conditioning_for
-from .samples import Samples
+from .training import TrainingData
 
 BATCH_MODELS = 4
 
@@ -32,7 +32,7 @@ class Regression:
     errors: Array  # (k, q, sets)
 
 
-def regress(sources: Samples, models: Sequence[Matern]) -> Regression:
+def regress(sources: TrainingData, models: Sequence[Matern]) -> Regression:
     """Regress each of some independent fields. Beyond a few hundred sites P is Vecchia's."""
     q, k, (ordering, order) = len(models), sources.design.shape[1], sources.ordered()
     sites, values = conditioning_for(ordering, n_targets=None), sources.columns[order]
@@ -48,7 +48,9 @@ def regress(sources: Samples, models: Sequence[Matern]) -> Regression:
     return Regression(coefficients, errors)
 
 
-def regress_with_gaps(samples: Samples, unmixing: Array, models: Sequence[Matern]) -> Regression:
+def regress_with_gaps(
+    samples: TrainingData, unmixing: Array, models: Sequence[Matern]
+) -> Regression:
     """Regress all sources at once on the measured cells, in the compact blocks of `gapped`."""
     q, k, samples = len(models), samples.design.shape[1], samples.in_order()
     points = samples.survey.layout.points

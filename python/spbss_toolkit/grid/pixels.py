@@ -11,8 +11,8 @@ import numpy as np
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._input.checked import OMIT, GapPolicy, describe_gaps
 from spbss_ext._input.nodata import is_code, screening_rows
-from spbss_ext._input.observations import OMIT, GapPolicy, describe_gaps
 from spbss_ext._input.tables import Table
 
 from .cubes import Cube, Tile, TileContents

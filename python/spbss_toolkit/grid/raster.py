@@ -17,9 +17,9 @@ from spbss_ext._artefacts import Artefact, screen_values
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.coords import Space
 from spbss_ext._input.nodata import SAMPLE_ROWS, warn_of_codes
-from spbss_ext._input.observations import GapPolicy
 from spbss_ext._kernels import Kernel
 from spbss_ext._sample import PREVIEW_ROWS, Metadata, PairSums, SumRequest, component_names
 from spbss_ext._sites import Sites

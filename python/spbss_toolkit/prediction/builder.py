@@ -28,7 +28,7 @@ from ..estimators.factor import FACTOR_METHOD, uncorrelated
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.cokriging import Gaps
 from ..fields.regression import regress, regress_with_gaps
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from .back_transform import BackTransform, LeftOut
 from .covariates import Drift
 from .gaps import (
@@ -72,7 +72,7 @@ class _Estimate(NamedTuple):
     means: Array | None = None  # of the variables, if the samples have gaps
 
 
-def build(samples: Samples, recipe: Recipe) -> LatentFields:
+def build(samples: TrainingData, recipe: Recipe) -> LatentFields:
     """Find the fields behind the samples, their models, and the way back to the variables."""
     survey, design, drift, gaps = samples.survey, samples.design, None, None
     if samples.gapped and not (recipe.separation and recipe.models):
@@ -116,7 +116,7 @@ def build(samples: Samples, recipe: Recipe) -> LatentFields:
     return LatentFields(survey.with_values(sources), models, back, gaps, drift, ties)
 
 
-def _separated(samples: Samples, recipe: Recipe) -> _Estimate:
+def _separated(samples: TrainingData, recipe: Recipe) -> _Estimate:
     """Find the sources and their models."""
     _, kernels, fit, models, anisotropy = recipe
     survey = samples.survey
@@ -151,7 +151,7 @@ def _sources(fit: SBSSResult, survey: Survey) -> Array:
     return core.project(values, mean, matrix, survey.runtime.threads)
 
 
-def _least_squares(samples: Samples) -> Array:
+def _least_squares(samples: TrainingData) -> Array:
     """Return each variable's slopes on the design, from its measured cells."""
     survey, values = samples.survey, samples.values
     regressors = np.c_[samples.design, np.ones(survey.n)]
@@ -170,7 +170,7 @@ def _least_squares(samples: Samples) -> Array:
     return slopes[:-1] * (np.nanmax(values, axis=0) > np.nanmin(values, axis=0))
 
 
-def _with_drift(samples: Samples, recipe: Recipe) -> tuple[_Estimate, Drift]:
+def _with_drift(samples: TrainingData, recipe: Recipe) -> tuple[_Estimate, Drift]:
     """Fit the drift together with the separation and the models."""
     # Nearly collinear columns, such as powers of coordinates, are made orthonormal.
     given, transform = samples.design, samples.survey.transform

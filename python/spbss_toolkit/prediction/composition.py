@@ -19,7 +19,7 @@ from spbss_ext._transforms import Composition, Logarithm, Marginal, Transform
 from ..fields.averaging import predictive_models
 from ..fields.kriging import Errors
 from ..fields.matern import Matern
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from .back_transform import BackTransform, LeftOut
 from .distribution import Logit, threshold_scores
 from .moments import Moments
@@ -42,7 +42,7 @@ class Size:
     ceiling: float | None  # the greatest sum, if the sums are nearly constant
 
     @classmethod
-    def of(cls, sources: Samples, totals: Array, *, anisotropy: bool) -> "Size | None":
+    def of(cls, sources: TrainingData, totals: Array, *, anisotropy: bool) -> "Size | None":
         """Fit the regression and its residual's model, or return None if the sum is constant.
 
         The regression is on each site's contrast with its neighbours, since it is the kriging

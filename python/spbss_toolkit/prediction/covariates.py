@@ -15,9 +15,9 @@ from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Data, Mask, RowLabels
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import as_numbers, is_lazy_frame, unwrap
+from spbss_ext._input.checked import TO_NAN
 from spbss_ext._input.labels import as_labels
 from spbss_ext._input.nodata import warn_of_codes
-from spbss_ext._input.observations import TO_NAN
 from spbss_ext._input.tables import (
     Table,
     check_aligned,

@@ -30,7 +30,6 @@ from ..fields.matern import Matern, anisotropy_text, by_headings, mean_over_dire
 from ..fields.neighbors import Neighborhood
 from ..types import N_NEIGHBORS, RandomState, Search
 from .back_transform import LeftOut
-from .checks import IDW_REMEDY, RangeCheck, warn_of_biased_means
 from .composition import Size, back_transform_for
 from .covariates import Covariates, Drift
 from .distribution import Prediction
@@ -38,6 +37,7 @@ from .folds import assign_folds, describe_matching
 from .gaps import GAPPED_METHOD
 from .known import check_transform, variable_positions
 from .latent import LatentFields
+from .plausibility import IDW_REMEDY, RangeCheck, warn_of_biased_means
 from .storage import pack_field, unpack_field
 from .targets import TargetData
 from .ties import Ties

@@ -1,7 +1,7 @@
 """The function `fit_field`, which checks its input and leads from there to a field model.
 
 The separation is either given or estimated, and the data either complete or with gaps. Both end up
-as `Samples` of scores, of which the `builder` makes the fields.
+as `TrainingData` of scores, of which the `builder` makes the fields.
 """
 
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ from spbss_ext._base.types import (
     TransformName,
 )
 from spbss_ext._base.warnings import DataWarning, keeps_warnings, warn
-from spbss_ext._input.observations import OMIT, GapPolicy, Observations
+from spbss_ext._input.checked import OMIT, CheckedInput, GapPolicy
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, is_auto, parse_kernels, time_lag
@@ -34,15 +34,15 @@ from spbss_ext._survey import Survey
 
 from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from ..refinement import refined_fit
 from ..types import Search
 from .builder import Recipe, build
-from .checks import check_kriged_means, warn_of_gross_errors
 from .composition import Size, row_totals
 from .covariates import Covariates, CovariateTable
 from .field import FieldModel
 from .overlap import MAX_VARIABLES
+from .plausibility import check_kriged_means, warn_of_gross_errors
 from .ties import censoring_bounds
 
 
@@ -125,7 +125,7 @@ def fit_field(
         given_models,
         anisotropy is not None,
     )
-    given = Observations.of(
+    given = CheckedInput.of(
         coords,
         X,
         space=separation.metric if separation else metric or "euclidean",
@@ -140,7 +140,7 @@ def fit_field(
 
 
 def build_field(
-    given: Observations,
+    given: CheckedInput,
     covariates: Data,
     recipe: Recipe,
     runtime: Runtime,
@@ -172,7 +172,7 @@ def build_field(
         recipe = recipe._replace(models=by_headings(recipe.models, sites.space.names))
     scale = recipe.separation._transform if recipe.separation else survey.transform
     bounds = None if recipe.models else censoring_bounds(scale, survey.values)
-    samples = Samples.of(survey, design, bounds)
+    samples = TrainingData.of(survey, design, bounds)
     search: Search = "nearest" if recipe.models or samples.lines is None else "spread"
     latent = build(samples, recipe)
     sources, left_out, size = latent.survey.values, latent.back_transform.left_out, None
@@ -211,8 +211,8 @@ def build_field(
 
 
 def _with_covariates(
-    given: Observations, covariates: Data, gaps: GapPolicy
-) -> tuple[Observations, CovariateTable]:
+    given: CheckedInput, covariates: Data, gaps: GapPolicy
+) -> tuple[CheckedInput, CovariateTable]:
     """Convert the covariates, and keep only the rows that have them all."""
     if isinstance(given.table, SparseTable):
         raise ValueError("what a drift leaves is dense, so covariates need a dense X")
@@ -225,7 +225,7 @@ def _with_covariates(
     return given, table.take(given.kept)
 
 
-def _has_gaps(given: Observations) -> bool:
+def _has_gaps(given: CheckedInput) -> bool:
     """Say whether any kept row lacks a value, and refuse a column that has none."""
     table = given.complete().dense
     gaps = np.isnan(table.values)
@@ -248,7 +248,7 @@ def _separate(settings: Settings, pca: int | None, as_given: bool, survey: Surve
 
 
 def _scores(
-    given: Observations,
+    given: CheckedInput,
     fit: SBSSResult | None,
     runtime: Runtime,
     transform: str | None,
@@ -260,9 +260,7 @@ def _scores(
     """
     sparse = isinstance(given.table, SparseTable)
     if fit is None:
-        return Survey.from_observations(
-            given, runtime, transform=transform, pca=pca if sparse else None
-        )
+        return Survey.from_input(given, runtime, transform=transform, pca=pca if sparse else None)
     rows = given.usable()
     if sparse:
         sources = Table(rows.table.name, fit.transform(rows.table, n_threads=runtime.threads))

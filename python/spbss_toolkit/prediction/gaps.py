@@ -24,7 +24,7 @@ from spbss_ext._sites import Sites
 from spbss_ext._summary import correlations
 from spbss_ext._survey import Survey
 
-from ..fields.cokriging import GappedSamples, Gaps
+from ..fields.cokriging import CokrigingSites, Gaps
 from ..fields.covariances import cholesky
 from ..fields.gapped import GappedEstimate, GappedLikelihood
 from ..fields.kriging import Options
@@ -32,7 +32,7 @@ from ..fields.likelihood import N_ISOTROPIC
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
 from ..fields.neighbors import SNAP_STEPS, Neighborhood, snapped, snapping_grid
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from ..types import N_NEIGHBORS
 from .overlap import check_source_count
 
@@ -43,11 +43,13 @@ VALUE_STEPS = 2**16  # to a standard deviation; their error is far below the lea
 Models = tuple[Matern, ...]
 
 
-def cokriged(samples: Samples, unmixing: Array, means: Array, models: Sequence[Matern]) -> Array:
+def cokriged(
+    samples: TrainingData, unmixing: Array, means: Array, models: Sequence[Matern]
+) -> Array:
     """Return the values, with each gap at its cokriged value."""
     survey, values, origin = samples.survey, samples.values.copy(), np.zeros(len(means))
     sources = core.project(np.nan_to_num(values - means), origin, unmixing.T, 1)
-    sites = GappedSamples(survey.with_values(sources), unmixing, Gaps(np.isnan(values), origin))
+    sites = CokrigingSites(survey.with_values(sources), unmixing, Gaps(np.isnan(values), origin))
     rows, points = np.flatnonzero(sites.gaps.cells.any(axis=1)), survey.layout.points
     sites.check_size(models, points[rows], neighborhood := Neighborhood(N_NEIGHBORS))
     with survey.runtime.stage("filling gaps") as show:
@@ -58,7 +60,9 @@ def cokriged(samples: Samples, unmixing: Array, means: Array, models: Sequence[M
     return values
 
 
-def drawn_sources(samples: Samples, fit: SBSSResult, means: Array, models: Models) -> Samples:
+def drawn_sources(
+    samples: TrainingData, fit: SBSSResult, means: Array, models: Models
+) -> TrainingData:
     """Return a small survey's sources with its gaps simulated, and so as rough as the fields are.
 
     The random numbers go by site and by source, with the sign of that source's skew. So neither
@@ -73,7 +77,7 @@ def drawn_sources(samples: Samples, fit: SBSSResult, means: Array, models: Model
     return samples.with_values((values - fit.mean) @ fit.unmixing.T)
 
 
-def roughly_filled(samples: Samples) -> Samples:
+def roughly_filled(samples: TrainingData) -> TrainingData:
     """Give each gap the nearest value of its variable, which keeps the look of the fields."""
     values, points = samples.values.copy(), snapped(samples.survey.layout.points)
     threads = samples.survey.runtime.threads
@@ -84,7 +88,7 @@ def roughly_filled(samples: Samples) -> Samples:
     return samples.with_values(values)
 
 
-def _start(samples: Samples, unmixing: Array | None) -> tuple[Array, Models]:
+def _start(samples: TrainingData, unmixing: Array | None) -> tuple[Array, Models]:
     """Return a rough unmixing, unless one is given, and isotropic models of its sources."""
     (n, p), complete = samples.values.shape, np.flatnonzero(np.isfinite(samples.values).all(axis=1))
     enough = len(complete) >= max(n / 4, 10 * p)
@@ -99,7 +103,7 @@ def _start(samples: Samples, unmixing: Array | None) -> tuple[Array, Models]:
 
 
 def _with_anisotropy(
-    samples: Samples, likelihood: GappedLikelihood, isotropic: GappedEstimate
+    samples: TrainingData, likelihood: GappedLikelihood, isotropic: GappedEstimate
 ) -> GappedEstimate:
     """Return an anisotropic estimate if it is the better one, and else the isotropic one.
 
@@ -127,7 +131,7 @@ class _Standardised:
     The search takes many steps on a flat surface, so rounding error alone could change its end.
     """
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: TrainingData) -> None:
         self.mean, std = np.nanmean(samples.values, axis=0), np.nanstd(samples.values, axis=0)
         self.std, self.length = np.where(std > 0, std, 1), 1.0
         rows = samples.in_order()
@@ -137,7 +141,9 @@ class _Standardised:
             self.length = snapping_grid(sites.points)[1] / SNAP_STEPS
             sites = Sites(snapped(sites.points), sites.space, sites.runtime)
         survey = Survey(sites, Table("X", np.take(scaled, self.columns, 1)), samples.survey.runtime)
-        self.samples = Samples(survey, rows.design[:, :0], rows.lines, None)  # a drift is given
+        self.samples = TrainingData(
+            survey, rows.design[:, :0], rows.lines, None
+        )  # a drift is given
 
 
 def column_order(scores: Array) -> Integers:
@@ -145,7 +151,7 @@ def column_order(scores: Array) -> Integers:
     return np.lexsort(np.nan_to_num(scores[:1000]).round(6))
 
 
-def likeliest_means(samples: Samples, unmixing: Array, models: Models) -> Array:
+def likeliest_means(samples: TrainingData, unmixing: Array, models: Models) -> Array:
     """Return the variables' generalised least-squares means."""
     mean, scale = np.nanmean(samples.values, axis=0), 1 / np.linalg.norm(unmixing, axis=0)
     likelihood = GappedLikelihood(samples.with_values((samples.values - mean) / scale).survey)
@@ -153,7 +159,11 @@ def likeliest_means(samples: Samples, unmixing: Array, models: Models) -> Array:
 
 
 def separate_with_gaps(
-    samples: Samples, kernels: Kernels, given: SBSSResult | None = None, *, anisotropy: bool = False
+    samples: TrainingData,
+    kernels: Kernels,
+    given: SBSSResult | None = None,
+    *,
+    anisotropy: bool = False,
 ) -> tuple[SBSSResult, Models, Array]:
     """Return the likeliest separation, unless one is `given`, with its models and the means."""
     standard = _Standardised(samples)

@@ -17,8 +17,8 @@ import numpy as np
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array, Data, Integers, Mask, RowLabels
 from spbss_ext._input.arrays import as_numbers
+from spbss_ext._input.checked import TO_NAN
 from spbss_ext._input.nodata import warn_of_codes
-from spbss_ext._input.observations import TO_NAN
 from spbss_ext._input.tables import Table, check_aligned, row_labels
 from spbss_ext._result import SBSSResult
 from spbss_ext._transforms import Composition, NormalScores, Transform

@@ -16,8 +16,8 @@ from spbss_ext._result import SBSSResult
 from spbss_ext._survey import Survey
 from spbss_ext._transforms import IDENTITY
 
-from ..fields.cokriging import GappedSamples, Gaps
-from ..fields.kriging import DriftErrors, Errors, KrigingSamples, Options
+from ..fields.cokriging import CokrigingSites, Gaps
+from ..fields.kriging import DriftErrors, Errors, KrigingSites, Options
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.simulation import ConditionalSimulation
@@ -94,11 +94,11 @@ class LatentFields:
         return self.back_transform.values(self.survey.values, self.beside_fields(purpose))
 
     @cached_property
-    def sites(self) -> KrigingSamples:
+    def sites(self) -> KrigingSites:
         """What kriging starts from."""
         if self.gaps is None:
-            return KrigingSamples(self.survey)
-        return GappedSamples(self.survey, self.fit.unmixing, self.gaps)
+            return KrigingSites(self.survey)
+        return CokrigingSites(self.survey, self.fit.unmixing, self.gaps)
 
     @cached_property
     def _draws(self) -> Array:

@@ -22,7 +22,7 @@ from ..fields.averaging import MAX_AVERAGED_SITES
 from ..fields.gibbs import GibbsSampler
 from ..fields.model_fitter import ModelFitter
 from ..fields.repeats import originals
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from ..fields.vecchia import Ordering
 from .gaps import column_order, roughly_filled
 from .overlap import MAX_VARIABLES
@@ -98,7 +98,7 @@ def score_bounds(transform: Transform, scores: Array, min_tied: int = 1) -> tupl
 
 
 def censoring_bounds(transform: Transform, scores: Array) -> Array | None:
-    """Return the `bounds` of `Samples` with these scores, or None if no cell is censored."""
+    """Return the `bounds` of `TrainingData` with these scores, or None if no cell is censored."""
     if not isinstance(transform, NormalScores):
         return None
     lows, highs = score_bounds(transform, scores, MIN_TIED)
@@ -106,8 +106,8 @@ def censoring_bounds(transform: Transform, scores: Array) -> Array | None:
 
 
 def impute(
-    samples: Samples, *, anisotropy: bool, rounds: int = ROUNDS
-) -> tuple[Samples, Ties | None]:
+    samples: TrainingData, *, anisotropy: bool, rounds: int = ROUNDS
+) -> tuple[TrainingData, Ties | None]:
     """Return the samples with one draw in each censored cell, and any such cell's other draws."""
     survey, scores, bounds = samples.survey, samples.values, samples.bounds
     if bounds is None or not (cells := bounds[..., 0] < bounds[..., 1]).any():
@@ -135,7 +135,7 @@ def impute(
 class _Chain:
     """The Markov chain of stochastic EM, on distinct rows in the order of the `ordering`."""
 
-    def __init__(self, samples: Samples, ordering: Ordering, anisotropy: bool) -> None:
+    def __init__(self, samples: TrainingData, ordering: Ordering, anisotropy: bool) -> None:
         assert samples.bounds is not None
         self.start = start = roughly_filled(samples).survey
         self.regressors = np.c_[np.ones(start.n), samples.design]

@@ -16,7 +16,7 @@ from spbss_ext.compositions import closed_exponentials
 from ..estimators.alike import separate_again
 from ..estimators.factor import FACTOR_METHOD
 from ..fields.neighbors import Neighborhood
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from .back_transform import BackTransform
 from .builder import Recipe, build
 from .covariates import COLLINEAR
@@ -117,7 +117,7 @@ def cross_validate(
     observed, targets = transform.inverse(scores), whole.own_sites
     cells = np.where(np.isnan(fit.mean), 0, scores)  # a band that the fit left out is no gap
     bounds = censoring_bounds(transform, scores) if whole.ties else None
-    samples = Samples.of(whole.survey.with_values(cells), targets.design, bounds)
+    samples = TrainingData.of(whole.survey.with_values(cells), targets.design, bounds)
     if known:
         given = Table("known", np.where(np.isin(range(len(fit.mean)), known), observed, np.nan))
         targets = replace(targets, known=Known.of(given, fit, censored=bool(whole.ties)))
@@ -170,7 +170,7 @@ def _as_judged(latent: LatentFields, transform: Transform) -> LatentFields:
     )
 
 
-def _estimable(training: Samples, at: TargetData) -> tuple[Samples, TargetData, Mask]:
+def _estimable(training: TrainingData, at: TargetData) -> tuple[TrainingData, TargetData, Mask]:
     """Give some rows a design of full rank, and return the targets that it can predict.
 
     Those rows may lack a level of a factor. Targets of that level are left out, and marked so.
@@ -186,7 +186,7 @@ def _estimable(training: Samples, at: TargetData) -> tuple[Samples, TargetData, 
     return replace(training, design=design @ basis), at, estimable
 
 
-def _drawn_again(training: Samples, anisotropy: bool) -> Ties | None:
+def _drawn_again(training: TrainingData, anisotropy: bool) -> Ties | None:
     """Draw the censored scores of some rows anew, since the old draws saw the other rows."""
     drawn, ties = impute(training, anisotropy=anisotropy, rounds=1)
     changes = drawn.values - training.values

@@ -15,7 +15,7 @@ from spbss_ext._survey import Survey
 from spbss_ext._transforms import transform_fields
 
 from ..fields.vecchia import Ordering
-from ..refinement.outliers import find_outliers
+from ..refinement.outlier_search import find_outliers
 
 
 @public("spbss_ext.reference")

@@ -12,15 +12,15 @@ from spbss_ext._base.types import Array, Data, Integers
 from spbss_ext._kernels import Kernels, parse_kernels
 from spbss_ext._result import SBSSResult
 from spbss_ext.reference import (
-    Dataset,
+    AllPairs,
     inverse_root,
     jd_sbss,
     kernel_objects,
     separate,
 )
 
-from ..estimators.noise import NoiseTest
 from ..estimators.nonstationary import grid_cells
+from ..estimators.white_noise import NoiseTest
 from ..fields.matern import Matern
 
 
@@ -39,7 +39,7 @@ def robust_sbss(
     """
     from scipy.stats import chi2
 
-    data = Dataset.of(coords, X, **where)
+    data = AllPairs.of(coords, X, **where)
     x = data.values
     n, p = x.shape
     mean, W = x.mean(axis=0), inverse_root(np.atleast_2d(np.cov(x.T)))
@@ -70,7 +70,7 @@ def nonstationary_sbss(
     Returns:
         An `~spbss_ext.SBSSResult`.
     """
-    data = Dataset.of(coords, X)
+    data = AllPairs.of(coords, X)
     sites, x = data.sites, data.values
     labels = np.asarray(blocks) if len(blocks) == len(x) else grid_cells(sites, list(blocks))
     members, mean = [labels == label for label in np.unique(labels)], x.mean(axis=0)
@@ -354,7 +354,7 @@ def asymptotics(
         An object with the ``diagonals``, ``scatter_covariance``, ``unmixing_covariance``,
         ``mdi_weights`` and ``expected_mdi`` of `~spbss_ext.Asymptotics`.
     """
-    data = Dataset.of(coords, np.zeros(len(coords)))
+    data = AllPairs.of(coords, np.zeros(len(coords)))
     sites, fields = data.sites, list(models)
     n, p = len(sites), len(fields)
     omega = np.eye(p) if mixing is None else np.asarray(mixing, dtype=np.float64)

@@ -28,7 +28,7 @@ from .filters import ordering_of
 from .level_fit import Frame
 from .levels import Level, Pyramid
 from .linearity import warn_if_logarithmic
-from .outliers import can_adapt, find_outliers
+from .outlier_search import can_adapt, find_outliers
 from .pieces import pyramid_of_pieces
 from .pyramid import Outcome, refine_levels
 

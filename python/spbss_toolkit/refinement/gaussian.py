@@ -16,7 +16,7 @@ from ..fields.model_fitter import ModelFitter
 from ..fields.vecchia import ConditioningSets
 from .distributions import EVIDENCE
 from .newton import MIN_INFORMATION, Solution, newton_step, normalised, separable
-from .rows import Rows
+from .whitened_rows import WhitenedRows
 
 MODEL_TOL = 0.05  # in log-likelihood
 MAX_STEPS = 300
@@ -31,23 +31,23 @@ class Models:
     fitter: ModelFitter
 
     @classmethod
-    def of(cls, rows: Rows, B: Array) -> "Models":
+    def of(cls, rows: WhitenedRows, B: Array) -> "Models":
         return cls([], ModelFitter(rows.model_sites, MODEL_TOL)).refitted(rows, B)
 
-    def refitted(self, rows: Rows, B: Array) -> "Models":
+    def refitted(self, rows: WhitenedRows, B: Array) -> "Models":
         """Start from these models, which is quicker for sources that have moved only a little."""
         fitter = self.fitter.fork()
         return Models(fitter.fit(rows.sources(B)), fitter)
 
 
-def solve_gaussian(rows: Rows, B: Array, models: list[Matern]) -> Solution:
+def solve_gaussian(rows: WhitenedRows, B: Array, models: list[Matern]) -> Solution:
     """Solve the equations from B on."""
     forms = rows.sites.quadratic_forms(models, rows.sources(B))
     step, converged = _maximise(forms, rows.n)
     return Solution(normalised(step @ B), separable(curvature(forms), rows.n), converged)
 
 
-def separate_mixtures(rows: Rows, solution: Solution, models: list[Matern]) -> Array:
+def separate_mixtures(rows: WhitenedRows, solution: Solution, models: list[Matern]) -> Array:
     """Try to rotate the pairs that a solution left inseparable, and return the unmixing.
 
     Two even mixtures of unlike sources have one model, so the equations leave them be. Their

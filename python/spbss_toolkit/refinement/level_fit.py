@@ -15,10 +15,10 @@ from spbss_ext._whitening import Whitening, square_roots
 
 from .filters import nugget_shares
 from .levels import Level
+from .measurement_noise import WIDEST, NoiseEquations
 from .newton import MIN_INFORMATION, normalised
-from .noise import WIDEST, NoiseEquations
-from .rows import Rows
 from .search import Estimate, Stage, run
+from .whitened_rows import WhitenedRows
 
 MIN_SPATIAL = 0.2  # the correlation of neighbours, below which a source is left out of account
 # From the first share of noise on, the search may be drawn towards its axes. Where two sources are
@@ -33,7 +33,7 @@ UNDECIDED = 1 / MIN_INFORMATION  # the variance of the cross-talk in a pair that
 
 @dataclass(frozen=True)
 class Frame:
-    """The whitened coordinates of a problem, with the `local` and `cells` of its `Rows`."""
+    """The whitened coordinates of a problem, with the `local` and `cells` of its `WhitenedRows`."""
 
     white: Whitening
     local: Array
@@ -45,8 +45,8 @@ class LevelFit:
     """An estimate for one level. Means are whitened anew, by `forward`."""
 
     depth: int
-    whole: Rows
-    rows: Rows  # its sample
+    whole: WhitenedRows
+    rows: WhitenedRows  # its sample
     forward: Array
     estimate: Estimate
 
@@ -61,7 +61,7 @@ class LevelFit:
             forward, backward = square_roots(np.cov(white.T) + 1e-9 * np.eye(len(B)))
             white, B = (white - white.mean(axis=0)) @ forward, normalised(B @ backward)
         cells = None if level.depth else frame.cells
-        whole = Rows(level.ordering, white, rotate(forward, frame.local), cells)
+        whole = WhitenedRows(level.ordering, white, rotate(forward, frame.local), cells)
         rows = whole.sample()
         return cls(level.depth, whole, rows, forward, Estimate.at(rows, B, adaptive))
 

@@ -16,8 +16,8 @@ from ..fields.neighbors import nearest_others
 from .distributions import EVIDENCE
 from .filters import RUN
 from .levels import Level
-from .rows import Rows
 from .search import NOISELESS, Estimate, cost_of, run
+from .whitened_rows import WhitenedRows
 
 SAMPLE_SITES = 2048
 MIN_GAIN = 0.025  # in log-likelihood for each cell; below it, the logarithm hardly matters
@@ -45,12 +45,12 @@ def warn_if_logarithmic(level: Level, unmixing: Array) -> None:
     except np.linalg.LinAlgError:
         return
     roughness = rotate(forward, (residuals[1].T @ residuals[1])[None] / n)
-    rows = Rows(ordering, (logs - logs.mean(axis=0)) @ forward, roughness)
+    rows = WhitenedRows(ordering, (logs - logs.mean(axis=0)) @ forward, roughness)
     refined = run(NOISELESS, rows, Estimate.at(rows, np.linalg.eigh(roughness[0])[1].T))
     logarithmic = cost_of(rows, refined.B) - n * np.linalg.slogdet(forward)[1]
 
     scores, log_jacobians = zip(*(_unskewed(z, nearest) for z in unmixing @ values.T), strict=True)
-    linear = cost_of(Rows(ordering, np.column_stack(scores)), np.eye(len(scores)))
+    linear = cost_of(WhitenedRows(ordering, np.column_stack(scores)), np.eye(len(scores)))
     linear -= n * np.linalg.slogdet(unmixing)[1] + sum(log_jacobians)
     if linear - logarithmic > margin + MIN_GAIN * logs.size:
         warn(

@@ -16,7 +16,7 @@ from ..fields.vecchia import GOLDEN_RATIO
 from ..grid.streaming import Piece, Piecewise
 from .filters import PATCH_SITES
 from .levels import BLOCK_ROWS, Blocks, Level, Pyramid
-from .outliers import Neighbors, can_adapt, far_from
+from .outlier_search import Neighbors, can_adapt, far_from
 
 PIECE_ENTRIES = 2**19
 LEVEL_SHARE = 1 / 16  # of the rows, which a level may hold

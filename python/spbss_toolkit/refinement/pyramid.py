@@ -25,9 +25,9 @@ from .distributions import EVIDENCE
 from .level_fit import MARKED, SWAMPED, Frame, LevelFit
 from .levels import BLOCK_ROWS, Level
 from .newton import Solution, normalised
-from .outliers import can_adapt
-from .rows import CHOICE_SITES
+from .outlier_search import can_adapt
 from .search import FULL, GAUSSIAN, NOISELESS, assume_noise, choose_distributions, on_all_rows
+from .whitened_rows import CHOICE_SITES
 
 MIN_MEANS, MIN_MEANS_PER_SOURCE = 200, 50
 NEAR_START = 0.3  # the minimum distance index up to which the paper's estimate bears out another

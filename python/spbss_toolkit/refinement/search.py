@@ -27,9 +27,9 @@ from .adaptive import (
 )
 from .distributions import EVIDENCE
 from .gaussian import Models, separate_mixtures, solve_gaussian
+from .measurement_noise import WIDEST, solve_with_noise
 from .newton import Solution, normalised, separable
-from .noise import WIDEST, solve_with_noise
-from .rows import Rows
+from .whitened_rows import WhitenedRows
 from .wrong_cells import WrongCells
 
 MAX_PASSES = 4
@@ -48,7 +48,7 @@ class Estimate:
     wrong_cells: WrongCells | None = None  # which end the search, since their rows must go first
 
     @classmethod
-    def at(cls, rows: Rows, B: Array, adaptive: bool = True) -> "Estimate":
+    def at(cls, rows: WhitenedRows, B: Array, adaptive: bool = True) -> "Estimate":
         """Fit models to the sources of a start."""
         return cls(Solution(B, np.ones(B.shape, bool)), Models.of(rows, B), B, adaptive)
 
@@ -66,10 +66,10 @@ class Estimate:
         return bool(np.any(self.solution.bias))
 
 
-Stage = Callable[[Rows, Estimate], Estimate]
+Stage = Callable[[WhitenedRows, Estimate], Estimate]
 
 
-def run(stages: Sequence[Stage], rows: Rows, estimate: Estimate) -> Estimate:
+def run(stages: Sequence[Stage], rows: WhitenedRows, estimate: Estimate) -> Estimate:
     for stage in stages:
         if estimate.wrong_cells is None:
             estimate = stage(rows, estimate)
@@ -86,7 +86,7 @@ class _Candidate:
     separated: Mask | None = None  # None if all its sources are Gaussian, so that it was not moved
 
     @classmethod
-    def at(cls, rows: Rows, B: Array, models: list[Matern]) -> "_Candidate":
+    def at(cls, rows: WhitenedRows, B: Array, models: list[Matern]) -> "_Candidate":
         """Choose a filter and a distribution for each source, given its covariance model."""
         patch, rough = rows.choice_patch, rough_filter_models(rows.ordering.sites)
         choices = choose_source_models(patch, B @ rows.white[patch.rows].T, models, rough)
@@ -94,7 +94,7 @@ class _Candidate:
         return cls(B, choices, float(cost))
 
     @classmethod
-    def reached_from(cls, rows: Rows, B: Array, models: list[Matern]) -> "_Candidate":
+    def reached_from(cls, rows: WhitenedRows, B: Array, models: list[Matern]) -> "_Candidate":
         """Descend from a start, roughly, under the distributions that its sources show."""
         patch, start = rows.choice_patch, cls.at(rows, B, models)
         white = rows.white[patch.rows]
@@ -110,12 +110,12 @@ def _all_gaussian(choices: list[SourceModel]) -> bool:
     return all(choice.distribution.is_gaussian for choice in choices)
 
 
-def cost_of(rows: Rows, B: Array) -> float:
+def cost_of(rows: WhitenedRows, B: Array) -> float:
     """Return the negative log-likelihood of any unmixing, with the models that suit it."""
     return _Candidate.at(rows, B, Models.of(rows, B).each).cost
 
 
-def gaussian_rounds(rows: Rows, estimate: Estimate) -> Estimate:
+def gaussian_rounds(rows: WhitenedRows, estimate: Estimate) -> Estimate:
     """Solve the Gaussian equations twice, with new models in between."""
     first = solve_gaussian(rows, estimate.B, estimate.models.each)
     B = separate_mixtures(rows, first, estimate.models.each)
@@ -123,7 +123,7 @@ def gaussian_rounds(rows: Rows, estimate: Estimate) -> Estimate:
     return Estimate(solve_gaussian(rows, B, models.each), models, B, estimate.adaptive)
 
 
-def likeliest_hypothesis(rows: Rows, estimate: Estimate) -> Estimate:
+def likeliest_hypothesis(rows: WhitenedRows, estimate: Estimate) -> Estimate:
     """Let other distributions and wrong cells compete with a Gaussian solution."""
     if not estimate.adaptive:
         return estimate
@@ -139,7 +139,7 @@ def likeliest_hypothesis(rows: Rows, estimate: Estimate) -> Estimate:
     return replace(estimate, wrong_cells=WrongCells.likelier_than(cost, rows, B, models))
 
 
-def _sparse_rival(rows: Rows, estimate: Estimate, best: _Candidate) -> _Candidate | None:
+def _sparse_rival(rows: WhitenedRows, estimate: Estimate, best: _Candidate) -> _Candidate | None:
     """Go on from a second start, and return the result if it is clearly likelier than the best."""
     patch, rough = rows.choice_patch, rough_filter_models(rows.ordering.sites)
     try:
@@ -156,7 +156,7 @@ def _sparse_rival(rows: Rows, estimate: Estimate, best: _Candidate) -> _Candidat
     return replace(rival, B=_rotate_by_kernels(rows, rival.B, ~rival.separated))
 
 
-def _rotate_by_kernels(rows: Rows, B: Array, inseparable: Mask) -> Array:
+def _rotate_by_kernels(rows: WhitenedRows, B: Array, inseparable: Mask) -> Array:
     """Rotate the pairs that the likelihood cannot tell apart, but a kernel may."""
     assert rows.local is not None
     B = B.copy()
@@ -167,14 +167,14 @@ def _rotate_by_kernels(rows: Rows, B: Array, inseparable: Mask) -> Array:
     return normalised(B)
 
 
-def choose_distributions(rows: Rows, estimate: Estimate) -> Estimate:
+def choose_distributions(rows: WhitenedRows, estimate: Estimate) -> Estimate:
     """Choose filters and distributions for the sources as they are."""
     if not estimate.adaptive:
         return replace(estimate, choices=None)
     return replace(estimate, choices=_Candidate.at(rows, estimate.B, estimate.models.each).choices)
 
 
-def solve(rows: Rows, estimate: Estimate) -> Estimate:
+def solve(rows: WhitenedRows, estimate: Estimate) -> Estimate:
     """Solve the equations of the hypothesis."""
     B, choices = estimate.B, estimate.choices
     if choices is None:
@@ -190,7 +190,7 @@ def _is_small_step(before: Solution, after: Solution) -> bool:
     return bool(np.linalg.norm(after.B - before.B, axis=1).max() < SMALL_STEP)
 
 
-def allow_for_noise(rows: Rows, estimate: Estimate, width: float | None = None) -> Estimate:
+def allow_for_noise(rows: WhitenedRows, estimate: Estimate, width: float | None = None) -> Estimate:
     """Allow for noise. If that moves the sources far, choose their models anew and repeat."""
     white, start = rows.white[rows.patch.rows], estimate
     for count in range(MAX_PASSES):
@@ -206,7 +206,7 @@ def allow_for_noise(rows: Rows, estimate: Estimate, width: float | None = None) 
     return estimate
 
 
-def assume_noise(rows: Rows, estimate: Estimate) -> Estimate:
+def assume_noise(rows: WhitenedRows, estimate: Estimate) -> Estimate:
     """Allow for noise even where it is not evident, from a start that need not be a solution."""
     patch, B = rows.patch, estimate.B
     curvature = Equations.at(patch, estimate.source_models, rows.white[patch.rows] @ B.T).curvature
@@ -214,7 +214,7 @@ def assume_noise(rows: Rows, estimate: Estimate) -> Estimate:
     return allow_for_noise(rows, replace(estimate, solution=start), WIDEST)
 
 
-def on_all_rows(rows: Rows, estimate: Estimate) -> Solution:
+def on_all_rows(rows: WhitenedRows, estimate: Estimate) -> Solution:
     """Go on from the estimate for a sample of the rows to the solution for them all."""
     if estimate.choices is None and not estimate.noisy:
         return solve_gaussian(rows, estimate.B, estimate.models.each)

@@ -25,7 +25,7 @@ from .adaptive import gaussian_cost
 from .distributions import EVIDENCE
 from .filters import FILTER_NEIGHBORS
 from .gaussian import Models, solve_gaussian
-from .rows import Rows
+from .whitened_rows import WhitenedRows
 
 FALSE_DISCOVERIES = 0.1  # the expected share of the cells found that are not wrong
 MAX_WRONG_SHARE = 0.05  # of the rows; more are a property of the field
@@ -44,7 +44,7 @@ class WrongCells:
 
     @classmethod
     def likelier_than(
-        cls, rival: float, rows: Rows, B: Array, models: Models
+        cls, rival: float, rows: WhitenedRows, B: Array, models: Models
     ) -> "WrongCells | None":
         """Go on from a Gaussian solution with corrected cells, and try to beat a rival's cost."""
         if rows.cells is None or len(rows.cells) > MAX_CELLS:
@@ -73,7 +73,7 @@ class WrongCells:
                 break
         return best if cost < rival else None
 
-    def among(self, rows: Rows) -> Mask:
+    def among(self, rows: WhitenedRows) -> Mask:
         """Mark the rows that hold a wrong cell."""
         assert rows.cells is not None
         corrector = CellCorrector(rows.ordering, rows.cells, rows.white)

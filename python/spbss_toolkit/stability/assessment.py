@@ -13,7 +13,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import silenced
 from spbss_ext._diagonalize import EXACT_LIMIT
-from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult, space_of
 from spbss_ext._sample import component_names
@@ -230,7 +230,7 @@ def stability(
             rows = FittedRows.of_raster(fit, cube, limit, quiet)
         else:
             _refuse("points", band_axis=band_axis, spacing=spacing, mask=mask)
-            given = Observations.of(
+            given = CheckedInput.of(
                 coords,
                 X,
                 space=space_of(fit),

@@ -10,8 +10,8 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._diagonalize import EXACT_LIMIT
 from spbss_ext._input.arrays import is_lazy
+from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.coords import Space
-from spbss_ext._input.observations import GapPolicy, Observations
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel, Weights
@@ -23,7 +23,7 @@ from spbss_ext._survey import Survey
 from ..estimators.alike import fit_alike
 from ..estimators.nonstationary import block_labels
 from ..fields.neighbors import compact_parts
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from ..grid.cubes import Cube
 from ..grid.pixels import PixelSelection
 from ..grid.raster import TILE_ENTRIES
@@ -49,7 +49,7 @@ class FittedRows:
 
     @classmethod
     def of_points(
-        cls, fit: SBSSResult, given: Observations, blocks: Data, limit: int, runtime: Runtime
+        cls, fit: SBSSResult, given: CheckedInput, blocks: Data, limit: int, runtime: Runtime
     ) -> "FittedRows":
         """Take the usable rows, or compact runs of about `limit` of them."""
         rows = given.usable()
@@ -168,7 +168,7 @@ def _fit_alike(
     if fit.method == GAPPED_METHOD:
         check_counts(survey.table)
         check_overlap(survey)
-        if (samples := Samples.of(survey).rows_to_fit()).gapped:
+        if (samples := TrainingData.of(survey).rows_to_fit()).gapped:
             return separate_with_gaps(samples, kernels)[0]
         survey = samples.survey
     return fit_alike(fit, survey, kernels, blocks, count, REFIT_TOLERANCE)

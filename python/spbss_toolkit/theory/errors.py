@@ -24,7 +24,7 @@ from spbss_ext._survey import Survey
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
 from ..fields.repeats import point_out_copies
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from ..refinement.adaptive import (
     Equations,
     SourceModel,
@@ -35,9 +35,9 @@ from ..refinement.adaptive import (
 from ..refinement.filters import FILTER_NEIGHBORS, PATCH_SITES, Patch, nugget_shares, ordering_of
 from ..refinement.gaussian import Models, curvature
 from ..refinement.levels import Level
-from ..refinement.noise import WIDEST, NoiseEquations
-from ..refinement.outliers import can_adapt
-from ..refinement.rows import Rows
+from ..refinement.measurement_noise import WIDEST, NoiseEquations
+from ..refinement.outlier_search import can_adapt
+from ..refinement.whitened_rows import WhitenedRows
 from .fitted import survey_of_sources
 from .limits import Asymptotics
 from .traces import check_window_size, windowed_scatter_moments
@@ -103,7 +103,7 @@ def standard_errors(
     _check_as_fitted(fit, survey)
     check_window_size(survey.values.shape[1], survey.n)
     point_out_copies(survey, "the errors count them as samples and are too small, so drop them")
-    models = fit_models(Samples.of(survey))
+    models = fit_models(TrainingData.of(survey))
     variances = (
         _refinement_variances(fit, survey, models)
         if fit.refined
@@ -172,7 +172,7 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     """
     ordering, record = ordering_of(survey.layout), fit._options or {}
     level = Level(ordering, survey.values[ordering.rows])
-    rows = Rows(ordering, level.values)
+    rows = WhitenedRows(ordering, level.values)
     # A fit of format version 1 has no outliers, and its refinement was Gaussian.
     adaptive = fit.refined is True and fit.outliers is not None and can_adapt(*level.values.shape)
     choices = _source_models(rows, models, adaptive)
@@ -192,7 +192,7 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     units, fitted = np.ones(len(models)), list(models)
     if level.depth:
         units = level.values.std(axis=0)
-        rows = Rows(level.ordering, level.values / units)
+        rows = WhitenedRows(level.ordering, level.values / units)
         fitted = Models.of(rows, np.eye(len(models))).each
         choices = _source_models(rows, fitted, adaptive)
     n = min(rows.n, record.get("n_refined", rows.n))  # of a large raster, only windows count
@@ -208,7 +208,9 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     return variances * (1 + OVERFIT_SITES * len(models) / n)
 
 
-def _source_models(rows: Rows, models: Sequence[Matern], adaptive: bool) -> list[SourceModel]:
+def _source_models(
+    rows: WhitenedRows, models: Sequence[Matern], adaptive: bool
+) -> list[SourceModel]:
     if not adaptive:
         return gaussian_source_models(models)
     few, rough = rows.choice_patch, rough_filter_models(rows.ordering.sites)
@@ -216,7 +218,7 @@ def _source_models(rows: Rows, models: Sequence[Matern], adaptive: bool) -> list
 
 
 def _cross_talk_variances(
-    rows: Rows, patch: Patch, models: Sequence[Matern], choices: Sequence[SourceModel]
+    rows: WhitenedRows, patch: Patch, models: Sequence[Matern], choices: Sequence[SourceModel]
 ) -> Array:
     """Return n times the variance of each E[s, t] that solves the equations without noise.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Data
-from spbss_ext._input.observations import GapPolicy, Observations
+from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import Table
 from spbss_ext._result import SBSSResult, space_of, stored_sources
 from spbss_ext._survey import Survey
@@ -25,7 +25,7 @@ def survey_of_sources(
     coordinates must be complete in all the others.
     """
     sources = np.ascontiguousarray(stored_sources(fit), np.float64)
-    observations = Observations.of(
+    given = CheckedInput.of(
         coords,
         Table("fit.sources", sources, index=fit.index),
         space=space_of(fit),
@@ -34,7 +34,7 @@ def survey_of_sources(
         groups=groups,
         name="fit.sources",
     )
-    survey = Survey.from_observations(observations, Runtime.of(n_threads, progress))
+    survey = Survey.from_input(given, Runtime.of(n_threads, progress))
     if survey.n != fit.n_samples:
         raise ValueError(
             f"coords is complete in {survey.n} of the fit's {fit.n_samples} rows; pass the "

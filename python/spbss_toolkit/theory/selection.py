@@ -15,7 +15,7 @@ from spbss_ext._survey import Survey
 
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
-from ..fields.samples import Samples
+from ..fields.training import TrainingData
 from .limits import Asymptotics
 from .traces import windowed_scatter_moments
 
@@ -120,7 +120,7 @@ def select_kernels(
         check_applies(kernel, sites)
 
     pilot_fit = separate(survey, Settings(auto, refine="gaussian"))
-    models = fit_models(Samples.of(survey.with_values(survey.gather(pilot_fit.sources))))
+    models = fit_models(TrainingData.of(survey.with_values(survey.gather(pilot_fit.sources))))
     # Sources with one model, such as pure noise, cannot be separated by any kernel.
     distinct_models = list({m if m.partial_sill else None: m for m in models}.values())
     moments = windowed_scatter_moments(survey, distinct_models, distinct_kernels)

@@ -5,7 +5,7 @@ import base64
 import numpy as np
 import pytest
 
-from spbss_toolkit.cli.reports.maps import MapFrame, frame_of_points, pixel_centres
+from spbss_toolkit.cli.reports.map_images import MapFrame, frame_of_points, pixel_centres
 from support import assert_close, lattice
 from toolkit.cli.pictures import Chart
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from spbss_toolkit.distributed import samples
+from spbss_toolkit.distributed import partitioned as samples
 from support import lattice, waves
 from toolkit.distributed.clustered import COORDS, KERNELS, X, assert_same_fit
 

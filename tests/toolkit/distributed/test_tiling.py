@@ -27,7 +27,7 @@ def test_pairs_exactly_a_halo_apart_and_on_the_sphere():
 
 
 def test_more_tiles_than_distinct_sites(monkeypatch):
-    monkeypatch.setattr("spbss_toolkit.distributed.samples.MAX_SHUFFLED_ENTRIES", 100)
+    monkeypatch.setattr("spbss_toolkit.distributed.partitioned.MAX_SHUFFLED_ENTRIES", 100)
     coords, values = np.round(COORDS[:600] / 40), X[:600]
     fit = sb.distributed.jd_sbss(da.from_array(coords, (200, 2)), values, "rings:0,1,2")
     assert_same_fit(fit, sb.jd_sbss(coords, values, "rings:0,1,2"))

@@ -13,7 +13,7 @@ from spbss_toolkit.fields.averaging import (
     predictive_models,
 )
 from spbss_toolkit.fields.model_fitter import fit_models
-from spbss_toolkit.fields.samples import Samples
+from spbss_toolkit.fields.training import TrainingData
 from spbss_toolkit.reference import distances
 from support import waves
 
@@ -49,14 +49,14 @@ def test_the_model_is_the_candidate_nearest_to_the_posterior_mean_covariance(k):
 
     sills = np.einsum("mij,ji->m", np.linalg.inv(K), mean) / dof
     best = min(divergence(prior.model(m, sill)) for m, sill in enumerate(sills))
-    (found,) = predictive_models(Samples.of(survey, design))
+    (found,) = predictive_models(TrainingData.of(survey, design))
     assert divergence(found) == pytest.approx(best, abs=0.01)
 
 
 def test_intervals_from_thirty_sites_cover():
     sites = waves(230)[0] * (30 / 230) ** 0.5
     Z = sb.simulate(sites, [MODEL] * 150, random_state=0)
-    models = predictive_models(Samples.of(Survey.of(sites[:30], Z[:30])))
+    models = predictive_models(TrainingData.of(Survey.of(sites[:30], Z[:30])))
     mean, variance = sb.ordinary_kriging(sites[:30], Z[:30], sites[30:], models)
     covered = np.abs(mean - Z[30:]) < 1.645 * np.sqrt(variance)
     assert covered.mean() == pytest.approx(0.9, abs=0.02)
@@ -66,7 +66,9 @@ def test_intervals_from_thirty_sites_cover():
 
 def test_decisive_data_get_their_likeliest_model():
     coords = waves(80)[0]
-    samples = Samples.of(Survey.of(coords, np.sin(coords[:, 0] / 2) + np.cos(coords[:, 1] / 3)))
+    samples = TrainingData.of(
+        Survey.of(coords, np.sin(coords[:, 0] / 2) + np.cos(coords[:, 1] / 3))
+    )
     assert predictive_models(samples) == fit_models(samples)
 
 
@@ -75,7 +77,7 @@ def test_with_a_design_the_fit_maximises_the_restricted_likelihood(n):
     coords = waves(n)[0]
     design = np.c_[np.sin(coords / 2), coords[:, 0] > 6]
     z = sb.simulate(coords, MODEL, random_state=1)[:, 0] + design @ [3, -2, 1]
-    (found,) = fit_models(Samples.of(Survey.of(coords, z), design), anisotropy=False)
+    (found,) = fit_models(TrainingData.of(Survey.of(coords, z), design), anisotropy=False)
     basis = null_space(np.c_[np.ones(n), design].T)
 
     def cost(logs):
@@ -92,5 +94,7 @@ def test_with_a_design_the_fit_maximises_the_restricted_likelihood(n):
 def test_only_plausible_candidates_are_made_a_second_time(monkeypatch):
     coords, made, matrix = waves(80)[0], [], Candidates.matrix
     monkeypatch.setattr(Candidates, "matrix", lambda self, m: made.append(m) or matrix(self, m))
-    predictive_models(Samples.of(Survey.of(coords, sb.simulate(coords, MODEL, random_state=0))))
+    predictive_models(
+        TrainingData.of(Survey.of(coords, sb.simulate(coords, MODEL, random_state=0)))
+    )
     assert N_CANDIDATES < len(made) < 2 * N_CANDIDATES

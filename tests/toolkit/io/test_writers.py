@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from spbss_toolkit.io.tables import write_table
+from spbss_toolkit.io.table_files import write_table
 
 RISKY = ["=1+1", " =1+1", "a\r=1+1", "#REF!", "bell\x07", "_x0041_", "plain"]
 TYPES = [object, "string", "category", pd.ArrowDtype(pa.large_string())]

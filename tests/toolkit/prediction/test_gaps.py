@@ -199,7 +199,7 @@ def test_a_few_gaps_are_filled_under_the_fit_of_the_complete_rows(drift, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr("spbss_toolkit.fields.gapped.GappedLikelihood.fit", None)
         quick = predicted()
-    monkeypatch.setattr("spbss_toolkit.fields.samples.FEW_INCOMPLETE", 0)
+    monkeypatch.setattr("spbss_toolkit.fields.training.FEW_INCOMPLETE", 0)
     for found, expected in zip(quick, predicted(), strict=True):
         assert (np.abs(found.mean - expected.mean) <= 0.25 * expected.std + 1e-9).all()
         np.testing.assert_allclose(found.std, expected.std, rtol=0.1, atol=1e-6)

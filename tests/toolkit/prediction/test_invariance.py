@@ -110,7 +110,7 @@ def test_the_maps_agree_on_both_sides_of_the_limit_for_few_gaps(n_blank, monkeyp
     case.X[np.arange(n_blank) * 40, np.arange(n_blank) % 3] = np.nan
     field = case.field()
     assert field.separation.refined == "gaussian"
-    monkeypatch.setattr("spbss_toolkit.fields.samples.FEW_INCOMPLETE", 0 if n_blank < 7 else 1)
+    monkeypatch.setattr("spbss_toolkit.fields.training.FEW_INCOMPLETE", 0 if n_blank < 7 else 1)
     found, other = field.predict(case.at), case.map()
     assert np.sqrt(np.mean(((found.mean - other.mean) / found.std) ** 2)) < 0.15
 

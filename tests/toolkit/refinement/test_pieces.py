@@ -11,10 +11,10 @@ import pytest
 
 import spbss_ext as sb
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._input.observations import GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_toolkit.grid.cubes import Cube
 from spbss_toolkit.grid.raster import Raster
-from spbss_toolkit.refinement.outliers import Neighbors
+from spbss_toolkit.refinement.outlier_search import Neighbors
 from spbss_toolkit.refinement.pieces import pyramid_of_pieces
 from support import assert_close, lattice
 from toolkit.refinement.fields import MIXING, MODELS, mixing_of, with_noise

@@ -13,8 +13,8 @@ from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Stude
 from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import Models, solve_gaussian
 from spbss_toolkit.refinement.newton import Solution
-from spbss_toolkit.refinement.outliers import find_outliers
-from spbss_toolkit.refinement.rows import Rows
+from spbss_toolkit.refinement.outlier_search import find_outliers
+from spbss_toolkit.refinement.whitened_rows import WhitenedRows
 from spbss_toolkit.refinement.wrong_cells import CellCorrector, WrongCells
 from support import assert_close, assert_same_sources, lattice, moss, real_data, waves, write_tiff
 from toolkit.refinement.fields import MIXING, MODELS, gaussian, ordered, volatile
@@ -29,8 +29,8 @@ def spoiled(X, rows, size):
 
 def test_the_gaussian_equations_equal_the_reference():
     ordering, Z = ordered(*gaussian(400))
-    models = Models.of(Rows(ordering, Z), np.eye(3)).each
-    solution = solve_gaussian(Rows(ordering, Z), np.eye(3), models)
+    models = Models.of(WhitenedRows(ordering, Z), np.eye(3)).each
+    solution = solve_gaussian(WhitenedRows(ordering, Z), np.eye(3), models)
     assert not np.triu(~solution.separated, 1).any()
     B, expected = solution.B, reference.refine(ordering.points, Z, models)
     assert_close(B / B.diagonal()[:, None], expected, 1e-4)
@@ -351,7 +351,7 @@ def test_right_cells_are_seldom_found_wrong():
 def test_wrong_cells_that_explain_little_of_heavy_tails_are_given_up_at_once(monkeypatch):
     coords = waves(900)[0]
     ordering, Z = ordered(coords, volatile(coords))
-    rows = Rows(ordering, Z, cells=np.eye(3))
+    rows = WhitenedRows(ordering, Z, cells=np.eye(3))
     models = Models.of(rows, np.eye(3))
     monkeypatch.setattr(Models, "refitted", None)
     assert WrongCells.likelier_than(-1e6, rows, np.eye(3), models) is None
@@ -359,5 +359,5 @@ def test_wrong_cells_that_explain_little_of_heavy_tails_are_given_up_at_once(mon
 
 def test_a_sample_of_many_rows_has_sites_all_over():
     coords = waves(200_000)[0]
-    sample = Rows(*ordered(coords, coords)).sample().ordering.points
+    sample = WhitenedRows(*ordered(coords, coords)).sample().ordering.points
     assert KDTree(sample).query(coords[::100])[0].max() < np.ptp(coords) / 15

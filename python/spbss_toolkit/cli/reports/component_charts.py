@@ -14,12 +14,12 @@ from spbss_ext._survey import Survey
 from ...fields.variograms import lag_profile
 from ...io.bands import wavelength_of
 from ...io.location import UNPLACED
-from ...io.raster import Scene
+from ...io.scenes import Scene
 from ...plot.maps import locations
 from ...types import Placement
-from ..samples import SampleTable
+from ..input_table import InputTable
 from .charts import COLOURS, GREY, INK, Axis, Chart
-from .maps import MapFrame, Transect, frame_of_points, pixel_centres
+from .map_images import MapFrame, Transect, frame_of_points, pixel_centres
 
 if TYPE_CHECKING:
     from pandas import Series
@@ -34,7 +34,7 @@ class ComponentCharts:
     """This class draws a fit's components at the points or the pixels that it was made from."""
 
     fit: SBSSResult
-    data: SampleTable | Scene
+    data: InputTable | Scene
 
     @property
     def _place(self) -> Placement | None:
@@ -43,7 +43,7 @@ class ComponentCharts:
 
     @cached_property
     def _points(self) -> Array:
-        assert isinstance(self.data, SampleTable)
+        assert isinstance(self.data, InputTable)
         fit = self.fit
         n = len(fit.sources)
         return locations("coords", self.data.coords, metric=fit.metric, n=n, index=fit.index)
@@ -75,7 +75,7 @@ class ComponentCharts:
             self.frame.chart(self._values(j), title, "signed").picture(f"Map of {name}"),
             self._loadings(loadings).picture(f"Loadings of {name}"),
         ]
-        if isinstance(self.data, SampleTable) and self.data.time is not None:
+        if isinstance(self.data, InputTable) and self.data.time is not None:
             course = _time_series(self.data.time, self._values(j), name)
             pictures.append(course.picture(f"Time series of {name}"))
         return pictures
@@ -130,7 +130,7 @@ class ComponentCharts:
     def by_distance(self, named: list[int]) -> list[str]:
         """Return pictures of the components' correlations and of the pair counts, by distance."""
         data, fit = self.data, self.fit
-        assert isinstance(data, SampleTable)
+        assert isinstance(data, InputTable)
         groups = data.groups
         if data.time is not None:  # pair simultaneous rows only
             keys = [key for key in (data.time, groups) if key is not None]

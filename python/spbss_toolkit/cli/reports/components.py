@@ -32,7 +32,7 @@ from ...stability.assessment import (
 )
 from ...types import ALPHA
 from ..findings import CLOSELY, FactorTrial, FitOutcome, Link
-from ..samples import SampleTable
+from ..input_table import InputTable
 from .component_charts import ComponentCharts
 from .page import badge, code, lead, page, paragraph, row, section, settings, sheet, table
 
@@ -216,14 +216,14 @@ def _outliers(outcome: FitOutcome, charts: ComponentCharts) -> str:
     if fit.outliers is None or not fit.outliers.any():
         return ""
     noun, file = (
-        ("rows", "sources.csv") if isinstance(data, SampleTable) else ("pixels", "outliers.tif")
+        ("rows", "sources.csv") if isinstance(data, InputTable) else ("pixels", "outliers.tif")
     )
     text = (
         f"The marked {noun}, {fit.outliers.sum()} in all, lie far from their neighbours, and had "
         "no part in the separation. They may be typing errors or discoveries. They keep their "
         f"scores, and are marked in {file}."
     )
-    if isinstance(data, SampleTable):
+    if isinstance(data, InputTable):
         labels = data.labels[fit.outliers]
         named = labels.shape[1] > data.coords.values.shape[1]
         words = (f"{i} ({name})" if named else f"{i}" for i, name in labels.iloc[:, 0].items())
@@ -240,7 +240,7 @@ def _checks(outcome: FitOutcome, charts: ComponentCharts, large: list[int]) -> s
             "A pseudo-eigenvalue scores a component under the kernels. Noise lies along the flat "
             "end, and components with nearly the same score may be mixtures of each other."
         )
-    if isinstance(outcome.data, SampleTable):
+    if isinstance(outcome.data, InputTable):
         pictures += charts.by_distance(large)
         if outcome.fit.kernels:
             text += " Useful kernels hold many pairs, at distances where the curves differ."

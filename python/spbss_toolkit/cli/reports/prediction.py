@@ -20,10 +20,10 @@ from ...plot.fields import Variogram, variograms_of
 from ...prediction.distribution import Prediction
 from ...prediction.field import FieldModel
 from ...prediction.validation import CrossValidation
-from ..samples import SampleTable
+from ..input_table import InputTable
 from ..targets import Targets
 from .charts import COLOURS, INK, Axis, Chart
-from .maps import MapFrame, Transect, frame_of_points
+from .map_images import MapFrame, Transect, frame_of_points
 from .page import page, paragraph, rounded, row, section, settings, table
 
 TITLE = "Predictions from"
@@ -82,7 +82,7 @@ class Maps:
         return f" They show the level at {', '.join(f'{name} = {at:.7g}' for name, at in pairs)}."
 
 
-def _observed(field: FieldModel, data: SampleTable) -> Array:
+def _observed(field: FieldModel, data: InputTable) -> Array:
     """Return the samples on the scale of the errors of cross-validation."""
     values = data.X.values if field._kept is None else data.X.values[field._kept]
     return clr(values) if isinstance(field.separation._transform, Composition) else values
@@ -242,7 +242,7 @@ def is_report(path: Path) -> bool:
 
 def report(
     args: Namespace,
-    data: SampleTable,
+    data: InputTable,
     field: FieldModel,
     scores: Scores | str,
     maps: Maps,

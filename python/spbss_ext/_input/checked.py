@@ -51,7 +51,7 @@ class GapPolicy:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Observations:
+class CheckedInput:
     """The rows of the input, and which of them can be used."""
 
     places: Table
@@ -75,7 +75,7 @@ class Observations:
         name: str = "X",
         columns: Sequence[str] | None = None,
         wide: bool = False,
-    ) -> "Observations":
+    ) -> "CheckedInput":
         """Convert and check all rows. Those that `gaps` leaves out are only marked, in `kept`.
 
         `space` is a metric, or the space of an earlier fit. `name` stands for X in messages, and
@@ -126,7 +126,7 @@ class Observations:
 
     @property
     def dense(self) -> Table:
-        """The table of observations that are not `wide`."""
+        """The table, for input that was not taken as `wide` and so cannot be sparse."""
         assert isinstance(self.table, Table)
         return self.table
 
@@ -156,7 +156,7 @@ class Observations:
             counts["time"] = int(np.count_nonzero(~np.isfinite(self.times.values)))
         return counts
 
-    def complete(self) -> "Observations":
+    def complete(self) -> "CheckedInput":
         """Drop the rows that are not kept. `kept` and `index` still describe the whole input."""
         if self.kept is None:
             return self
@@ -168,7 +168,7 @@ class Observations:
             times=None if self.times is None else self.times[self.kept],
         )
 
-    def usable(self) -> "Observations":
+    def usable(self) -> "CheckedInput":
         """Return the kept rows, if there are any, after warning of codes for no data in them."""
         if self.kept is not None and not self.kept.any():
             raise ValueError(no_complete_row(self.missing(), len(self.kept)))

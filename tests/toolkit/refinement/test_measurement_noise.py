@@ -11,9 +11,9 @@ from spbss_toolkit.refinement.adaptive import SourceModel, gaussian_source_model
 from spbss_toolkit.refinement.distributions import GAUSSIAN, Distribution, Student
 from spbss_toolkit.refinement.filters import FilterModel, Patch
 from spbss_toolkit.refinement.gaussian import Models
+from spbss_toolkit.refinement.measurement_noise import NoiseEquations, solve_with_noise
 from spbss_toolkit.refinement.newton import Solution, newton_step
-from spbss_toolkit.refinement.noise import NoiseEquations, solve_with_noise
-from spbss_toolkit.refinement.rows import Rows
+from spbss_toolkit.refinement.whitened_rows import WhitenedRows
 from support import assert_close, waves
 from toolkit.refinement.fields import MIXING, gaussian, ordered
 
@@ -94,7 +94,7 @@ def test_clean_fields_and_one_shared_extreme_show_no_noise():
     )
     Z[700] += 8
     ordering, Z = ordered(coords, Z)
-    choices = gaussian_source_models(Models.of(Rows(ordering, Z), np.eye(3)).each)
+    choices = gaussian_source_models(Models.of(WhitenedRows(ordering, Z), np.eye(3)).each)
     assert NoiseEquations.at(Patch.sample(ordering, 1500), choices, Z).width == 0
 
 
@@ -122,5 +122,7 @@ def test_a_width_that_alternates_is_held(monkeypatch):
     patch, choices = Patch.sample(ordering, 1500), gaussian_source_models(MODELS)
     start = Solution(np.eye(2), np.ones((2, 2), bool))
     expected = solve_with_noise(patch, choices, Z, start, start.B, width=0.5).B
-    monkeypatch.setattr("spbss_toolkit.refinement.noise._prior_width", lambda *_: next(widths))
+    monkeypatch.setattr(
+        "spbss_toolkit.refinement.measurement_noise._prior_width", lambda *_: next(widths)
+    )
     assert_close(solve_with_noise(patch, choices, Z, start, start.B).B, expected, 0.01)

@@ -15,8 +15,8 @@ from spbss_ext._base.checks import require
 from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, silenced, warn
+from spbss_ext._input.checked import PARTIAL, CheckedInput, GapPolicy, describe_gaps
 from spbss_ext._input.coords import EAST, NORTH, direction, names_place
-from spbss_ext._input.observations import PARTIAL, GapPolicy, Observations, describe_gaps
 from spbss_ext._input.tables import Table, as_table
 from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
 from spbss_ext.compositions import ZERO_FRACTION, least_positive, zeros_as_gaps
@@ -101,7 +101,7 @@ def suggest_columns(table: Table) -> str | None:
 
 
 @dataclass(frozen=True)
-class SampleTable:
+class InputTable:
     """The table of samples is split into coordinates, variables and columns with other roles."""
 
     coords: Table
@@ -116,7 +116,7 @@ class SampleTable:
     zeros: tuple[float, ...] | None = None  # what has replaced them, by column
 
     @classmethod
-    def of(cls, args: Namespace) -> "SampleTable":
+    def of(cls, args: Namespace) -> "InputTable":
         """Read FILE, give each column its role, and say which columns are used."""
         if args.replace_zeros and args.transform not in ("ilr", "log"):
             raise ValueError("--replace-zeros is for logarithms; add --transform ilr or log")
@@ -213,7 +213,7 @@ class SampleTable:
 
     def _count_gaps(self, args: Namespace) -> None:
         """Say how many rows are incomplete, which columns cost most, and what would keep more."""
-        rows = Observations.of(
+        rows = CheckedInput.of(
             self.coords,
             self.X,
             space=args.metric,
@@ -249,7 +249,7 @@ class SampleTable:
         elif offer:
             rows.refuse_gaps(GapPolicy("raise", suggests_partial=True))
 
-    def _without_zeros(self) -> "SampleTable":
+    def _without_zeros(self) -> "InputTable":
         """Return the samples with each zero replaced by a fraction of its column's least value."""
         small = ZERO_FRACTION * least_positive(self.X)
         zeros = self.X.values == 0

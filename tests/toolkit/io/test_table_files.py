@@ -4,7 +4,7 @@ import geopandas as gpd
 import pytest
 
 from spbss_ext.io import read_table
-from spbss_toolkit.io.tables import write_table
+from spbss_toolkit.io.table_files import write_table
 from support import assert_close
 from toolkit.io.helpers import CLEAN, HEAD, PPM
 

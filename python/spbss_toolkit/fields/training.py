@@ -1,4 +1,4 @@
-"""The class `Samples`: all that is known of the samples before a model is fitted to them."""
+"""The class `TrainingData`: all that is known of the samples before a model is fitted to them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ FEW_INCOMPLETE = 0.02  # as a share of the rows
 
 
 @dataclass(frozen=True)
-class Samples:
+class TrainingData:
     """Complete data are the case with no NaN, no column in the design, no lines and no bounds."""
 
     survey: Survey  # the sites and their cells, with NaN at a gap
@@ -30,7 +30,7 @@ class Samples:
     @classmethod
     def of(
         cls, survey: Survey, design: Array | None = None, bounds: Array | None = None
-    ) -> "Samples":
+    ) -> "TrainingData":
         design = np.empty((survey.n, 0)) if design is None else design
         return cls(survey, design, find_lines(survey.layout.points, survey.runtime.threads), bounds)
 
@@ -42,26 +42,26 @@ class Samples:
     def gapped(self) -> bool:
         return self.survey.table.complete_rows(None) is not None
 
-    def holding(self, values: Array) -> "Samples":
+    def holding(self, values: Array) -> "TrainingData":
         """Return the samples with other, exact values of the same variables."""
         table = Table(self.survey.table.name, values, columns=self.survey.table.columns)
         return replace(self, survey=replace(self.survey, table=table), bounds=None)
 
-    def with_values(self, values: Array) -> "Samples":
+    def with_values(self, values: Array) -> "TrainingData":
         """Return other variables at the same sites, such as the sources."""
         return replace(self, survey=self.survey.with_values(values), bounds=None)
 
-    def take(self, rows: Integers) -> "Samples":
+    def take(self, rows: Integers) -> "TrainingData":
         lines = None if self.lines is None else self.lines[rows]
         bounds = None if self.bounds is None else self.bounds[rows]
-        return Samples(self.survey.take(rows), self.design[rows], lines, bounds)
+        return TrainingData(self.survey.take(rows), self.design[rows], lines, bounds)
 
     @property
     def columns(self) -> Array:
         """The values, and beside them the design."""
         return np.c_[self.values, self.design] if self.design.size else self.values
 
-    def rows_to_fit(self) -> "Samples":
+    def rows_to_fit(self) -> "TrainingData":
         """Return the complete rows if they are nearly all, and else the samples themselves.
 
         The others would then add little to an estimate, and much to its cost. Rows that give
@@ -96,7 +96,7 @@ class Samples:
         ordering = Ordering(layout, snapped(layout.points))
         return ordering, rows[ordering.rows]
 
-    def in_order(self) -> "Samples":
+    def in_order(self) -> "TrainingData":
         return self.take(self.ordered()[1])
 
 

@@ -18,7 +18,7 @@ COARSE_SITES = 400  # which tell the models about long ranges
 
 
 @dataclass(frozen=True)
-class Rows:
+class WhitenedRows:
     """Whitened rows that follow an ordering."""
 
     ordering: Ordering
@@ -30,7 +30,7 @@ class Rows:
     def n(self) -> int:
         return len(self.white)
 
-    def sample(self) -> "Rows":
+    def sample(self) -> "WhitenedRows":
         """Return the rows on which a search makes its choices: of many, some runs of neighbours."""
         outside = self.ordering.outside_sample(PATCH_SITES, SAMPLE_RUN)
         outside[:COARSE_SITES] = False

@@ -38,7 +38,7 @@ from spbss_ext._whitening import square_roots
 
 from ..fields.repeats import point_out_copies
 from ..types import ALPHA, N_BOOT, RandomState
-from .noise_kernels import why_overlapping, why_unsuitable
+from .white_noise_kernels import why_overlapping, why_unsuitable
 
 METHODS = ("asymptotic", "permute", "parametric")
 BATCH_ENTRIES, BATCH_COLUMNS = 2**23, 128  # bound the replicates that share one search

@@ -14,7 +14,7 @@ def test_the_bootstrap_repeats_exactly_and_agrees_with_the_limit(method, monkeyp
     first = pvalue(2, n_threads=1)
     assert first == pytest.approx(sb.noise_test(COORDS, X, RINGS, 2).pvalue, abs=0.1)
     assert pvalue(1, n_boot=19) == 0.05
-    monkeypatch.setattr("spbss_toolkit.estimators.noise.BATCH_COLUMNS", 12)
+    monkeypatch.setattr("spbss_toolkit.estimators.white_noise.BATCH_COLUMNS", 12)
     assert pvalue(2, n_threads=3) == first
 
 

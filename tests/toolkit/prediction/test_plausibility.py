@@ -4,7 +4,7 @@ import pytest
 
 import spbss_ext as sb
 from spbss_ext._base.runtime import Runtime
-from spbss_toolkit.prediction.checks import RangeCheck, _count_outstanding, _is_biased
+from spbss_toolkit.prediction.plausibility import RangeCheck, _count_outstanding, _is_biased
 from support import FAULTS, lattice, real_data, waves
 
 COORDS = waves(200)[0]

@@ -19,9 +19,9 @@ from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import is_lazy
+from spbss_ext._input.checked import TO_NAN, GapPolicy, no_complete_row
 from spbss_ext._input.coords import Space
 from spbss_ext._input.nodata import warn_of_codes
-from spbss_ext._input.observations import TO_NAN, GapPolicy, no_complete_row
 from spbss_ext._input.tables import Table
 from spbss_ext._input.variables import headings
 from spbss_ext._kernels import Kernel, Ring, Weights, reach
