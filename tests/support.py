@@ -169,7 +169,8 @@ def public_objects():
     for module in (sb, *(getattr(sb, name) for name in sb._SUBMODULES)):
         for name in module.__all__:
             yield f"{module.__name__}.{name}", (value := getattr(module, name))
-            for key, member in vars(value).items() if inspect.isclass(value) else ():
+            ours = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("spbss")]
+            for key, member in (item for each in ours for item in vars(each).items()):
                 own = inspect.isroutine(member) or isinstance(member, property)
                 if own and key != "set_fit_request" and (key[0] != "_" or key == "__call__"):
                     yield f"{name}.{key}", member

@@ -18,15 +18,14 @@ __all__ = [
 ]  # fmt: skip
 
 from ._base import __version__ as __version__
+from ._base.legacy import restore_old_paths as _restore_old_paths
 from ._base.pickling import _public_class as _public_class
 from ._base.runtime import build_config
 from ._base.warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
-from ._diagonalize import JointDiagonalization, joint_diagonalize
 from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
-from ._legacy import restore_old_paths as _restore_old_paths
-from ._mdi import mdi
 from ._result import SBSSResult, load
 from ._sbss import jd_sbss, local_covariances
+from ._steps.diagonalize import JointDiagonalization, joint_diagonalize
 
 # The submodules, and the names that `spbss_toolkit` defines, are imported on first use.
 _SUBMODULES = ("compositions", "distributed", "io", "outliers", "plot", "reference", "sklearn")
@@ -44,6 +43,7 @@ _TOOLKIT = {
     "factor_sbss": "estimators",
     "fit_field": "prediction",
     "jd_sbss_grid": "estimators",
+    "mdi": "mdi",
     "noise_test": "estimators",
     "nonstationary_sbss": "estimators",
     "ordinary_kriging": "fields",
@@ -65,6 +65,7 @@ if TYPE_CHECKING:  # editors and type checkers see what `__getattr__` finds
         robust_sbss,
     )
     from spbss_toolkit.fields import Matern, ordinary_kriging, simulate
+    from spbss_toolkit.mdi import mdi
     from spbss_toolkit.prediction import CrossValidation, FieldModel, Prediction, fit_field
     from spbss_toolkit.stability import Stability, stability
     from spbss_toolkit.theory import (

@@ -14,7 +14,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._artefacts import screen, with_artefacts
 from ._base.checks import one_of
 from ._base.pickling import public
 from ._base.types import (
@@ -30,14 +29,15 @@ from ._base.types import (
     TransformName,
 )
 from ._base.warnings import keeps_warnings
-from ._diagonalize import Stopping, diagonalize, subspace_size
 from ._kernels import Kernel, Kernels, parse_kernels
-from ._pipeline import Problem, build_result, check_components, keep_leading
+from ._points.artefacts import screen, with_artefacts
+from ._points.survey import Survey
 from ._result import SBSSResult
 from ._sample import Sample
-from ._scatter import check_kernel_count, local_scatter, resolve_kernels, whitened_scatter
-from ._survey import Survey
-from ._whitening import (
+from ._steps.diagonalize import Stopping, diagonalize, subspace_size
+from ._steps.pipeline import Problem, build_result, check_components, keep_leading
+from ._steps.scatter import check_kernel_count, local_scatter, resolve_kernels, whitened_scatter
+from ._steps.whitening import (
     RANK_FLOOR,
     TREND_RANK_FLOOR,
     Whitening,

@@ -31,7 +31,6 @@ from ._base.types import (
     Refine,
     TransformName,
 )
-from ._diagonalize import JointDiagonalization
 from ._input.tables import with_nan_rows
 from ._kernels import (
     Ball,
@@ -45,8 +44,9 @@ from ._kernels import (
     is_auto,
     parse_kernels,
 )
+from ._points.survey import Survey
 from ._result import SBSSResult
-from ._survey import Survey
+from ._steps.diagonalize import JointDiagonalization
 from ._transforms import IDENTITY, Transform, transform_fields
 
 __all__ = [

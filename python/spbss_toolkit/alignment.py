@@ -13,10 +13,9 @@ from spbss_ext._base.warnings import silenced
 from spbss_ext._input.arrays import is_lazy_frame, is_xarray
 from spbss_ext._input.nodata import SAMPLE_ROWS
 from spbss_ext._input.tables import column_names
-from spbss_ext._result import SBSSResult
-from spbss_ext._summary import correlations, sequential_root
+from spbss_ext._result import SBSSResult, has_factors, source_covariance
+from spbss_ext._result.shares import correlations, sequential_root
 
-from .estimators.factor import FACTOR_METHOD
 from .grid.cubes import Cube
 from .grid.raster import TILE_ENTRIES
 
@@ -31,9 +30,9 @@ def aligned(fit: SBSSResult, previous: SBSSResult, X: Data) -> SBSSResult:
     check_alignable(previous, r := len(fit.unmixing))
     between = _correlations(fit, previous, X)
     worth = between**2
-    if previous.method == FACTOR_METHOD and previous._covariance is not None:
+    if has_factors(previous) and (covariance := source_covariance(previous)) is not None:
         # A factor counts by what it adds to those before it, or a near copy could take its partner.
-        worth *= sequential_root(previous._covariance).diagonal()[:, None] ** 2
+        worth *= sequential_root(covariance).diagonal()[:, None] ** 2
     places, partners = linear_sum_assignment(worth, maximize=True)
     matched = between[places, partners]
     order = np.r_[partners, np.flatnonzero(~np.isin(np.arange(r), partners))]

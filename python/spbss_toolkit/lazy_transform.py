@@ -7,8 +7,9 @@ import numpy as np
 import xarray
 
 from spbss_ext._base.types import Array, Data
-from spbss_ext._input.variables import bands_last, decoded
 from spbss_ext._result import SBSSResult
+
+from .xarrays import bands_last, decoded
 
 
 class LazySources(xarray.DataArray):  # type: ignore[no-untyped-call]

@@ -25,7 +25,7 @@ SINGLE = X.astype(np.float32)
 def test_slabs_give_the_same_bits(kernels, options, monkeypatch):
     expected = sb.local_covariances(COORDS, X, kernels, **options)
     for size in (1, 500_000):
-        monkeypatch.setattr("spbss_ext._pairs.SLAB_BYTES", size)
+        monkeypatch.setattr("spbss_ext._points.pairs.SLAB_BYTES", size)
         assert (sb.local_covariances(COORDS, X, kernels, **options) == expected).all()
 
 

@@ -28,7 +28,7 @@ ALLOWED = {
     "_kernels",
     "_base.checks",
     "_base.runtime",
-    "_result",
+    "_result.attributes",
     "_input.tables",
     "_transforms",
 }

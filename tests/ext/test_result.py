@@ -8,6 +8,7 @@ import pytest
 
 import spbss_ext as sb
 from spbss_ext._input.tables import Table
+from spbss_ext._result import transform_of
 from support import assert_close, scene, waves
 
 COORDS, X = waves(p=4)
@@ -88,7 +89,7 @@ ESTIMATORS = {
 def test_loadings_are_correlations(name, tmp_path):
     coords, values = spoiled_parts()
     fit = ESTIMATORS[name](coords, values)
-    transformed = fit._transform.forward(Table("X", values))
+    transformed = transform_of(fit).forward(Table("X", values))
     expected = np.corrcoef(transformed.T, fit.sources.T)[:4, 4:]
     fit.save(tmp_path / "fit.npz", sources=False)
     for each in (fit, sb.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit))):

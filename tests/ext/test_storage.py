@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import spbss_ext as sb
-from spbss_ext._storage import _in_zone
+from spbss_ext._result.storage import _in_zone
 from support import FAULTS, ROOT, assert_close, drillholes, oracle_input, stored, waves
 
 COORDS, X = waves(100)

@@ -1,7 +1,7 @@
 """The model file is a NumPy .npz archive of plain arrays, with a JSON header.
 
 Nothing in it is pickled, so loading a file runs no code. This module knows only the container;
-`spbss_ext._storage` says which entries a fit has.
+`_result.storage` says which entries a fit has.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .atomic import FilePath, Outputs, not_whole
+from .atomic import FilePath, write_file
 
 if TYPE_CHECKING:  # like json, it is imported on first use, to keep the package's import quick
     import zipfile
@@ -75,23 +75,12 @@ class Writer:
         np.savez(file, format_version=VERSION, header=json.dumps(self.header), **self.arrays)
 
     def save(self, path: ModelFile) -> None:
-        import zipfile
-
-        if not isinstance(path, str | os.PathLike):
-            _check_binary(path, "wb")
-            self._write(whole := io.BytesIO())  # the file may be one that cannot seek
-            path.write(whole.getbuffer())
+        if isinstance(path, str | os.PathLike):
+            write_file(path, self._write)
             return
-        with Outputs() as outputs, outputs.drafting(path) as draft:
-            with draft.open("wb") as file:
-                self._write(file)
-            try:
-                with zipfile.ZipFile(draft) as archive:
-                    damaged = archive.testzip()
-            except zipfile.BadZipFile as error:
-                raise not_whole(error) from error
-            if damaged:
-                raise not_whole(f"{damaged} is damaged")
+        _check_binary(path, "wb")
+        self._write(whole := io.BytesIO())  # the file may be one that cannot seek
+        path.write(whole.getbuffer())
 
 
 class Reader:

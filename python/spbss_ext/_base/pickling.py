@@ -2,7 +2,7 @@
 
 Pickle stores a function or a class as its module and name. A function is simply given its public
 module. A class keeps its true module, where `inspect.getsource` looks for it, and is stored as a
-call of `_public_class` instead. The paths that earlier releases stored are in `spbss_ext._legacy`.
+call of `_public_class` instead. The paths that earlier releases stored are in `legacy`.
 """
 
 import copyreg

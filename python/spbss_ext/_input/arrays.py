@@ -113,23 +113,6 @@ def as_floats(name: str, data: Data) -> Array:
     return as_numbers(name, data)
 
 
-def without_hidden_cells(name: str, data: Data) -> Data:
-    """Prepare input for another library: masked cells become NaN, and containers are refused."""
-    if any(hasattr(type(data), mark) for mark in ("obsm", "open_memmap")):
-        check_array_like(name, data)
-    rows = data[:1] if isinstance(data, list | tuple) else []
-    if (
-        is_xarray(data)
-        or hasattr(type(data), "dask")
-        or any(map(np.ma.isMaskedArray, [data, *rows]))
-    ):
-        if hasattr(data, "columns") or hasattr(data, "data_vars"):
-            return data
-        stored = np.float32 if precision_of(data) > EPS else np.float64
-        return as_numbers(name, data).astype(stored, copy=False)
-    return data
-
-
 def is_missing(cell: object) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
 

@@ -9,7 +9,7 @@ from .._base.checks import listing, one_of
 from .._base.types import METRICS, Data
 from .._base.warnings import DataWarning, warn
 from .arrays import as_numbers, check_array_like, is_lazy_frame
-from .tables import Table, as_table, column_names, is_vector, row_labels
+from .tables import Table, as_table, column_names, is_mapping, is_vector, row_labels
 
 POINT_AXES = ("x", "y", "z")
 DEGREE_LIMITS = (360, 90)
@@ -66,7 +66,7 @@ def as_targets(name: str, at: Data, space: Space) -> Table:
     d = space.dimensions
     if is_lazy_frame(at):
         at = at.compute()
-    if not isinstance(at, Table | dict):
+    if not (isinstance(at, Table) or is_mapping(at)):
         check_array_like(name, at)
     if has_points(at):
         points = at.geometry

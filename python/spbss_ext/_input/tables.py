@@ -5,7 +5,7 @@ their labels must not say otherwise.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -117,13 +117,18 @@ def _arrow_index(data: Data) -> list[str]:
     return [name for name in metadata.get("index_columns", ()) if name in data.column_names]
 
 
+def is_mapping(data: Data) -> bool:
+    """Say whether this maps headings to columns. An xarray Dataset does, but has its own rules."""
+    return isinstance(data, Mapping) and not is_xarray(data)
+
+
 def row_labels(data: Data) -> RowLabels:
     """Return the labels of the first axis, if the input has any."""
     if data is None or type(data) is np.ndarray:
         return None
     if isinstance(data, Table) or hasattr(type(data), "iloc"):
         return data.index
-    if isinstance(data, dict):
+    if is_mapping(data):
         return next((each for each in map(row_labels, data.values()) if each is not None), None)
     if is_xarray(data) and data.sizes:
         return data.indexes.get(next(iter(data.sizes)))
@@ -133,13 +138,18 @@ def row_labels(data: Data) -> RowLabels:
     return None
 
 
+def texts(labels: Data) -> list[str]:
+    """Return labels as text. None stands for no labels."""
+    return [] if labels is None else [str(label) for label in labels]
+
+
 def column_names(data: Data) -> tuple[str, ...] | None:
     """Return the headings of a frame of any library, a record array or a dictionary of columns."""
     if isinstance(data, Table):
         return data.columns
     if isinstance(data, np.ndarray):
         return data.dtype.names
-    if isinstance(data, dict):
+    if is_mapping(data):
         return tuple(map(str, data))
     if is_xarray(data):
         if hasattr(data, "data_vars"):
@@ -151,10 +161,6 @@ def column_names(data: Data) -> tuple[str, ...] | None:
         return tuple(name for name in data.column_names if name not in index)
     is_frame = hasattr(type(data), "columns") and hasattr(type(data), "to_numpy")
     return tuple(map(str, data.columns)) if is_frame else None
-
-
-def is_labelled(data: Data) -> bool:
-    return is_xarray(data) or column_names(data) is not None
 
 
 def is_vector(data: Data) -> bool:
@@ -184,7 +190,7 @@ def as_table(name: str, data: Data, columns: Sequence[str] | None = None) -> Tab
         return _from_array(name, data, None)
     if is_lazy_frame(data):
         data = data.compute()
-    if not isinstance(data, Table | dict):
+    if not (isinstance(data, Table) or is_mapping(data)):
         check_array_like(name, data)
     names = column_names(data)
     positions = list(range(len(names or ())))
@@ -213,10 +219,10 @@ def _from_columns(name: str, frame: Data, names: tuple[str, ...], positions: lis
     """Convert a frame column by column, since each may have a type of its own."""
     series = [column_at(frame, names, j) for j in positions]
     index = row_labels(series[0] if is_xarray(frame) and series else frame)
-    if isinstance(frame, dict):
+    if is_mapping(frame):
         for j, each in zip(positions, series, strict=True):
             check_aligned(f"column {names[j]!r}", row_labels(each), f"the rest of {name}", index)
-    any_shape = is_xarray(frame) or isinstance(frame, dict)
+    any_shape = isinstance(frame, Mapping)
     shapes = {np.shape(each) if any_shape else (len(each),) for each in series}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
         raise ValueError(f"{name} needs rows and columns, with one row for each location")
@@ -255,7 +261,7 @@ def column_at(frame: Data, names: tuple[str, ...], j: int) -> Data:
         return frame.iloc[:, j]
     if hasattr(type(frame), "column_names"):
         return frame.column([i for i, name in enumerate(frame.column_names) if name in names][j])
-    return list(frame.values())[j] if isinstance(frame, dict) else frame[names[j]]
+    return list(frame.values())[j] if is_mapping(frame) else frame[names[j]]
 
 
 def is_default_index(index: RowLabels) -> bool:

@@ -1,33 +1,21 @@
 """Input with the variables along one axis of any shape: a row, a table or a cube.
 
-That is what `SBSSResult.transform` takes. An xarray object may keep its variables along any
-dimension or as separate arrays, so the second half of this module finds them.
+That is what `SBSSResult.transform` and the functions for compositions take.
 """
 
-import re
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.checks import listing, whole_number
-from .._base.types import Array, Data
-from .._base.warnings import DataWarning, warn
+from .._base.types import Data
 from .arrays import (
-    Encoding,
     as_floats,
-    as_matrix,
     as_numbers,
-    is_lazy,
     is_lazy_frame,
     is_xarray,
     precision_of,
 )
-from .coords import EAST, NORTH, UP, direction
-from .tables import Table, as_table, column_names, find_columns, row_labels
-
-BAND_NAMES = ("band", "bands", "variable", "wavelength", "wavelengths", "channel", "component")
-_CF_AXES = {"X": EAST, "Y": NORTH, "Z": UP}
+from .tables import Table, as_table, column_names, find_columns, is_mapping, row_labels, texts
 
 
 def as_variables(
@@ -40,9 +28,11 @@ def as_variables(
     if is_lazy_frame(data):
         data = data.compute()
     if is_xarray(data) and len(data.sizes) > 1:
+        from spbss_toolkit.xarrays import bands_last
+
         data = bands_last(name, data, columns)
     elif columns is not None and _is_one_row(data, columns):
-        data = as_numbers(name, data)[find_columns(name, _texts(row_labels(data)), columns)]
+        data = as_numbers(name, data)[find_columns(name, texts(row_labels(data)), columns)]
     is_cube = is_xarray(data) and len(data.sizes) > 2
     if isinstance(data, Table) or (column_names(data) is not None and not is_cube):
         if (empty := _without_rows(name, data, columns)) is not None:
@@ -59,180 +49,24 @@ def _without_rows(name: str, data: Data, columns: Sequence[str] | None) -> Table
     """Return the table of a frame that has columns but no rows, which no estimator takes."""
     if isinstance(data, Table) or not (names := column_names(data)):
         return None
-    if any(map(np.size, data.values())) if isinstance(data, dict) else len(data):
+    if any(map(np.size, data.values())) if is_mapping(data) else len(data):
         return None
     count = len(names if columns is None else find_columns(name, names, columns))
     return Table(name, np.empty((0, count)))
-
-
-def _texts(labels: Data) -> list[str]:
-    return [] if labels is None else [str(label) for label in labels]
 
 
 def _is_one_row(data: Data, columns: Sequence[str]) -> bool:
     """Say whether this is a series whose labels are headings, and so a row of a frame."""
     if getattr(data, "ndim", None) != 1 or len(columns) == 1:
         return False
-    return not set(columns).isdisjoint(_texts(row_labels(data)))
-
-
-def bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
-    """Return an xarray object as one array, with the wanted variables along its last dimension."""
-    arrays = data_variables(name, data, columns)
-    if hasattr(data, "data_vars"):  # each variable has its own codes and scale
-        arrays = [decoded(name, each) for each in arrays]
-    array = stack_variables(name, data, arrays)
-    wanted = set(columns or ())
-    holding = [d for d in array.dims if d in array.coords and wanted & set(_texts(array[d].values))]
-    # Numbers along an axis may equal the fit's headings by chance; words do not.
-    worded = [d for d in holding if array[d].dtype.kind not in "iuf"]
-    band = worded[-1] if worded else band_dimension(name, array, None)
-    array = array.transpose(..., band)
-    if not wanted or band not in array.coords:
-        return array
-    labels = _texts(array[band].values)
-    if band in holding:
-        return array.isel({band: find_columns(name, labels, columns or ())})
-    warn(
-        f"{name} has the variables {listing(labels, 4)}, and the fit {listing(columns or (), 4)}; "
-        "they are matched by position. Rename them to match by label",
-        DataWarning,
-    )
-    return array.drop_vars(band)
-
-
-def decoded(name: str, array: Data) -> Data:
-    """Apply the codes and the scale that an xarray variable declares. A lazy one stays lazy."""
-    if not is_lazy(array):
-        values = as_numbers(name, array)
-    elif encoding := Encoding.of([array]):
-        values = encoding.decode(array.data.astype(float))[0]
-    else:
-        values = array.data
-    return type(array)(values, array.coords, array.dims, array.name)
+    return not set(columns).isdisjoint(texts(row_labels(data)))
 
 
 def headings(data: Data) -> tuple[str, ...]:
     """Return the labels that may name the variables of `data`, whatever its axes."""
     if is_xarray(data) and hasattr(data, "dtype"):
-        texts = [d for d in data.dims if d in data.coords and data[d].dtype.kind in "UOT"]
-        return tuple(label for d in texts for label in _texts(data[d].values))
+        worded = [d for d in data.dims if d in data.coords and data[d].dtype.kind in "UOT"]
+        return tuple(label for d in worded for label in texts(data[d].values))
     if getattr(data, "ndim", None) == 1 and column_names(data) is None:
-        return tuple(_texts(row_labels(data)))
-    return tuple(_texts(data.columns)) if is_lazy_frame(data) else column_names(data) or ()
-
-
-def as_factors(left_name: str, left: Data, right_name: str, right: Data) -> tuple[Array, Array]:
-    """Convert two matrices that are to be multiplied, matching their inner labels."""
-    inner, rows = column_names(left), _texts(row_labels(right))
-    a, b = as_matrix(left_name, left), as_matrix(right_name, right)
-    if inner is not None and sorted(inner) == sorted(rows):
-        b = b[find_columns(right_name, rows, inner)]
-    return a, b
-
-
-def dimension_direction(array: Data, dim: Hashable) -> int | None:
-    """Return EAST, NORTH or UP, if a dimension's attributes or name say so."""
-    attrs = array[dim].attrs
-    units = str(attrs.get("units"))
-    texts = attrs.get("standard_name"), units if units.startswith("degree") else None, dim
-    hints = (_CF_AXES.get(attrs.get("axis")), *map(direction, texts))
-    return next((each for each in hints if each is not None), None)
-
-
-def _is_band(dim: Hashable) -> bool:
-    return str(dim).lower() in BAND_NAMES
-
-
-def data_variables(name: str, data: Data, columns: Sequence[str] | None = None) -> list[Data]:
-    """Return the arrays that hold the data: not a Dataset's CRS or the bounds of its cells."""
-    if not hasattr(data, "data_vars"):
-        return [data]
-    bounds = {each.attrs.get("bounds") for each in data.coords.values()}
-    arrays = [each for key, each in data.items() if each.ndim and key not in bounds]
-    labels = [str(each.name) for each in arrays]
-    if columns is not None and not set(columns).isdisjoint(labels):
-        arrays = [arrays[j] for j in find_columns(name, labels, columns)]
-    if len({frozenset(each.dims) for each in arrays}) != 1:
-        shapes = listing(f"{each.name} {each.dims}" for each in arrays)
-        raise ValueError(f"the variables of {name} need the same dimensions; select from {shapes}")
-    return arrays
-
-
-def stack_variables(
-    name: str, data: Data, arrays: list[Data], band_axis: int | str | None = None
-) -> Data:
-    """Return one array. A Dataset's variables lie along a new last dimension, "variable"."""
-    if not hasattr(data, "data_vars"):
-        return data
-    first = arrays[0]
-    mappings = {key: each for key, each in data.items() if each.ndim == 0}
-    bands = [dim for dim in first.dims if _is_band(dim) or dim == band_axis]
-    directions = [dimension_direction(first, dim) for dim in first.dims]
-    has_bands = bands or band_axis is not None or (first.ndim == 3 and directions.count(None) == 1)
-    if len(arrays) == 1 and has_bands:
-        return first.assign_coords(mappings).assign_attrs({"crs": crs_of(first) or crs_of(data)})
-    if any(first.sizes[dim] > 1 for dim in bands):
-        raise ValueError(
-            f"{name} has several variables, each with the dimension {bands[0]!r}; select one of "
-            f"{listing(each.name for each in arrays)}"
-        )
-    named = {each.name: each.squeeze(bands, drop=True) for each in arrays}
-    stacked = type(data)(named).to_dataarray().transpose(..., "variable").assign_coords(mappings)
-    return stacked.assign_attrs(first.attrs if len(arrays) == 1 else {"crs": crs_of(data)})
-
-
-def band_dimension(name: str, array: Data, band_axis: int | str | None) -> Hashable:
-    """Return the dimension that holds the variables. It is never a spatial one."""
-    dims = list(array.dims)
-    directions = {dim: dimension_direction(array, dim) for dim in dims}
-    if band_axis is not None:
-        if isinstance(band_axis, str) and band_axis not in dims:
-            raise ValueError(f"band_axis={band_axis!r} is not among {listing(map(repr, dims))}")
-        band = band_axis if isinstance(band_axis, str) else dims[axis_number(band_axis, len(dims))]
-        if directions[band] in (EAST, NORTH):
-            raise ValueError(f"band_axis={band_axis!r} is the spatial dimension {band!r} of {name}")
-        return band
-    if named := [dim for dim in dims if _is_band(dim)]:
-        return "variable" if "variable" in named else named[0]
-    free = [dim for dim in dims if directions[dim] is None]
-    if len(free) == 1 or dims[-1] in free:
-        return free[-1]
-    raise ValueError(
-        f"it is not clear which dimension of {name} holds the variables, among "
-        f"{listing(map(repr, dims))}; name it with band_axis=, or rename it 'band'"
-    )
-
-
-def axis_number(band_axis: object, ndim: int) -> int:
-    if isinstance(band_axis, str):
-        raise TypeError(
-            f"an array has no named dimensions, so band_axis={band_axis!r} must be a number"
-        )
-    return whole_number("band_axis", band_axis, -ndim, ndim - 1) % ndim
-
-
-def mapping_name(array: Data) -> str | None:
-    """Return the name of the CF grid mapping of an array's own axes.
-
-    There may be several, each with its coordinates: "wgs84: lat lon utm: x y".
-    """
-    text = str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "")
-    first, *others = re.split(r"(\S+):", text)
-    pairs = zip(others[::2], others[1::2], strict=True)
-    own = (name for name, axes in pairs if set(axes.split()) & set(array.dims))
-    return next(own, first.strip() or None)
-
-
-def grid_mapping(array: Data) -> dict[str, Any]:
-    """Return the attributes of the grid mapping that an array names, or else of any that it has."""
-    names = [mapping_name(array) if hasattr(array, "dtype") else None, *array.coords]
-    mappings = (array[key].attrs for key in names if key in array.coords and array[key].ndim == 0)
-    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-    return next((attrs for attrs in mappings if marks & set(attrs)), {})
-
-
-def crs_of(array: Data) -> str | None:
-    mapping = grid_mapping(array)
-    crs = mapping.get("crs_wkt") or mapping.get("spatial_ref") or array.attrs.get("crs")
-    return str(crs) if crs else None
+        return tuple(texts(row_labels(data)))
+    return tuple(texts(data.columns)) if is_lazy_frame(data) else column_names(data) or ()

@@ -19,11 +19,11 @@ from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.checked import GapPolicy
 from spbss_ext._kernels import Kernel, Kernels, parse_kernels
+from spbss_ext._points.sites import embed
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import jd_sbss
-from spbss_ext._sites import embed
-from spbss_ext._survey import Survey
-from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
+from spbss_ext._steps.whitening import MIN_ROWS_PER_VARIABLE
 
 from ..io.formats import is_raster
 from ..reference.comparison import UNMIXING_TOLERANCE, Differences, fit_from_matrices

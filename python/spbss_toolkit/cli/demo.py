@@ -5,15 +5,15 @@ from argparse import Namespace
 
 import numpy as np
 
-from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array
-from spbss_ext._mdi import mdi
 from spbss_ext._sbss import jd_sbss
 
 from ..fields.matern import Matern
 from ..fields.simulation import simulate
+from ..io.replacing import Outputs
 from ..io.table_files import write_table
+from ..mdi import mdi
 from ..plot.axes import panels
 from ..plot.drawing import draw_map
 from . import fit

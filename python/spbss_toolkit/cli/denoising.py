@@ -11,8 +11,7 @@ from spbss_ext._base.runtime import default_threads
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.tables import Table
-from spbss_ext._result import SBSSResult
-from spbss_ext._summary import mixing_of
+from spbss_ext._result import SBSSResult, mixing_of, transform_of
 
 from .messages import say
 
@@ -34,7 +33,7 @@ class Denoiser:
         sources = fit.transform(table)[:, : self.keep]
         denoised = fit.inverse_transform(sources, self.keep)
         if (complete := ~np.isnan(sources[:, 0])).any():
-            rows = fit._transform.forward(table)[complete][:, self.used]
+            rows = transform_of(fit).forward(table)[complete][:, self.used]
             sums, products = core.moments(rows, fit.mean[self.used], None, default_threads())
             self.n += len(rows)
             self.sums += sums

@@ -19,11 +19,11 @@ from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, parse_kernels
-from spbss_ext._result import SBSSResult, load
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, load, transform_of
+from spbss_ext._result.summary import describe_alignment
 from spbss_ext._sample import Sample
 from spbss_ext._sbss import jd_sbss
-from spbss_ext._summary import describe_alignment
-from spbss_ext._survey import Survey
 from spbss_ext._transforms import transform_fields
 
 from ..estimators.factor import factor_sbss
@@ -101,7 +101,7 @@ def estimate(args: Namespace, data: InputTable) -> SBSSResult:
         fit = robust_sbss(data.coords, data.X, kernels_of(args), **options)
     else:
         fit = jd_sbss(data.coords, data.X, kernels_of(args), **options)
-    return replace(fit, **transform_fields(fit._transform.with_zeros(data.zeros)))
+    return replace(fit, **transform_fields(transform_of(fit).with_zeros(data.zeros)))
 
 
 def load_separation(path: Path) -> SBSSResult:

@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import require, whole_number
 
 from ..alignment import check_alignable
 from ..fields.repeats import point_out_copies
 from ..io.formats import is_raster
 from ..io.geotiff import GeoTiff
+from ..io.replacing import Outputs
 from ..io.table_files import write_table
 from ..stability.assessment import counted, verdict
 from .estimation import (

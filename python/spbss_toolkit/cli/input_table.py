@@ -18,7 +18,7 @@ from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.checked import PARTIAL, CheckedInput, GapPolicy, describe_gaps
 from spbss_ext._input.coords import EAST, NORTH, direction, names_place
 from spbss_ext._input.tables import Table, as_table
-from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
+from spbss_ext._steps.whitening import MIN_ROWS_PER_VARIABLE
 from spbss_ext.compositions import ZERO_FRACTION, least_positive, zeros_as_gaps
 
 from ..io.cells import (

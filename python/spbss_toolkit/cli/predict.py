@@ -19,8 +19,8 @@ from spbss_ext._base.types import Mask
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.coords import Space, warn_north_first
 from spbss_ext._input.tables import Table
+from spbss_ext._points.sites import embed
 from spbss_ext._result import SBSSResult
-from spbss_ext._sites import embed
 
 from ..estimators.alike import separate_again
 from ..fields.cokriging import check_cokriging

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spbss_ext._base.atomic import Outputs
 from spbss_ext._base.checks import listing, require
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
@@ -19,6 +18,7 @@ from spbss_ext._input.tables import Table, as_table
 from ..io import read_table
 from ..io.cells import find_column, is_text, same_heading
 from ..io.formats import SIDECARS, envi_data
+from ..io.replacing import Outputs
 from ..io.scenes import Scene, open_scene
 from .messages import flag, say
 

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spbss_ext._artefacts import warn_of_remote_sites
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing, number, require
 from spbss_ext._base.runtime import sorted_unique
@@ -28,7 +27,8 @@ from spbss_ext._input.coords import (
     matching_headings,
 )
 from spbss_ext._input.tables import Table, row_name
-from spbss_ext._sites import embed, from_chord
+from spbss_ext._points.artefacts import warn_of_remote_sites
+from spbss_ext._points.sites import embed, from_chord
 
 from ..fields.lines import find_lines
 from ..fields.neighbors import spatial_order

@@ -14,7 +14,7 @@ from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.coords import as_coords, has_points
 from spbss_ext._input.tables import Table, as_table
-from spbss_ext._result import SBSSResult
+from spbss_ext._result import SBSSResult, is_reduced
 
 from ..grid.cubes import Tile
 from ..grid.raster import Raster
@@ -42,7 +42,7 @@ class ModelTransform:
         """Check --keep and --denoise against a fit."""
         r = len(fit.unmixing)
         keep = r if args.keep is None else whole_number("--keep", args.keep, 1, r)
-        if args.denoise and keep == r and not fit._is_reduced:
+        if args.denoise and keep == r and not is_reduced(fit):
             raise ValueError(
                 f"all {r} components give the variables back as they were; say with --keep how "
                 "many to denoise from"

@@ -14,7 +14,7 @@ from spbss_ext._base.warnings import SBSSWarning, recorded
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.nodata import screening_rows
 from spbss_ext._input.tables import Table
-from spbss_ext._sites import embed
+from spbss_ext._points.sites import embed
 
 from ..grid.streaming import Piece
 from ..pairing import ONE_FRAME, check_labels_prove, check_same_labels

@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spbss_ext._artefacts import Artefact, screen_values, warn_of_remote_sites
 from spbss_ext._base.checks import check_size, require
 from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Integers, Mask
@@ -25,8 +24,16 @@ from spbss_ext._input.nodata import warn_of_codes
 from spbss_ext._input.tables import Table
 from spbss_ext._input.variables import headings
 from spbss_ext._kernels import Kernel, Ring, Weights, reach
+from spbss_ext._points.artefacts import Artefact, screen_values, warn_of_remote_sites
+from spbss_ext._points.sites import (
+    Sites,
+    edge_precision,
+    embed,
+    from_chord,
+    rounding_slack,
+    to_chord,
+)
 from spbss_ext._sample import PREVIEW_ROWS, Metadata, PairSums, SumRequest, component_names
-from spbss_ext._sites import Sites, edge_precision, embed, from_chord, rounding_slack, to_chord
 
 from ..grid.cubes import Tile
 from ..grid.raster import Raster, tile_piece, unmix_tile

@@ -8,12 +8,12 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, METRICS, TOL, Data, Metric, NanPolicy, Refine, Scatter
 from spbss_ext._base.warnings import keeps_warnings
-from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.checked import GapPolicy
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings
-from spbss_ext._scatter import check_kernel_count
+from spbss_ext._steps.diagonalize import Stopping
+from spbss_ext._steps.scatter import check_kernel_count
 
 from ..estimators.grid import fit_in_pieces, for_cube, refuse_transform
 from ..grid.cubes import Cube

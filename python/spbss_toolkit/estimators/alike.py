@@ -6,12 +6,12 @@ import numpy as np
 
 from spbss_ext._base.types import TOL, Data
 from spbss_ext._base.warnings import silenced
-from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel
-from spbss_ext._result import SBSSResult
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, is_reduced, transform_of
 from spbss_ext._sbss import Settings, separate
-from spbss_ext._survey import Survey
+from spbss_ext._steps.diagonalize import Stopping
 
 from .factor import FACTOR_METHOD, factor_fit
 from .nonstationary import nonstationary_fit
@@ -45,12 +45,12 @@ def fit_alike(
 
 def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSSResult:
     """Run the estimator of a fit, with its options, on other values that are on its scale."""
-    used, transform = np.isfinite(fit.mean), fit._transform
+    used, transform = np.isfinite(fit.mean), transform_of(fit)
     values = np.ascontiguousarray(transform.to_basis(survey.values[:, used]))
     table = Table(survey.table.name, values)
     columns = fit.columns if used.all() else None
     rows = replace(survey, table=table, columns=columns, transform=transform).reduced(fit._pca)
-    count = min(len(fit.unmixing), rows.values.shape[1]) if fit._is_reduced else None
+    count = min(len(fit.unmixing), rows.values.shape[1]) if is_reduced(fit) else None
     with silenced():  # the fit has given them
         again = fit_alike(fit, rows, fit.kernels, blocks, count)
     if used.all():

@@ -12,7 +12,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Ids, Integers
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 
 from ..fields.neighbors import compact_parts
 from ..fields.repeats import originals, site_means

@@ -20,21 +20,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spbss_ext._artefacts import screen, with_artefacts
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
-from spbss_ext._diagonalize import rotate
-from spbss_ext._pipeline import Problem, Unmixing, build_result
-from spbss_ext._result import SBSSResult
-from spbss_ext._scatter import LocalScatter
-from spbss_ext._summary import is_closed, loadings_under, sequential_root
-from spbss_ext._survey import Survey
+from spbss_ext._points.artefacts import screen, with_artefacts
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, loadings_under, source_covariance, with_loadings
+from spbss_ext._result.shares import is_closed, sequential_root
+from spbss_ext._steps.diagonalize import rotate
+from spbss_ext._steps.pipeline import Problem, Unmixing, build_result
+from spbss_ext._steps.scatter import LocalScatter
+from spbss_ext._steps.whitening import Whitening, whiten
 from spbss_ext._transforms import Transform
-from spbss_ext._whitening import Whitening, whiten
 
 from ..refinement.outlier_search import find_outliers
 from .contrasts import Contrasts, SiteMeans
@@ -254,8 +254,9 @@ def uncorrelated(fit: SBSSResult) -> SBSSResult:
     Errors and realisations take the fields as independent. With factors that correlate strongly,
     they would be too large for some variables and too small for others.
     """
-    assert fit._covariance is not None
-    backward = sequential_root(fit._covariance)
+    covariance = source_covariance(fit)
+    assert covariance is not None
+    backward = sequential_root(covariance)
     forward, identity = np.linalg.inv(backward), np.eye(len(backward))
     fit = replace(
         fit,
@@ -263,6 +264,5 @@ def uncorrelated(fit: SBSSResult) -> SBSSResult:
         mixing=fit.mixing @ backward,
         sources=None if fit.sources is None else fit.sources @ forward.T,
         diagonalized=rotate(forward, fit.diagonalized),
-        _covariance=identity,
     )
-    return replace(fit, _loadings=loadings_under(fit, identity))
+    return with_loadings(fit, loadings_under(fit, identity), identity)

@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._artefacts import with_artefacts
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
 from spbss_ext._base.warnings import keeps_warnings
-from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.checked import GapPolicy
 from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto
+from spbss_ext._points.artefacts import with_artefacts
 from spbss_ext._result import SBSSResult
 from spbss_ext._sbss import Settings, stationary_fit
-from spbss_ext._scatter import check_kernel_count
+from spbss_ext._steps.diagonalize import Stopping
+from spbss_ext._steps.scatter import check_kernel_count
 
 from ..grid.cubes import Cube
 from ..grid.raster import Raster

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from spbss_ext._artefacts import screen, with_artefacts
 from spbss_ext._base.checks import MAX_KERNELS, check_size, listing, one_of, whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import (
@@ -26,23 +25,24 @@ from spbss_ext._base.types import (
     TransformName,
 )
 from spbss_ext._base.warnings import keeps_warnings, warn
-from spbss_ext._diagonalize import Stopping
 from spbss_ext._input.arrays import unwrap
 from spbss_ext._input.labels import as_labels
 from spbss_ext._input.tables import check_aligned, row_labels
 from spbss_ext._kernels import Kernel, Kernels
-from spbss_ext._pipeline import Problem, check_components, keep_leading, solve
+from spbss_ext._points.artefacts import screen, with_artefacts
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import SumRequest
-from spbss_ext._scatter import (
+from spbss_ext._steps.diagonalize import Stopping
+from spbss_ext._steps.pipeline import Problem, check_components, keep_leading, solve
+from spbss_ext._steps.scatter import (
     LocalScatter,
     check_counts,
     check_kernel_count,
     resolve_kernels,
     scale_sums,
 )
-from spbss_ext._survey import Survey
-from spbss_ext._whitening import Whitening, square_roots, whiten
+from spbss_ext._steps.whitening import Whitening, square_roots, whiten
 
 VARIANTS = ("sd", "jd", "sjd")
 

@@ -9,19 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._artefacts import screen, with_artefacts
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
-from spbss_ext._diagonalize import Stopping
 from spbss_ext._kernels import Kernels
-from spbss_ext._pipeline import Problem, check_components, keep_leading, solve
+from spbss_ext._points.artefacts import screen, with_artefacts
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
-from spbss_ext._scatter import local_scatter, resolve_kernels
-from spbss_ext._survey import Survey
-from spbss_ext._whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
+from spbss_ext._steps.diagonalize import Stopping
+from spbss_ext._steps.pipeline import Problem, check_components, keep_leading, solve
+from spbss_ext._steps.scatter import local_scatter, resolve_kernels
+from spbss_ext._steps.whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
 
 RADIALS = ("sign", "winsor", "qwinsor")
 MAX_ITERATIONS, TOLERANCE = 2000, 1e-10

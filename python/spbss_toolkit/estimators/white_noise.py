@@ -13,13 +13,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spbss_ext._artefacts import screen
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, probability, whole_number
 from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Metric, NanPolicy, TransformName
-from spbss_ext._diagonalize import (
+from spbss_ext._kernels import Kernels, is_auto, parse_kernels
+from spbss_ext._points.artefacts import screen
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult
+from spbss_ext._sample import Sample, SumRequest
+from spbss_ext._sbss import Settings, stationary_problem
+from spbss_ext._steps.diagonalize import (
     Stopping,
     diagonalize,
     diagonals_of,
@@ -27,14 +32,9 @@ from spbss_ext._diagonalize import (
     rotate,
     subspace_size,
 )
-from spbss_ext._kernels import Kernels, is_auto, parse_kernels
-from spbss_ext._pipeline import Problem, solve
-from spbss_ext._result import SBSSResult
-from spbss_ext._sample import Sample, SumRequest
-from spbss_ext._sbss import Settings, stationary_problem
-from spbss_ext._scatter import scale_sums
-from spbss_ext._survey import Survey
-from spbss_ext._whitening import square_roots
+from spbss_ext._steps.pipeline import Problem, solve
+from spbss_ext._steps.scatter import scale_sums
+from spbss_ext._steps.whitening import square_roots
 
 from ..fields.repeats import point_out_copies
 from ..types import ALPHA, N_BOOT, RandomState

@@ -19,7 +19,7 @@ import numpy as np
 
 from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 
 from .covariances import covariance_matrix
 from .likelihood import N_ISOTROPIC, model_at, parameter_bounds

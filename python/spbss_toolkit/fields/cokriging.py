@@ -14,7 +14,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import MAX_MATRIX_ENTRIES
 from spbss_ext._base.types import Array, Ids, Integers, Mask
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 
 from .covariances import for_core
 from .kriging import DriftErrors, Errors, KrigingSites, Options

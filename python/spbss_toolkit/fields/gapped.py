@@ -27,7 +27,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 
 from .covariances import covariance_matrix, for_core
 from .likelihood import N_ISOTROPIC, model_at, parameter_bounds, parameters_of

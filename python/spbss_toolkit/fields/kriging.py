@@ -26,8 +26,8 @@ from spbss_ext._base.checks import listing, number, whole_number
 from spbss_ext._base.types import Array, Data, Ids, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import as_targets
-from spbss_ext._sites import embed, from_chord, to_chord
-from spbss_ext._survey import Survey
+from spbss_ext._points.sites import embed, from_chord, to_chord
+from spbss_ext._points.survey import Survey
 
 from . import neighbors
 from .covariances import STEP_OPERATIONS, cholesky, for_core

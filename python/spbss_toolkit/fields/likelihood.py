@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spbss_ext._base.types import Array, Integers
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 
 from .anisotropy import from_parameters, parameter_count, to_parameters
 from .matern import Matern, stretch_of, unchecked

@@ -7,7 +7,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import is_vector
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 
 from ..types import N_NEIGHBORS, Search
 from .kriging import KrigingSites, Options

@@ -7,8 +7,8 @@ import numpy as np
 
 from spbss_ext._base.types import Array, Ids, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._segments import Segments
-from spbss_ext._survey import Survey
+from spbss_ext._points.segments import Segments
+from spbss_ext._points.survey import Survey
 
 from .matern import Matern, stretch_of
 

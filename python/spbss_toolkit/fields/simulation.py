@@ -11,7 +11,7 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._input.coords import Space
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 
 from ..types import RandomState
 from .covariances import cholesky, for_core

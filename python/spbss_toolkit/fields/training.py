@@ -8,7 +8,7 @@ import numpy as np
 from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._input.tables import Table
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 
 from .lines import find_lines
 from .neighbors import snapped

@@ -8,8 +8,8 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Data
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._kernels import rings
+from spbss_ext._points.survey import Survey
 from spbss_ext._sample import SumRequest
-from spbss_ext._survey import Survey
 
 CONE = np.cos(np.radians(30))
 CONE_SITES, CONE_PARTNERS, FEW_PAIRS = 2000, 500, 20

@@ -25,8 +25,8 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Ids, Integers, Mask
-from spbss_ext._segments import Segments
-from spbss_ext._sites import Sites
+from spbss_ext._points.segments import Segments
+from spbss_ext._points.sites import Sites
 
 from .covariances import cholesky, for_core
 from .matern import Matern, by_anisotropy, stretched

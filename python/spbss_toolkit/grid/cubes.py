@@ -23,14 +23,8 @@ from spbss_ext._input.arrays import (
     unwrap,
 )
 from spbss_ext._input.tables import Table, column_names
-from spbss_ext._input.variables import (
-    axis_number,
-    band_dimension,
-    crs_of,
-    data_variables,
-    stack_variables,
-)
 
+from ..xarrays import axis_number, band_dimension, crs_of, data_variables, stack_variables
 from .georeferencing import in_degrees, labelled_steps, unpacked_axes
 
 MASK_CELLS = "mask those pixels, or set them to NaN and pass nan_policy='omit'"

@@ -9,13 +9,9 @@ from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array, Data
 from spbss_ext._input.arrays import Encoding, precision
 from spbss_ext._input.coords import EAST, NORTH, names_degrees
-from spbss_ext._input.variables import (
-    crs_of,
-    dimension_direction,
-    grid_mapping,
-)
 
 from ..types import Placement
+from ..xarrays import crs_of, dimension_direction, grid_mapping
 
 
 def unpacked_axes(array: Data) -> Data:

@@ -13,7 +13,7 @@ import numpy as np
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._input.coords import Space
 from spbss_ext._kernels import Custom, Kernel, Ring, Weights, reach, rings, weigh
-from spbss_ext._sites import AUTO_NEIGHBORS, Sites, auto_edges, auto_ranks, rounding_slack
+from spbss_ext._points.sites import AUTO_NEIGHBORS, Sites, auto_edges, auto_ranks, rounding_slack
 
 SLAB_ENTRIES = 2**18  # how many offsets a kernel is evaluated at in one go
 

@@ -13,7 +13,6 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from spbss_ext._artefacts import Artefact, screen_values
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
@@ -21,8 +20,9 @@ from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.coords import Space
 from spbss_ext._input.nodata import SAMPLE_ROWS, warn_of_codes
 from spbss_ext._kernels import Kernel
+from spbss_ext._points.artefacts import Artefact, screen_values
+from spbss_ext._points.sites import Sites
 from spbss_ext._sample import PREVIEW_ROWS, Metadata, PairSums, SumRequest, component_names
-from spbss_ext._sites import Sites
 
 from .cubes import Cube, Tile
 from .lattice import Lattice

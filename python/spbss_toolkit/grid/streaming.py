@@ -7,16 +7,16 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from spbss_ext._artefacts import Artefact
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import pair_limit
 from spbss_ext._base.types import EPS, Array, Integers, Mask
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel
-from spbss_ext._pairs import search_pairs
-from spbss_ext._pca import axes_of
+from spbss_ext._points.artefacts import Artefact
+from spbss_ext._points.pairs import search_pairs
+from spbss_ext._points.sites import check_search
 from spbss_ext._sample import PairSums, PrincipalAxes, Sample, SumRequest
-from spbss_ext._sites import check_search
+from spbss_ext._steps.pca import axes_of
 
 T = TypeVar("T")
 

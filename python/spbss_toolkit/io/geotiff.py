@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from spbss_ext._base.atomic import not_whole
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array
 
 from .gdal import open_file
 from .location import Location
+from .replacing import not_whole
 
 MAX_GEOTIFF_BANDS = 65_535
 WRITE_CACHE = 2**26  # bytes; GDAL's own limit is a twentieth of the machine's memory

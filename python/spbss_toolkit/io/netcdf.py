@@ -24,9 +24,9 @@ from spbss_ext._base.types import Mask
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.arrays import Encoding
 from spbss_ext._input.coords import EAST, NORTH
-from spbss_ext._input.variables import dimension_direction, mapping_name
 
 from ..grid.georeferencing import in_degrees, labelled_steps, unpacked_axes
+from ..xarrays import dimension_direction, mapping_name
 from .bands import Band, RasterFile
 from .projection import locate
 

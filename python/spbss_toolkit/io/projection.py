@@ -5,9 +5,9 @@ from typing import Any
 
 from spbss_ext._base.checks import require
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.variables import grid_mapping, mapping_name
 
 from ..grid.georeferencing import placement
+from ..xarrays import grid_mapping, mapping_name
 from .location import UNPLACED, Location, exact_crs
 
 _UNIT = re.compile(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*?)s?")  # as in "100 metres"

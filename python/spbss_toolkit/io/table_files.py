@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spbss_ext._base.atomic import FilePath, check_folder, not_whole
+from spbss_ext._base.atomic import FilePath, check_folder
 from spbss_ext._base.checks import listing, one_of, require
 from spbss_ext._base.pickling import public
 
@@ -18,6 +18,7 @@ from .columns import CENSORED, Codes, ColumnConverter
 from .formats import FORMATS, GEOTIFF, TEXT, XLSX, format_by_content, format_of
 from .layout import drop_non_data
 from .location import exact_crs
+from .replacing import not_whole
 from .request import RawTable, ReadOptions
 from .writers import XLSX_LIMITS
 

@@ -7,8 +7,9 @@ import numpy as np
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Data, Metric
 from spbss_ext._input.coords import as_coords
-from spbss_ext._result import Components, SBSSResult, chosen_components
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult
+from spbss_ext._result.result import Components, chosen_components
 
 from ..fields.variograms import lag_profile
 from .axes import axes_or_new, literal

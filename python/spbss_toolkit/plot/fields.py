@@ -11,8 +11,8 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Metric
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._input.coords import north_first
-from spbss_ext._result import Components, chosen_components
-from spbss_ext._sites import to_chord
+from spbss_ext._points.sites import to_chord
+from spbss_ext._result.result import Components, chosen_components
 
 from ..fields.matern import Matern, stretch_of, stretched
 from ..fields.variograms import cone_variograms, lag_profile

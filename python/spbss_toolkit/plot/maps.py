@@ -10,7 +10,8 @@ from spbss_ext._base.types import Array, Data, RowLabels
 from spbss_ext._input.arrays import is_xarray
 from spbss_ext._input.coords import as_coords, north_first
 from spbss_ext._input.tables import check_aligned
-from spbss_ext._result import Components, SBSSResult, chosen_components, stored_sources
+from spbss_ext._result import SBSSResult, stored_sources
+from spbss_ext._result.result import Components, chosen_components
 
 from ..grid.georeferencing import in_degrees, placement
 from .axes import Panels, axes_or_new, panels_or_new

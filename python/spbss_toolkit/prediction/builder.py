@@ -21,8 +21,8 @@ from spbss_ext._base.warnings import silenced
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import with_nan_rows
 from spbss_ext._kernels import Kernels
-from spbss_ext._result import SBSSResult
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, is_reduced, transform_of, with_loadings
 
 from ..estimators.factor import FACTOR_METHOD, uncorrelated
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
@@ -103,13 +103,13 @@ def build(samples: TrainingData, recipe: Recipe) -> LatentFields:
 
     if recipe.separation is None and gaps:
         loadings = measured_correlations(values, sources)
-        fit = replace(fit, method=GAPPED_METHOD, n_samples=survey.n, _loadings=loadings)
+        fit = with_loadings(replace(fit, method=GAPPED_METHOD, n_samples=survey.n), loadings)
     if recipe.separation is None and (ties or gaps or drift):
         # The separation's own sources are those of the data as given, less the drift.
         undrawn = np.nan_to_num(samples.values - completed.values) @ fit.unmixing.T if ties else 0
         fit = replace(fit, sources=with_nan_rows(sources + undrawn, survey.kept))
-    back = BackTransform(fit, fit._transform)
-    if fit._is_reduced:
+    back = BackTransform(fit, transform_of(fit))
+    if is_reduced(fit):
         sparse = survey.variables if isinstance(survey.variables, SparseTable) else None
         whole = sparse.matrix() if sparse else survey.transform.from_basis(values)
         back = replace(back, left_out=LeftOut(fit, sources, whole.copy()))

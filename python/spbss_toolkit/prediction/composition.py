@@ -13,7 +13,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array
 from spbss_ext._input.tables import Table
-from spbss_ext._result import SBSSResult
+from spbss_ext._result import SBSSResult, transform_of
 from spbss_ext._transforms import Composition, Logarithm, Marginal, Transform
 
 from ..fields.averaging import predictive_models
@@ -124,7 +124,7 @@ def back_transform_for(
     fit: SBSSResult, size: Size | None, left_out: LeftOut | None
 ) -> BackTransform:
     """Return the back-transform that leads to the user's units under the fit's transform."""
-    transform = fit._transform
+    transform = transform_of(fit)
     if isinstance(transform, Composition):
         return CompositionBackTransform(fit, transform, left_out, size)
     return BackTransform(fit, transform, left_out)

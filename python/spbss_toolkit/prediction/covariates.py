@@ -4,7 +4,7 @@ A number gives one column. A factor gives an indicator for each level but its fi
 standardised by the samples, so that the design is well-conditioned in any units.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,8 +40,6 @@ def named_columns(name: str, data: Data) -> tuple[tuple[str, ...] | None, list[D
     """Return the headings, if any, and the columns as they are stored, each in its own type."""
     if is_lazy_frame(data):
         data = data.compute()
-    if isinstance(data, Mapping) and column_names(data) is None:
-        return tuple(map(str, data)), list(data.values())
     if (names := column_names(data)) is not None and not isinstance(data, Table):
         return names, [column_at(data, names, j) for j in range(len(names))]
     if isinstance(data, Table):

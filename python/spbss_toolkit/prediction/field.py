@@ -19,9 +19,10 @@ from spbss_ext._input.coords import Space
 from spbss_ext._input.labels import as_labels
 from spbss_ext._input.tables import Table, check_aligned, row_labels, row_name, with_nan_rows
 from spbss_ext._kernels import Weights
-from spbss_ext._result import Components, SBSSResult, chosen_components
-from spbss_ext._sites import Sites, to_chord
-from spbss_ext._survey import Survey
+from spbss_ext._points.sites import Sites, to_chord
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, transform_of
+from spbss_ext._result.result import Components, chosen_components
 
 from ..estimators.factor import FACTOR_METHOD
 from ..fields.cokriging import Gaps
@@ -392,7 +393,7 @@ class FieldModel(PlainParts):
         level = probability("level", level)
         names = [known] if isinstance(known, str) else [] if known is None else list(known)
         if names:
-            check_transform(fit._transform)
+            check_transform(transform_of(fit))
         positions = variable_positions(list(map(str, names)), fit.variable_names)
         latent = self._latent_fields(Runtime(runtime.threads))
         if left_out := latent.back_transform.left_out:

@@ -11,7 +11,6 @@ from typing import Literal
 
 import numpy as np
 
-from spbss_ext._artefacts import screen
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
@@ -28,9 +27,10 @@ from spbss_ext._input.checked import OMIT, CheckedInput, GapPolicy
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, is_auto, parse_kernels, time_lag
-from spbss_ext._result import SBSSResult
+from spbss_ext._points.artefacts import screen
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, parts_of, transform_of
 from spbss_ext._sbss import Settings, separate
-from spbss_ext._survey import Survey
 
 from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
@@ -170,7 +170,7 @@ def build_field(
     # Fit the fields.
     if recipe.models:
         recipe = recipe._replace(models=by_headings(recipe.models, sites.space.names))
-    scale = recipe.separation._transform if recipe.separation else survey.transform
+    scale = transform_of(recipe.separation) if recipe.separation else survey.transform
     bounds = None if recipe.models else censoring_bounds(scale, survey.values)
     samples = TrainingData.of(survey, design, bounds)
     search: Search = "nearest" if recipe.models or samples.lines is None else "spread"
@@ -268,13 +268,13 @@ def _scores(
     table = rows.dense
     if table.shape[1] != len(fit.mean):
         raise ValueError(f"X has shape {table.shape}, but the fit needs {len(fit.mean)} columns")
-    survey = Survey.at(rows, replace(table, cells=fit._transform.forward(table)), runtime)
-    return replace(survey, totals=row_totals(table, fit._transform))
+    survey = Survey.at(rows, replace(table, cells=transform_of(fit).forward(table)), runtime)
+    return replace(survey, totals=row_totals(table, transform_of(fit)))
 
 
 def _check_partial(fit: SBSSResult | None, transform: str | None, *, reduced: bool) -> None:
     """Refuse the options that cannot go with nan_policy='partial'."""
-    if transform == "ilr" or (fit and fit._transform.name == "ilr"):
+    if transform == "ilr" or (fit and transform_of(fit).name == "ilr"):
         raise ValueError(
             "a row with a gap has no log-ratios, so nan_policy='partial' cannot go with "
             "transform='ilr'; use transform='log', or nan_policy='omit'"
@@ -293,7 +293,7 @@ def _check_given(fit: object, defaults: bool, metric: str | None, transform: str
     if (
         not defaults
         or metric not in (None, fit.metric)
-        or transform not in (None, fit._transform.name)
+        or transform not in (None, transform_of(fit).name)
     ):
         raise ValueError(
             "separation already fixes kernels, refine, n_components, pca, metric and transform; "
@@ -308,11 +308,12 @@ def _check_given(fit: object, defaults: bool, metric: str | None, transform: str
 
 def _check_one_part(fit: SBSSResult, n: int) -> None:
     """Refuse or point out rows of several groups or times, which the models would pool."""
-    if not fit._split_by or n <= (fit._largest_part or 0):
+    split_by, largest_part = parts_of(fit)
+    if not split_by or n <= (largest_part or 0):
         return
-    parts = " and ".join({"groups": "group", "time": "time"}[key] for key in fit._split_by)
+    parts = " and ".join({"groups": "group", "time": "time"}[key] for key in split_by)
     message = (
-        f"separation was fitted with {' and '.join(fit._split_by)}, which the field model would "
+        f"separation was fitted with {' and '.join(split_by)}, which the field model would "
         f"pool; pass the rows of one {parts}, and make a model for each"
     )
     if n == fit.n_samples:

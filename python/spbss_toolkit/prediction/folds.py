@@ -5,7 +5,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, whole_number
 from spbss_ext._base.types import Array, Integers
-from spbss_ext._sites import from_chord
+from spbss_ext._points.sites import from_chord
 
 from ..fields.neighbors import compact_parts, linked
 from ..fields.repeats import originals

@@ -14,15 +14,15 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import ConvergenceWarning, silenced, warn
-from spbss_ext._diagonalize import Stopping, diagonalize
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels
-from spbss_ext._pipeline import Unmixing, build_result
+from spbss_ext._points.sites import Sites
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
+from spbss_ext._result.shares import correlations
 from spbss_ext._sbss import Settings, separate, stationary_problem
-from spbss_ext._sites import Sites
-from spbss_ext._summary import correlations
-from spbss_ext._survey import Survey
+from spbss_ext._steps.diagonalize import Stopping, diagonalize
+from spbss_ext._steps.pipeline import Unmixing, build_result
 
 from ..fields.cokriging import CokrigingSites, Gaps
 from ..fields.covariances import cholesky

@@ -20,7 +20,7 @@ from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.checked import TO_NAN
 from spbss_ext._input.nodata import warn_of_codes
 from spbss_ext._input.tables import Table, check_aligned, row_labels
-from spbss_ext._result import SBSSResult
+from spbss_ext._result import SBSSResult, transform_of
 from spbss_ext._transforms import Composition, NormalScores, Transform
 
 from .covariates import named_columns
@@ -101,7 +101,7 @@ class Known:
     @classmethod
     def of(cls, table: Table, fit: SBSSResult, *, censored: bool) -> "Known":
         """Find the scores. Those of tied values are ranges, if the model's ties are `censored`."""
-        check_transform(transform := fit._transform)
+        check_transform(transform := transform_of(fit))
         values = table.values
         if isinstance(transform, NormalScores):  # a rank says no more than "beyond all samples"
             table = replace(table, cells=np.clip(values, *transform.sample_range()))

@@ -12,8 +12,8 @@ import numpy as np
 
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
-from spbss_ext._survey import Survey
 from spbss_ext._transforms import IDENTITY
 
 from ..fields.cokriging import CokrigingSites, Gaps

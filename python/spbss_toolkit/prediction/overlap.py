@@ -8,8 +8,8 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.tables import Table
-from spbss_ext._survey import Survey
-from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
+from spbss_ext._points.survey import Survey
+from spbss_ext._steps.whitening import MIN_ROWS_PER_VARIABLE
 
 from ..fields.repeats import DistinctSites
 

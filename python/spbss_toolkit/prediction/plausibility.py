@@ -8,8 +8,9 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._declustering import declustering_weights
-from spbss_ext._survey import Survey
+from spbss_ext._points.declustering import declustering_weights
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import transform_of
 from spbss_ext._transforms import Logarithm
 
 from ..fields.kriging import TWIN_DISTANCE
@@ -60,7 +61,7 @@ def _patches(survey: Survey) -> Integers:
 def check_kriged_means(latent: LatentFields, search: Search, *, models_given: bool) -> None:
     """Apply `warn_of_biased_means` to kriging, with the remedy that suits the transform."""
     name, neighborhood = (
-        latent.fit._transform.name,
+        transform_of(latent.fit).name,
         Neighborhood(N_NEIGHBORS, search),
     )
     if name is not None:
@@ -77,7 +78,7 @@ def warn_of_biased_means(latent: LatentFields, predictor: Predictor, remedy: str
     around.
     """
     fit = latent.fit
-    if fit._transform.name is None or latent.survey.n < MIN_ROWS:
+    if transform_of(fit).name is None or latent.survey.n < MIN_ROWS:
         return
     rows = _patches(latent.survey)
     observed, latent = latent.observed("")[rows], latent.take(rows)
@@ -95,8 +96,8 @@ def warn_of_biased_means(latent: LatentFields, predictor: Predictor, remedy: str
             biased.append(f"{fit.variable_names[j]} ({w @ ours:.3g} for {w @ theirs:.3g})")
     if biased:
         warn(
-            f"under transform={fit._transform.name!r}, the mean predicted for held-out samples is "
-            f"far from their own for {listing(biased, 6)}: {remedy}",
+            f"under transform={transform_of(fit).name!r}, the mean predicted for held-out samples "
+            f"is far from their own for {listing(biased, 6)}: {remedy}",
             DataWarning,
         )
 
@@ -175,9 +176,11 @@ class RangeCheck:
         fit, left_out = latent.fit, latent.back_transform.left_out
         self.latent, self.names, p = latent, fit.variable_names, len(fit.mean)
         self.floor, self.ceiling = np.full(p, -np.inf), np.full(p, np.inf)
-        if isinstance(fit._transform, Logarithm):
+        if isinstance(transform_of(fit), Logarithm):
             self.ceiling = FAR_ABOVE * np.exp(np.nanmax(latent.scores(""), axis=0))
-        elif not fit._transform.name and (not left_out or isinstance(left_out.values, np.ndarray)):
+        elif not transform_of(fit).name and (
+            not left_out or isinstance(left_out.values, np.ndarray)
+        ):
             # A sparse X is left alone, since it can have no transform.
             self.floor = -ROUNDING * (np.abs(fit.mean) + np.linalg.norm(fit.mixing, axis=1))
         self.below, self.above = np.zeros((2, p), np.int64)

@@ -9,7 +9,7 @@ import numpy as np
 
 from spbss_ext._base.archive import Reader, Writer, attributes
 from spbss_ext._result import SBSSResult
-from spbss_ext._storage import (
+from spbss_ext._result.storage import (
     pack_fit,
     pack_index,
     pack_warnings,

@@ -10,6 +10,7 @@ from spbss_ext._base.pickling import PublicClass
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.tables import Table
+from spbss_ext._result import transform_of
 from spbss_ext._transforms import IDENTITY, Composition, Marginal, Transform
 from spbss_ext.compositions import closed_exponentials
 
@@ -110,9 +111,9 @@ def cross_validate(
     The variables in the `known` positions are given at the rows that are held out. If the rows of
     lines were `dealt` at random, the scores say so.
     """
-    fit, marginal = whole.fit, isinstance(whole.fit._transform, Marginal)
+    fit, marginal = whole.fit, isinstance(transform_of(whole.fit), Marginal)
     scores, measured = whole.scores("cross-validation"), whole.observed("cross-validation")
-    transform = fit._transform if marginal else IDENTITY
+    transform = transform_of(fit) if marginal else IDENTITY
     whole = _as_judged(whole, transform)
     observed, targets = transform.inverse(scores), whole.own_sites
     cells = np.where(np.isnan(fit.mean), 0, scores)  # a band that the fit left out is no gap
@@ -150,7 +151,7 @@ def cross_validate(
         progress((fold + 1) / (folds.max() + 1))
 
     means = observed + errors
-    if isinstance(fit._transform, Composition):
+    if isinstance(transform_of(fit), Composition):
         means = closed_exponentials(means, 1) * measured.sum(axis=1, keepdims=True)
     result = CrossValidation(
         errors, std, folds, level, tuple(fit.variable_names), inside if marginal else None

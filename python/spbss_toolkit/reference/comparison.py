@@ -6,8 +6,8 @@ import numpy as np
 
 from spbss_ext import reference
 from spbss_ext._base.types import EPS, Array
-from spbss_ext._diagonalize import diagonals_of
 from spbss_ext._result import SBSSResult
+from spbss_ext._steps.diagonalize import diagonals_of
 
 TOLERANCE, UNMIXING_TOLERANCE = 1e-9, 1e-5
 TIED = 1e-6  # of the largest entry: components whose diagonals are so close may mix in any way

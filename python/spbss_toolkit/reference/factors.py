@@ -9,9 +9,9 @@ import numpy as np
 
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Array, Data, Integers, Metric, TransformName
-from spbss_ext._diagonalize import leading_signs
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
-from spbss_ext._survey import Survey
+from spbss_ext._steps.diagonalize import leading_signs
 from spbss_ext._transforms import transform_fields
 
 from ..fields.vecchia import Ordering

@@ -15,6 +15,6 @@ For independent sources that holds on average whatever the filter and the densit
 of either costs efficiency but brings no bias. Start reading at `estimate`.
 """
 
-from .estimate import describe_inseparable, refined_fit, refined_in_pieces
+from .estimate import refined_fit, refined_in_pieces
 
-__all__ = ["describe_inseparable", "refined_fit", "refined_in_pieces"]
+__all__ = ["refined_fit", "refined_in_pieces"]

@@ -15,9 +15,9 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._diagonalize import Stopping, diagonalize
-from spbss_ext._sites import Sites
-from spbss_ext._whitening import square_roots
+from spbss_ext._points.sites import Sites
+from spbss_ext._steps.diagonalize import Stopping, diagonalize
+from spbss_ext._steps.whitening import square_roots
 
 from ..fields.matern import Matern
 from ..fields.vecchia import Ordering

@@ -10,17 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._base.checks import listing, whole_number
+from spbss_ext._base.checks import whole_number
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, is_silenced, warn
-from spbss_ext._diagonalize import diagonalize, subspace_size
 from spbss_ext._kernels import is_auto
-from spbss_ext._pipeline import Problem, Unmixing, build_result
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import Sample
 from spbss_ext._sbss import Settings, stationary_problem
-from spbss_ext._scatter import check_kernel_count
-from spbss_ext._survey import Survey
+from spbss_ext._steps.diagonalize import diagonalize, subspace_size
+from spbss_ext._steps.pipeline import Problem, Unmixing, build_result
+from spbss_ext._steps.scatter import check_kernel_count
 
 from ..fields.repeats import first_copies
 from ..grid.streaming import Piecewise
@@ -172,21 +172,3 @@ def _warn_of(outcome: Outcome) -> None:
             "ones; see with stability which of them hold, or use fewer variables",
             ConvergenceWarning,
         )
-
-
-def describe_inseparable(fit: SBSSResult) -> str:
-    """Name the refined components that the data cannot tell apart, if there are any."""
-    if fit._alike is None or not fit._alike.any():
-        return ""
-    names = np.array(fit.component_names)
-    pairs = [
-        f"{name} from {listing(names[row], 5)}"
-        for name, row in zip(names, fit._alike, strict=True)
-        if row.any()
-    ]
-    if len(pairs) > 30:
-        pairs[30:] = [f"{len(pairs) - 30} more from others"]
-    return (
-        f"Refinement cannot tell {'; '.join(pairs)}. Such components stay near the angle that the "
-        "kernels gave them, and may be mixtures of each other."
-    )

@@ -15,7 +15,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Ids, Integers
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 
 from ..fields.matern import Matern
 from ..fields.neighbors import nearest_others, snapping_grid

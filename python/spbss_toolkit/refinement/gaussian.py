@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spbss_ext._base.types import Array
-from spbss_ext._whitening import square_roots
+from spbss_ext._steps.whitening import square_roots
 
 from ..fields.matern import Matern
 from ..fields.model_fitter import ModelFitter

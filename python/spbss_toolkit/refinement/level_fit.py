@@ -10,8 +10,8 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._diagonalize import rotate
-from spbss_ext._whitening import Whitening, square_roots
+from spbss_ext._steps.diagonalize import rotate
+from spbss_ext._steps.whitening import Whitening, square_roots
 
 from .filters import nugget_shares
 from .levels import Level

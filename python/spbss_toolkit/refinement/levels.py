@@ -12,8 +12,8 @@ import numpy as np
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._input.coords import Space
-from spbss_ext._segments import Segments
-from spbss_ext._sites import Sites
+from spbss_ext._points.segments import Segments
+from spbss_ext._points.sites import Sites
 
 from ..fields.neighbors import compact_parts
 from ..fields.vecchia import Ordering

@@ -9,8 +9,8 @@ import numpy as np
 
 from spbss_ext._base.types import Array, Ids
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._diagonalize import rotate
-from spbss_ext._whitening import square_roots
+from spbss_ext._steps.diagonalize import rotate
+from spbss_ext._steps.whitening import square_roots
 
 from ..fields.neighbors import nearest_others
 from .distributions import EVIDENCE

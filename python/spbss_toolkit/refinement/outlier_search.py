@@ -11,7 +11,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Ids, Integers, Mask
-from spbss_ext._whitening import MIN_ROWS_PER_VARIABLE
+from spbss_ext._steps.whitening import MIN_ROWS_PER_VARIABLE
 
 from ..fields.covariances import for_core
 from ..fields.matern import Matern

@@ -19,8 +19,8 @@ from itertools import takewhile
 import numpy as np
 
 from spbss_ext._base.types import Array, Mask
-from spbss_ext._mdi import mdi
 
+from ..mdi import mdi
 from .distributions import EVIDENCE
 from .level_fit import MARKED, SWAMPED, Frame, LevelFit
 from .levels import BLOCK_ROWS, Level

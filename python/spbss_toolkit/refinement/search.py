@@ -11,7 +11,7 @@ import numpy as np
 
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Mask
-from spbss_ext._diagonalize import Stopping, diagonalize, rotate
+from spbss_ext._steps.diagonalize import Stopping, diagonalize, rotate
 
 from ..fields.matern import Matern
 from .adaptive import (

@@ -8,7 +8,7 @@ import numpy as np
 
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Integers
-from spbss_ext._whitening import square_roots
+from spbss_ext._steps.whitening import square_roots
 
 STABLE = 0.9  # the agreement above which a component or a subspace holds
 

@@ -12,12 +12,12 @@ from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import silenced
-from spbss_ext._diagonalize import EXACT_LIMIT
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import Table
-from spbss_ext._result import SBSSResult, space_of
+from spbss_ext._result import SBSSResult, is_reduced, space_of
+from spbss_ext._result.summary import TRAIT_HEADINGS, Traits, traits_of
 from spbss_ext._sample import component_names
-from spbss_ext._summary import TRAIT_HEADINGS, Traits, traits_of
+from spbss_ext._steps.diagonalize import EXACT_LIMIT
 
 from ..estimators.factor import FACTOR_METHOD
 from ..grid.cubes import Cube
@@ -242,7 +242,7 @@ def stability(
             )
             rows = FittedRows.of_points(fit, given, blocks, limit, quiet)
         traits = tuple(map(tuple, traits_of(fit)))
-        rank = (fit._pca or rows.table.shape[1]) if fit._is_reduced else len(fit.unmixing)
+        rank = (fit._pca or rows.table.shape[1]) if is_reduced(fit) else len(fit.unmixing)
         if count is None:
             count = N_SLOW_SPLITS if fit.refined or rank > EXACT_LIMIT else N_SPLITS
         with runtime.stage("refitting halves") as show:

@@ -8,17 +8,17 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Mask
-from spbss_ext._diagonalize import EXACT_LIMIT
 from spbss_ext._input.arrays import is_lazy
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.coords import Space
 from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel, Weights
-from spbss_ext._pca import sparse_components
-from spbss_ext._result import SBSSResult, stored_sources
-from spbss_ext._sites import Sites
-from spbss_ext._survey import Survey
+from spbss_ext._points.sites import Sites
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, is_reduced, parts_of, stored_sources, transform_of
+from spbss_ext._steps.diagonalize import EXACT_LIMIT
+from spbss_ext._steps.pca import sparse_components
 
 from ..estimators.alike import fit_alike
 from ..estimators.nonstationary import block_labels
@@ -68,9 +68,9 @@ class FittedRows:
         in_input = places.gather(np.arange(places.n_given))[chosen]
 
         table = rows.table.take(chosen)
-        untransformed = table if isinstance(table, Table) and fit._transform.name else None
+        untransformed = table if isinstance(table, Table) and transform_of(fit).name else None
         if isinstance(table, Table):
-            table = fit._transform.coordinates(table)
+            table = transform_of(fit).coordinates(table)
             if not (used := np.isfinite(fit.mean)).all():
                 table = table.pick(np.flatnonzero(used).tolist())
         whole = n == fit.n_samples
@@ -86,7 +86,7 @@ class FittedRows:
     @classmethod
     def of_raster(cls, fit: SBSSResult, cube: Cube, limit: int, runtime: Runtime) -> "FittedRows":
         """Take the pixels that were used, or evenly spread windows of about `limit` of them."""
-        if cube.shape[-1] != len(fit.mean) or fit._transform.name or fit.method != "jd_sbss":
+        if cube.shape[-1] != len(fit.mean) or transform_of(fit).name or fit.method != "jd_sbss":
             raise ValueError(
                 f"X has shape {cube.shape}, but without coords it must be the cube of a fit by "
                 f"jd_sbss_grid, with its {len(fit.mean)} bands"
@@ -147,7 +147,7 @@ class FittedRows:
             survey = Survey(sites, scores, runtime, axes=axes)
         else:
             given = self.untransformed and self.untransformed.take(rows)
-            survey = Survey(sites, table, runtime, transform=fit._transform, untransformed=given)
+            survey = Survey(sites, table, runtime, transform=transform_of(fit), untransformed=given)
             survey = survey.reduced(fit._pca)
         kernels = tuple(
             Weights(k.matrix[rows][:, rows]) if isinstance(k, Weights) else k for k in self.kernels
@@ -164,7 +164,7 @@ def _fit_alike(
     """Run the fit's estimator with its options."""
     # Where all components are computed anyway, one that has changed places can still be matched.
     width, r = survey.values.shape[1], len(fit.unmixing)
-    count = min(r, width) if fit._is_reduced and width > EXACT_LIMIT else None
+    count = min(r, width) if is_reduced(fit) and width > EXACT_LIMIT else None
     if fit.method == GAPPED_METHOD:
         check_counts(survey.table)
         check_overlap(survey)
@@ -177,7 +177,9 @@ def _fit_alike(
 def _unmixed(fit: SBSSResult, table: Table | SparseTable, runtime: Runtime) -> Array:
     """Return a fit's sources for rows in the coordinates of its estimator."""
     used = np.isfinite(fit.mean)
-    mean, unmixing = (fit._transform.to_basis(each[..., used]) for each in (fit.mean, fit.unmixing))
+    mean, unmixing = (
+        transform_of(fit).to_basis(each[..., used]) for each in (fit.mean, fit.unmixing)
+    )
     if isinstance(table, SparseTable):
         return table.project(mean, unmixing.T, runtime.threads)
     return core.project(table.values, mean, unmixing.T, runtime.threads)
@@ -212,10 +214,11 @@ def _checked_sources(
 
 def _check_parts(fit: SBSSResult, sites: Sites) -> None:
     """Refuse rows that are not divided by groups and times as those of the fit were."""
-    if fit._split_by is None:  # a model of format version 1 does not know
+    split_by, _ = parts_of(fit)
+    if split_by is None:  # a model of format version 1 does not know
         return
     passed = {"groups": sites.groups is not None, "time": sites.timed}
-    if missing := [name for name in fit._split_by if not passed[name]]:
+    if missing := [name for name in split_by if not passed[name]]:
         raise ValueError(f"the fit was made with {missing[0]}; pass the same {missing[0]}=")
-    if extra := [name for name in sites.parts()[0] if name not in fit._split_by]:
+    if extra := [name for name in sites.parts()[0] if name not in split_by]:
         raise ValueError(f"the fit was made without {extra[0]}; leave it out")

@@ -16,10 +16,10 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._kernels import Radial, time_lag
-from spbss_ext._result import SBSSResult
+from spbss_ext._points.survey import Survey
+from spbss_ext._result import SBSSResult, is_reduced, parts_of
 from spbss_ext._sample import SumRequest
-from spbss_ext._scatter import scale_sums
-from spbss_ext._survey import Survey
+from spbss_ext._steps.scatter import scale_sums
 
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
@@ -92,7 +92,7 @@ def standard_errors(
             "the theory behind standard_errors covers jd_sbss without time lags, "
             f"but this is {fit!r}"
         )
-    if fit._is_reduced:
+    if is_reduced(fit):
         raise ValueError(
             "a component's error depends on all the others, so standard_errors needs a fit "
             "without n_components and pca"
@@ -122,13 +122,14 @@ def _check_as_fitted(fit: SBSSResult, survey: Survey) -> None:
     A fit does not store them. But the sources' scatter matrices come out as in the fit only at its
     sites and in its groups, so they are summed again and compared.
     """
-    if "time" in (fit._split_by or ()):
+    split_by, _ = parts_of(fit)
+    if "time" in (split_by or ()):
         raise ValueError(
             "the fit was made with time, which the theory does not cover; if the times are "
             "independent repeats, pass them as groups= to the fit and here"
         )
     grouped = "groups" in survey.metadata.split_by
-    if fit._split_by is not None and grouped != ("groups" in fit._split_by):
+    if split_by is not None and grouped != ("groups" in split_by):
         remedy = (
             "without groups; leave them out" if grouped else "with groups; pass the same groups="
         )

@@ -6,8 +6,8 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Data
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import Table
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, space_of, stored_sources
-from spbss_ext._survey import Survey
 
 
 def survey_of_sources(

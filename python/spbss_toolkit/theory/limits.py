@@ -19,7 +19,7 @@ from spbss_ext._base.runtime import Runtime, cached_property
 from spbss_ext._base.types import Array, Data, Metric
 from spbss_ext._input.arrays import as_matrix
 from spbss_ext._kernels import Kernel, Kernels, is_auto, parse_kernels
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 
 from ..fields.matern import Matern, as_models, by_headings
 from .traces import check_theory_size, kernel_matrices, scatter_moments

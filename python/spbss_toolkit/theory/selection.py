@@ -9,9 +9,9 @@ from spbss_ext._base.checks import listing
 from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._kernels import Ball, Kernel, Kernels, Ring, is_auto, parse_kernels, rings
+from spbss_ext._points.survey import Survey
 from spbss_ext._sbss import Settings, separate
-from spbss_ext._scatter import check_applies
-from spbss_ext._survey import Survey
+from spbss_ext._steps.scatter import check_applies
 
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models

@@ -23,12 +23,9 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import warn
 from spbss_ext._kernels import Kernel, Weights, reach, weigh
-from spbss_ext._scatter import check_applies
-from spbss_ext._sites import (
-    Sites,
-    from_chord,
-)
-from spbss_ext._survey import Survey
+from spbss_ext._points.sites import Sites, from_chord
+from spbss_ext._points.survey import Survey
+from spbss_ext._steps.scatter import check_applies
 
 from ..fields.covariances import for_core
 from ..fields.matern import Matern, check_dimensions, stretched, unit_variance

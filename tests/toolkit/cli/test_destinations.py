@@ -11,7 +11,7 @@ import geopandas
 import pandas as pd
 import pytest
 
-from spbss_ext._base.atomic import Outputs
+from spbss_toolkit.io.replacing import Outputs
 from support import FAULTS
 from toolkit.cli.helpers import PPM
 

@@ -43,7 +43,7 @@ def test_an_output_that_is_open_elsewhere_is_refused_before_the_work(run):
 
 @windows
 def test_an_output_that_is_opened_during_the_work_leaves_no_draft(tmp_path):
-    from spbss_ext._base.atomic import Outputs
+    from spbss_toolkit.io.replacing import Outputs
 
     (path := tmp_path / "o.csv").write_text("kept")
     outputs = Outputs()

@@ -6,7 +6,7 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 from spbss_toolkit.fields.averaging import (
     N_CANDIDATES,
     Candidates,

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 from spbss_toolkit.fields.gapped import GappedLikelihood, choose_blocks
 from support import waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey

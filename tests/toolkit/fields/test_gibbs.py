@@ -1,7 +1,7 @@
 import numpy as np
 
 from spbss_ext._base.runtime import Runtime
-from spbss_ext._sites import Sites
+from spbss_ext._points.sites import Sites
 from spbss_toolkit.fields.gibbs import GibbsSampler
 from spbss_toolkit.fields.vecchia import Ordering
 from support import assert_close

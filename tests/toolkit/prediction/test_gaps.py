@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 from spbss_toolkit.prediction.overlap import check_overlap
 from support import FAULTS, assert_close, lattice, real_data, waves
 from toolkit.fields.cases.gapped import MODELS, STRETCHED, A, dense_covariance, survey

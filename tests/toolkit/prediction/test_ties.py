@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import spbss_ext as sb
+from spbss_ext._result import transform_of
 from spbss_toolkit.prediction.ties import truncated_moments
 from support import FAULTS, assert_close, lattice, real_data
 from toolkit.fields.cases.gapped import survey
@@ -70,7 +71,7 @@ def test_a_prediction_pools_dense_cokriging_of_each_draw_by_rubins_rule(gaps):
     for shifts in ties.shifts.T:
         drawn = scores.copy()
         drawn[ties.cells] += shifts
-        assert not fit._transform.inverse(drawn)[ties.cells].any()
+        assert not transform_of(fit).inverse(drawn)[ties.cells].any()
         mean, within = sb.reference.cokriging(
             COORDS[:80], drawn, GRID[::400], fit.mixing, field.models
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 from spbss_toolkit.fields.vecchia import Ordering
 from support import waves
 

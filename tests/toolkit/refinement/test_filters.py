@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 from spbss_toolkit.refinement.adaptive import SPARSE, Equations, SourceModel, rough_filter_models
 from spbss_toolkit.refinement.filters import Patch, ordering_of
 from support import assert_close, drillholes, lattice, waves

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from spbss_ext._whitening import Whitening
+from spbss_ext._steps.whitening import Whitening
 from spbss_toolkit.refinement.level_fit import Frame, LevelFit
 from spbss_toolkit.refinement.levels import Level
 from spbss_toolkit.refinement.pyramid import _needs_means

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import ortho_group
 
 import spbss_ext as sb
-from spbss_ext._survey import Survey
+from spbss_ext._points.survey import Survey
 from spbss_toolkit.fields.vecchia import Ordering
 from spbss_toolkit.refinement import pyramid
 from spbss_toolkit.refinement.levels import Blocks, Level

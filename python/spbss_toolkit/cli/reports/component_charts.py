@@ -8,8 +8,8 @@ import numpy as np
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import silenced
+from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
-from spbss_ext._survey import Survey
 
 from ...fields.variograms import lag_profile
 from ...io.bands import wavelength_of

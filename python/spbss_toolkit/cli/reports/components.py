@@ -9,9 +9,10 @@ import numpy as np
 
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array
-from spbss_ext._result import SBSSResult
-from spbss_ext._summary import (
+from spbss_ext._result import SBSSResult, transform_of
+from spbss_ext._result.summary import (
     describe_alignment,
+    describe_inseparable,
     strongest_loadings,
     traits_of,
     undistorted_loadings,
@@ -19,7 +20,6 @@ from spbss_ext._summary import (
 from spbss_ext._transforms import Composition
 
 from ...estimators.factor import FACTOR_METHOD
-from ...refinement import describe_inseparable
 from ...stability.assessment import (
     Stability,
     advice,
@@ -80,7 +80,7 @@ def _opening(outcome: FitOutcome, test: str) -> str:
     fit, held, links = outcome.fit, outcome.stability, outcome.links
     names = fit.component_names
     finding = verdict(held) if held else "The stability of the components was not checked"
-    is_composition = isinstance(fit._transform, Composition)
+    is_composition = isinstance(transform_of(fit), Composition)
     key = (
         f"A loading, such as those of the main variables, is the correlation of a "
         f"{'part, relative to the others,' if is_composition else 'variable'} with the component. "

@@ -11,6 +11,7 @@ from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Mask
 from spbss_ext._input.coords import north_first
 from spbss_ext._input.tables import with_nan_rows
+from spbss_ext._result import transform_of
 from spbss_ext._transforms import Composition
 from spbss_ext.compositions import clr
 
@@ -85,7 +86,7 @@ class Maps:
 def _observed(field: FieldModel, data: InputTable) -> Array:
     """Return the samples on the scale of the errors of cross-validation."""
     values = data.X.values if field._kept is None else data.X.values[field._kept]
-    return clr(values) if isinstance(field.separation._transform, Composition) else values
+    return clr(values) if isinstance(transform_of(field.separation), Composition) else values
 
 
 def _scores(args: Namespace, checked: Scores, observed: Array) -> str:

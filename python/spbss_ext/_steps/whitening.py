@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._base.checks import listing
-from ._base.types import Array, Mask
-from ._base.warnings import DataWarning, RankWarning, warn
-from ._rounding import closure_rounding, derived_directions
-from ._sample import Sample
+from .._base.checks import listing
+from .._base.types import Array, Mask
+from .._base.warnings import DataWarning, RankWarning, warn
+from .._sample import Sample
+from .rounding import closure_rounding, derived_directions
 
 # Combinations of standardised columns that vary less than this count as constant. Differences
 # are for data under a trend, which may dwarf the rest, so they keep all that is not rounding.

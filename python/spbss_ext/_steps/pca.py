@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ._base.checks import check_size, whole_number
-from ._base.types import Array
-from ._base.warnings import RankWarning, warn
-from ._input.sparse import SparseTable
-from ._input.tables import Table
-from ._sample import PrincipalAxes, Sample
-from ._whitening import RANK_FLOOR, mean_and_covariance
+from .._base.checks import check_size, whole_number
+from .._base.types import Array
+from .._base.warnings import RankWarning, warn
+from .._input.sparse import SparseTable
+from .._input.tables import Table
+from .._sample import PrincipalAxes, Sample
+from .whitening import RANK_FLOOR, mean_and_covariance
 
 WIDE = 2048  # variables from which products with the data cost less than its covariance
 

@@ -3,37 +3,33 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from ._base.archive import ModelFile, Writer, attributes, reading
-from ._base.backend import core
-from ._base.checks import listing, one_of, require, whole_number
-from ._base.pickling import PlainParts, public
-from ._base.runtime import Runtime, cached_property
-from ._base.types import Array, Data, Integers, Mask, Refine, RowLabels
-from ._base.warnings import SBSSWarning, recorded
-from ._batches import BatchCheck
-from ._diagonalize import diagonals_of
-from ._input.arrays import is_lazy, is_xarray
-from ._input.checked import TO_NAN
-from ._input.coords import Space
-from ._input.nodata import warn_of_codes
-from ._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, is_sparse
-from ._input.tables import Table, as_table
-from ._input.variables import as_variables, headings
-from ._kernels import Kernel
-from ._sample import component_names
-from ._storage import pack_fit, unpack_fit
-from ._summary import facts_of, mixing_of, rebuilt_loadings, summary_of
-from ._transforms import IDENTITY, Composition, Marginal, Transform, stored_marginal
+from .._base.archive import ModelFile, Writer, attributes, reading
+from .._base.backend import core
+from .._base.checks import one_of, require, whole_number
+from .._base.pickling import public
+from .._base.runtime import Runtime, cached_property
+from .._base.types import Array, Data, Integers, Mask
+from .._base.warnings import SBSSWarning, recorded
+from .._input.arrays import is_lazy, is_xarray
+from .._input.checked import TO_NAN
+from .._input.nodata import warn_of_codes
+from .._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, is_sparse
+from .._input.tables import Table, as_table
+from .._input.variables import as_variables, headings
+from .attributes import FitAttributes, mixing_of, stored_sources, transform_of
+from .batches import BatchCheck
+from .storage import pack_fit, unpack_fit
+from .summary import facts_of, summary_of
 
 Components = int | slice | Sequence[int] | Integers | Mask | None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class SBSSResult(PlainParts):
+class SBSSResult(FitAttributes):
     """What every estimator returns: a separation of p variables into r components.
 
     r is less than p if X was reduced or lacks rank. Components come in order of decreasing
@@ -74,97 +70,9 @@ class SBSSResult(PlainParts):
             did with them. A model of version 0.4.0 or earlier has none.
     """
 
-    unmixing: Array
-    mixing: Array
-    sources: Any
-    mean: Array
-    diagonalized: Array
-    kernels: tuple[Kernel, ...]
-    pair_counts: Integers
-    n_sweeps: int
-    converged: bool
-    n_samples: int
-    method: str = "jd_sbss"
-    scatter: str = "covariance"
-    whitening: Kernel | None = None
-    refined: Refine = False
-    outliers: Mask | None = None
-    center: bool = True
-    metric: str = "euclidean"
-    columns: tuple[str, ...] | None = None
-    index: RowLabels = None
-    composition: Composition | None = None
-    crs: str | None = None
-    agreement: Array | None = None
-    warnings: tuple[SBSSWarning, ...] = ()
-    # What later calls check their input against. Models of format version 1 do not know it.
-    _coord_names: tuple[str, ...] | None = None
-    _dimensions: int | None = None
-    _split_by: tuple[str, ...] | None = None
-    _largest_part: int | None = None
-    _pca: int | None = None
-    _marginals: Marginal | None = None
-    _spread: Array | None = None  # the variables' standard deviations, if the fit is reduced
-    _alike: Mask | None = None  # above the diagonal, the pairs that refinement cannot separate
-    _artefacts: tuple[str, ...] | None = None  # the one that each component follows, or ""
-    _loadings: Array | None = None
-    _covariance: Array | None = None  # of the sources, without the outliers
-    _options: dict[str, Any] | None = None  # those of `method` that no other attribute records
-    _described: Array | None = None  # the `unmixing` whose components the private arrays describe
-
-    _PARTS: ClassVar[dict[str, Any]] = {"composition": Composition, "_marginals": stored_marginal}
-
-    def __post_init__(self) -> None:
-        """Let the private arrays follow where `dataclasses.replace` moved the components."""
-        if self._described is not None and self._described is not self.unmixing:
-            vars(self).update(_rearranged(self, self._described))
-        vars(self)["_described"] = self.unmixing
-
-    def __getstate__(self) -> dict[str, Any]:
-        derived = ("_described", "_batch_check")
-        return {key: value for key, value in super().__getstate__().items() if key not in derived}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_described": state["unmixing"]})
-
     @cached_property
     def _batch_check(self) -> BatchCheck:
         return BatchCheck.of(self)
-
-    @property
-    def _transform(self) -> Transform:
-        """The fit's transform. The stored formats keep it in one of two attributes."""
-        return self.composition or self._marginals or IDENTITY
-
-    @property
-    def _is_reduced(self) -> bool:
-        """Whether the sources leave some of the variables' variation out."""
-        return self._spread is not None
-
-    @property
-    def loadings(self) -> Array:
-        """The (p, r) correlations of the variables, after any transform, with the components.
-
-        They are over all rows that have sources, outliers too, and are 0 for a constant variable.
-        """
-        return rebuilt_loadings(self) if self._loadings is None else self._loadings
-
-    @property
-    def diagonals(self) -> Array:
-        """The (k, r) diagonals of `diagonalized`."""
-        return diagonals_of(self.diagonalized)
-
-    @property
-    def pseudo_eigenvalues(self) -> Array:
-        """How spatial each component is, as its squared `diagonals` summed over the kernels."""
-        return np.sum(self.diagonals**2, axis=0)
-
-    def __repr__(self) -> str:
-        r, p = self.unmixing.shape
-        return (
-            f"SBSSResult({self.method}: {r} components of {p} variables at {self.n_samples} "
-            f"locations, kernels=[{listing(self.kernels, 6)}], converged={self.converged})"
-        )
 
     def transform(self, X: Data, *, n_threads: int | None = None) -> Any:
         """Find the components of other rows. They need no coordinates.
@@ -221,7 +129,7 @@ class SBSSResult(PlainParts):
             complete = table.complete_rows(None)
             rows = table if complete is None else table.take(complete)
             warn_of_codes(rows, TO_NAN, limits=False)
-        values = self._transform.forward(table) if self._transform.name else table.cells
+        values = transform_of(self).forward(table) if transform_of(self).name else table.cells
         if not math.isnan(core.extremes(self.mean)[0]):
             sources = _project(values, self.mean, self.unmixing.T, n_threads)
         else:
@@ -235,7 +143,7 @@ class SBSSResult(PlainParts):
             raise ValueError(
                 f"X has shape {table.shape}, but the fit needs {len(self.mean)} columns"
             )
-        if self._transform.name:
+        if transform_of(self).name:
             raise ValueError(NO_SPARSE_TRANSFORM)
         table.warn_of_codes(TO_NAN)
         centre, threads = np.nan_to_num(self.mean), Runtime.of(n_threads).threads
@@ -286,7 +194,7 @@ class SBSSResult(PlainParts):
             mixed = _project(table.values, np.zeros(len(chosen)), mixing_of(self, chosen).T, None)
         mixed = mixed.reshape(*shape[:-1], len(self.mean))
         mixed += self.mean
-        return self._transform.inverse(mixed)
+        return transform_of(self).inverse(mixed)
 
     def align(self, previous: "SBSSResult", X: Data) -> "SBSSResult":
         """Give the components the numbers and the signs that they have in an earlier fit.
@@ -314,16 +222,6 @@ class SBSSResult(PlainParts):
         from spbss_toolkit.alignment import aligned
 
         return aligned(self, previous, X)
-
-    @property
-    def component_names(self) -> list[str]:
-        """The names ``"IC1"``, ``"IC2"`` and so on."""
-        return component_names(len(self.unmixing))
-
-    @property
-    def variable_names(self) -> list[str]:
-        """The `columns`, or else ``"x0"``, ``"x1"`` and so on."""
-        return list(self.columns or (f"x{j}" for j in range(len(self.mean))))
 
     def to_frame(self, what: str = "sources") -> Any:
         """Label one of the arrays. It needs pandas.
@@ -382,37 +280,6 @@ class SBSSResult(PlainParts):
         archive.save(path)
 
 
-def _rearranged(fit: SBSSResult, before: Array) -> dict[str, Any]:
-    """Return the private arrays for a fit whose `unmixing` is made of rows of an earlier one.
-
-    The result is empty if it was changed in any other way.
-    """
-    pairs = ((j, sign) for j in range(len(before)) for sign in (1.0, -1.0))
-    known = {(sign * before[j] + 0.0).tobytes(): (j, sign) for j, sign in pairs}
-    found = [known.get((row + 0.0).tobytes()) for row in np.asarray(fit.unmixing, np.float64)]
-    if not found or None in found:
-        return {}
-    order, signs = map(np.array, zip(*filter(None, found), strict=True))
-    moved: dict[str, Any] = {}
-    square = np.ix_(order, order)
-    if fit._loadings is not None:
-        moved["_loadings"] = fit._loadings.take(order, 1) * signs
-    if fit._covariance is not None:
-        moved["_covariance"] = fit._covariance[square] * np.outer(signs, signs)
-    if fit._artefacts is not None:
-        moved["_artefacts"] = tuple(fit._artefacts[j] for j in order)
-    if fit._alike is not None:
-        moved["_alike"] = np.triu((fit._alike | fit._alike.T)[square], 1)
-    return moved
-
-
-def stored_sources(fit: SBSSResult) -> Array:
-    """Return the sources as an (n, r) matrix."""
-    if fit.sources is None:
-        raise ValueError("the fit was saved without its sources; fit again, or save them")
-    return np.asarray(fit.sources).reshape(-1, len(fit.unmixing))
-
-
 def chosen_components(keep: Components, r: int) -> Integers:
     """Return the numbers of the components that `keep` names."""
     if keep is None or isinstance(keep, slice):
@@ -428,13 +295,6 @@ def chosen_components(keep: Components, r: int) -> Integers:
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"keep names a component twice: {keep}")
     return chosen
-
-
-def space_of(fit: SBSSResult) -> Space | str:
-    """Return the space that later coordinates must lie in, or the metric if no more is known."""
-    if fit._dimensions is None:
-        return fit.metric
-    return Space(fit.metric, fit._dimensions, fit._coord_names, fit.crs)
 
 
 def _with_width(

@@ -32,12 +32,12 @@ from typing import Any
 
 import numpy as np
 
-from ._base.archive import Reader, Writer
-from ._base.types import RowLabels
-from ._base.warnings import SBSSWarning
-from ._input.arrays import is_lazy, is_missing
-from ._kernels import Custom, Kernel, Radial, Weights, parse_kernels, to_string, unsaved_function
-from ._transforms import Composition, Logarithm, Marginal, NormalScores
+from .._base.archive import Reader, Writer
+from .._base.types import RowLabels
+from .._base.warnings import SBSSWarning
+from .._input.arrays import is_lazy, is_missing
+from .._kernels import Custom, Kernel, Radial, Weights, parse_kernels, to_string, unsaved_function
+from .._transforms import Composition, Logarithm, Marginal, NormalScores
 
 ARRAYS = ("unmixing", "mixing", "mean", "diagonalized", "pair_counts")
 SETTINGS = (

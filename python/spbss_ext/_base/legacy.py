@@ -11,12 +11,9 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-from ._base.pickling import _public_class
-from ._kernels import unsaved_function
-from ._result import load
-from ._transforms import Composition
+from .pickling import _public_class
 
-# For each public module, the vanished modules below `spbss_ext` and the names that they defined.
+# For each module that offers them now, the vanished modules below `spbss_ext` and their names.
 _VANISHED = {
     "spbss_ext": {
         "_base.build": "build_config",
@@ -31,6 +28,7 @@ _VANISHED = {
         "_fields.simulate": "simulate",
         "_grid.sbss": "jd_sbss_grid",
         "_kernels.shapes": "Ball Custom Gauss Kernel Ring Weights rings",
+        "_mdi": "mdi",
         "_pipeline.diagonalize": "JointDiagonalization joint_diagonalize",
         "_pipeline.result": "SBSSResult",
         "_prediction.field": "FieldModel fit_field",
@@ -61,11 +59,16 @@ _VANISHED = {
 }
 
 
-def _look_up(module: str, names: str, name: str) -> Any:
-    """Find one of the `names`. No other may set off an import, since tools scan `sys.modules`."""
-    if name not in names.split():
+def _look_up(homes: dict[str, str], name: str) -> Any:
+    """Find a name in its new module. Tools probe `sys.modules`, so no other name may import."""
+    if name not in homes:
         raise AttributeError(name)
-    return getattr(importlib.import_module(module), name)
+    return getattr(importlib.import_module(homes[name]), name)
+
+
+def _stand_in(path: str, homes: dict[str, str]) -> None:
+    module = sys.modules[f"spbss_ext.{path}"] = ModuleType(f"spbss_ext.{path}")
+    vars(module)["__getattr__"] = partial(_look_up, homes)
 
 
 def _blank(name: str) -> object:
@@ -75,20 +78,14 @@ def _blank(name: str) -> object:
 
 def restore_old_paths() -> None:
     """Add the stand-ins, and the names that have left modules which still exist."""
-    for public_module, paths in _VANISHED.items():
+    for home, paths in _VANISHED.items():
         for path, names in paths.items():
-            stand_in = ModuleType(f"spbss_ext.{path}")
-            vars(stand_in)["__getattr__"] = partial(_look_up, public_module, names)
-            sys.modules[stand_in.__name__] = stand_in
-    for package in ("_estimators", "_fields", "_grid", "_prediction", "_theory"):
-        sys.modules[f"spbss_ext.{package}"] = ModuleType(f"spbss_ext.{package}")
-    moved: dict[str, dict[str, Any]] = {
-        "spbss_ext": {"_blank": _blank},
-        "spbss_ext._storage": {
-            "load": load,
-            "unsaved_function": unsaved_function,
-        },
-        "spbss_ext.compositions": {"_Composition": Composition, "Composition": Composition},
-    }
-    for module, members in moved.items():
-        vars(sys.modules[module]).update(members)
+            _stand_in(path, dict.fromkeys(names.split(), home))
+    for package in ("_estimators", "_fields", "_grid", "_pipeline", "_prediction", "_theory"):
+        _stand_in(package, {})
+    _stand_in("_storage", {"load": "spbss_ext", "unsaved_function": "spbss_ext._kernels"})
+    composition = sys.modules["spbss_ext._transforms"].Composition
+    vars(sys.modules["spbss_ext.compositions"]).update(
+        Composition=composition, _Composition=composition
+    )
+    vars(sys.modules["spbss_ext"]).update(_blank=_blank)

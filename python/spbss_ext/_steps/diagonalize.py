@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._base.backend import core
-from ._base.checks import check_entries, check_size, number, whole_number
-from ._base.pickling import PublicClass, public
-from ._base.runtime import Runtime
-from ._base.types import MAX_SWEEPS, TOL, Array, Data
-from ._base.warnings import ConvergenceWarning, warn
-from ._input.arrays import as_matrix, as_numbers, stored_shape
+from .._base.backend import core
+from .._base.checks import check_entries, check_size, number, whole_number
+from .._base.pickling import PublicClass, public
+from .._base.runtime import Runtime
+from .._base.types import MAX_SWEEPS, TOL, Array, Data
+from .._base.warnings import ConvergenceWarning, warn
+from .._input.arrays import as_matrix, as_numbers, stored_shape
 
 EXACT_LIMIT = 64  # components up to which the whole problem is solved
 MIN_MARGIN = 10

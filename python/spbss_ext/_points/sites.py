@@ -12,21 +12,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._base.backend import core
-from ._base.checks import check_pairs, pair_limit
-from ._base.runtime import Runtime, cached_property, sorted_unique
-from ._base.types import EPS, Array, Data, Integers, Mask
-from ._base.warnings import KernelWarning, is_silenced, warn
-from ._input.coords import Space, as_coords
-from ._input.labels import Times
-from ._kernels import Kernel, Ring, is_weighted, reach, rings, time_lag
-from ._segments import Segments
+from .._base.backend import core
+from .._base.checks import check_pairs, pair_limit
+from .._base.runtime import Runtime, cached_property, sorted_unique
+from .._base.types import EPS, Array, Data, Integers, Mask
+from .._base.warnings import KernelWarning, is_silenced, warn
+from .._input.coords import Space, as_coords
+from .._input.labels import Times
+from .._kernels import Kernel, Ring, is_weighted, reach, rings, time_lag
+from .segments import Segments
 
 EARTH_RADIUS = 6371.0088  # the mean radius, in km
 LATTICE_SAMPLE = 4096
 
 if TYPE_CHECKING:
-    from ._core import SiteIndex
+    from .._core import SiteIndex
 
 AUTO_NEIGHBORS = (4, 12, 24, 48)  # how many neighbours a typical site has within each edge
 AUTO_BUDGET = 400  # the mean number of neighbours that the rings may hold

@@ -12,12 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._base.checks import check_size, listing, one_of, whole_number
-from ._base.types import SCATTERS, Array, Integers
-from ._base.warnings import KernelWarning, warn
-from ._diagonalize import rotate
-from ._input.coords import warn_north_first
-from ._kernels import (
+from .._base.checks import check_size, listing, one_of, whole_number
+from .._base.types import SCATTERS, Array, Integers
+from .._base.warnings import KernelWarning, warn
+from .._input.coords import warn_north_first
+from .._kernels import (
     Ball,
     Gauss,
     Kernel,
@@ -31,8 +30,9 @@ from ._kernels import (
     self_weight,
     time_lag,
 )
-from ._sample import Layout, PairSums, Sample, SumRequest
-from ._whitening import APPROXIMATE_PRECISION, Whitening
+from .._sample import Layout, PairSums, Sample, SumRequest
+from .diagonalize import rotate
+from .whitening import APPROXIMATE_PRECISION, Whitening
 
 
 @dataclass(frozen=True, repr=False, eq=False)

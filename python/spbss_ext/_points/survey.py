@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._base.backend import core
-from ._base.checks import check_size, one_of
-from ._base.runtime import Runtime, cached_property
-from ._base.types import TRANSFORMS, Array, Data, Integers, Mask, RowLabels
-from ._declustering import declustering_weights
-from ._input.checked import CheckedInput, GapPolicy
-from ._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, check_graph_aligned
-from ._input.tables import Table, row_name, with_nan_rows
-from ._kernels import Kernel, Weights, time_lag
-from ._pairs import graph_pairs, search_pairs
-from ._pca import WIDE, axes_of, dense_axes, sparse_components
-from ._sample import PREVIEW_ROWS, Metadata, PairSums, PrincipalAxes, SumRequest
-from ._sites import Sites
-from ._transforms import IDENTITY, Composition, Logarithm, NormalScores, Transform
+from .._base.backend import core
+from .._base.checks import check_size, one_of
+from .._base.runtime import Runtime, cached_property
+from .._base.types import TRANSFORMS, Array, Data, Integers, Mask, RowLabels
+from .._input.checked import CheckedInput, GapPolicy
+from .._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, check_graph_aligned
+from .._input.tables import Table, row_name, with_nan_rows
+from .._kernels import Kernel, Weights, time_lag
+from .._sample import PREVIEW_ROWS, Metadata, PairSums, PrincipalAxes, SumRequest
+from .._steps.pca import WIDE, axes_of, dense_axes, sparse_components
+from .._transforms import IDENTITY, Composition, Logarithm, NormalScores, Transform
+from .declustering import declustering_weights
+from .pairs import graph_pairs, search_pairs
+from .sites import Sites
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._base.types import Array, Integers, Mask
+from .._base.types import Array, Integers, Mask
 
 SITES_PER_CELL = (2, 3, 4, 6, 8)  # if they were evenly spread; the weights of all are averaged
 CLUSTERED = 2  # the variance of the cells' counts over their mean, which is 1 for random sites

@@ -9,10 +9,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._base.checks import whole_number
-from ._base.types import Array, Mask, Refine
-from ._base.warnings import KernelWarning, warn
-from ._diagonalize import (
+from .._base.checks import whole_number
+from .._base.types import Array, Mask, Refine
+from .._base.warnings import KernelWarning, warn
+from .._kernels import Kernel
+from .._result import SBSSResult
+from .._result.shares import correlations, order_by_share, regression
+from .._sample import Metadata, Sample
+from .._transforms import transform_fields
+from .diagonalize import (
     JointDiagonalization,
     Stopping,
     diagonalize,
@@ -22,13 +27,8 @@ from ._diagonalize import (
     rotate,
     subspace_size,
 )
-from ._kernels import Kernel
-from ._result import SBSSResult
-from ._sample import Metadata, Sample
-from ._scatter import LocalScatter
-from ._summary import correlations, order_by_share, regression
-from ._transforms import transform_fields
-from ._whitening import Whitening, covariance_of
+from .scatter import LocalScatter
+from .whitening import Whitening, covariance_of
 
 # The first two differ only for a single matrix, whose eigenvalues have signs.
 OrderBy = Literal["eigenvalue", "pseudo-eigenvalue", "share"]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._base.types import EPS, Integers
-from ._input.labels import Times
+from .._base.types import EPS, Integers
+from .._input.labels import Times
 
 DAYS_A_MONTH = 30.436875
 MONTH_SLACK = 4  # days by which monthly dates may stray from an even spacing

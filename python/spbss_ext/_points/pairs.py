@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._base.types import Array, Integers
-from ._kernels import Custom, Kernel, Ring, decay_of, includes_zero, is_weighted, reach, sector_of
-from ._sample import PairSums, SumRequest
-from ._sites import EARTH_RADIUS, to_chord
+from .._base.types import Array, Integers
+from .._kernels import Custom, Kernel, Ring, decay_of, includes_zero, is_weighted, reach, sector_of
+from .._sample import PairSums, SumRequest
+from .sites import EARTH_RADIUS, to_chord
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from ._core import SiteIndex
+    from .._core import SiteIndex
 
 SLAB_BYTES = 100 * 2**20  # of sorted rows, beyond which the core gathers them a slab at a time
 

@@ -18,16 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._base.backend import core
-from ._base.checks import listing
-from ._base.runtime import sorted_unique
-from ._base.types import Array, Ids, Integers, Mask
-from ._base.warnings import DataWarning, is_silenced, warn
-from ._input.nodata import SAMPLE_ROWS, is_code
-from ._input.tables import Table
-from ._result import SBSSResult
-from ._sites import rounding_slack
-from ._survey import Survey
+from .._base.backend import core
+from .._base.checks import listing
+from .._base.runtime import sorted_unique
+from .._base.types import Array, Ids, Integers, Mask
+from .._base.warnings import DataWarning, is_silenced, warn
+from .._input.nodata import SAMPLE_ROWS, is_code
+from .._input.tables import Table
+from .._result import SBSSResult, transform_of
+from .sites import rounding_slack
+from .survey import Survey
 
 NEIGHBORS, HISTOGRAM_ROWS = 8, 1024
 # Two populations hold this share of the variance between them, and lie so many widths of the larger
@@ -119,7 +119,7 @@ def with_artefacts(fit: SBSSResult, artefacts: Sequence[Artefact]) -> SBSSResult
         return fit
     followed, used = [""] * len(fit.unmixing), np.isfinite(fit.mean)
     for name, rows, classes, unsaid in artefacts:
-        sources = (fit._transform.forward(rows) - fit.mean[used]) @ fit.unmixing[:, used].T
+        sources = (transform_of(fit).forward(rows) - fit.mean[used]) @ fit.unmixing[:, used].T
         sources -= sources.mean(axis=0)
         sums = np.array([np.bincount(classes, source) for source in sources.T])
         between = sums**2 @ (1 / np.maximum(np.bincount(classes), 1))

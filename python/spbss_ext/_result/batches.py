@@ -7,18 +7,17 @@ may also be dead, if a failed export or instrument has left it blank or without 
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._base.checks import listing
-from ._base.types import Array, Integers, Mask
-from ._base.warnings import DataWarning, is_silenced, warn
-from ._summary import variable_std
-from ._transforms import NormalScores
-
-if TYPE_CHECKING:
-    from ._result import SBSSResult
+from .._base.checks import listing
+from .._base.types import Array, Integers, Mask
+from .._base.warnings import DataWarning, is_silenced, warn
+from .._transforms import NormalScores
+from .attributes import FitAttributes, is_reduced, transform_of
+from .shares import (
+    variable_std,
+)
 
 MIN_ROWS, SAMPLE_ROWS = 3, 64
 MIN_CONSTANT_ROWS = 10  # fewer rounded values may be equal by chance
@@ -47,7 +46,7 @@ class BatchCheck:
     least_sizes: Array | None
 
     @classmethod
-    def of(cls, fit: "SBSSResult") -> "BatchCheck":
+    def of(cls, fit: FitAttributes) -> "BatchCheck":
         """If the sources' scale is not known, no distance counts as far."""
         scores, std = np.zeros_like(fit.unmixing), np.zeros(len(fit.mean))
         if (covariance := _second_moments(fit)) is not None:
@@ -56,14 +55,14 @@ class BatchCheck:
         lengths = np.sqrt(np.maximum(np.einsum("sj,sj->j", fit.unmixing, scores), 0))
         varied = np.abs(fit.mixing).any(axis=1) & np.isfinite(fit.mean)
         least_sizes = None
-        if isinstance(fit._transform, NormalScores):
-            least_sizes = COLLAPSED * np.abs([fit._transform.means()] * 2)
-        elif fit._transform.name is None:  # the mean of a variable with both signs may be 0
+        if isinstance(transform := transform_of(fit), NormalScores):
+            least_sizes = COLLAPSED * np.abs([transform.means()] * 2)
+        elif transform.name is None:  # the mean of a variable with both signs may be 0
             level = np.abs(fit.mean) if fit.center else std
             least_sizes = COLLAPSED * np.array([level, np.maximum(level, std / 10)])
         of_sources, of_values = scores * _reciprocal(lengths), _reciprocal(std)
         known = fit.variable_names, fit.mean, fit.unmixing, varied
-        return cls(*known, of_sources, of_values, fit._is_reduced, least_sizes)
+        return cls(*known, of_sources, of_values, is_reduced(fit), least_sizes)
 
     def warn_if_bad(self, given: Array, values: Array, sources: Array) -> None:
         """Judge rows by the values as given, those on the scale of the fit, and their sources."""
@@ -157,7 +156,7 @@ class BatchCheck:
         return _unlike(f"column {self.names[j]!r}, typically {ratio} than in the fit")
 
 
-def _second_moments(fit: "SBSSResult") -> Array | None:
+def _second_moments(fit: FitAttributes) -> Array | None:
     """Return those of the sources about 0, or None if an old model does not let them be known."""
     moments = fit._covariance if fit.center else None
     if moments is None and fit.whitening is None:

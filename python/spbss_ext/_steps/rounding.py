@@ -6,9 +6,9 @@ Whitening would amplify the error to a component, with huge weights in all the o
 
 import numpy as np
 
-from ._base.types import Array, Integers, Mask
-from ._input.tables import Table
-from ._sample import Sample
+from .._base.types import Array, Integers, Mask
+from .._input.tables import Table
+from .._sample import Sample
 
 DIGITS = np.arange(9)
 # A derived column leaves a combination of standardised columns with less than this standard

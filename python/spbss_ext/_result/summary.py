@@ -5,21 +5,25 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._base import __version__
-from ._base.checks import listing
-from ._base.types import Array, Integers
-from ._base.warnings import warn
-from ._kernels import Kernel, Radial, to_string
-
-if TYPE_CHECKING:
-    from ._result import SBSSResult
+from .._base import __version__
+from .._base.checks import listing
+from .._base.types import Array, Integers
+from .._kernels import Kernel, Radial, to_string
+from .attributes import FitAttributes, is_reduced, loadings_under, rebuilt_covariance, transform_of
+from .shares import (
+    correlations,
+    is_closed,
+    regression,
+    sequential_root,
+    variable_std,
+    variance_shares,
+)
 
 ONE_VARIABLE = 2 / 3  # of a component's effect on the standardised variables
-CLOSED = 1e-2  # the relative size up to which the sum of a column of the mixing counts as 0
 REPEATS = 0.9  # the correlation from which a component is a copy of others
 DISTORTED = 0.1  # the change of a loading from which it misleads
 CHANGED = 0.9  # the agreement up to which an aligned component is not the one that it was
@@ -62,115 +66,21 @@ class Traits(NamedTuple):
         return "; ".join([text, *self.caveats])
 
 
-def correlations(covariances: Array, row_std: Array, column_std: Array) -> Array:
-    """Scale covariances to correlations. Those of a constant are 0."""
-    scales = row_std[:, None] * column_std
-    return np.minimum(np.maximum(covariances / np.where(scales > 0, scales, np.inf), -1), 1)
-
-
-def is_closed(mixing: Array) -> bool:
-    """Say whether the variables that these columns move keep their sum, as log-ratios do."""
-    return bool(np.linalg.norm(mixing.sum(axis=0)) < CLOSED * np.linalg.norm(mixing))
-
-
-def _rebuilt_covariance(fit: "SBSSResult") -> Array | None:
-    """Work out that of the sources if it can be done. No fit before format 6 holds it."""
-    r = len(fit.unmixing)
-    if fit.method == "jd_sbss" and fit.center and not (fit.refined or fit.whitening):
-        return np.eye(r)
-    if fit.sources is None:
-        return None
-    sources = np.asarray(fit.sources).reshape(-1, r)
-    return np.atleast_2d(np.cov(sources[~np.isnan(sources[:, 0])].T, bias=True))
-
-
-def variable_std(mixing: Array, covariance: Array, spread: Array | None) -> Array:
-    """Return the `spread` of a reduced fit. Any other fit's sources give the variables whole."""
-    if spread is not None:
-        return spread
-    return np.sqrt(np.maximum(np.sum(mixing @ covariance * mixing, axis=1), 0))
-
-
-def sequential_root(covariance: Array) -> Array:
-    """Return L with L L' = covariance. Its column j is what component j adds to those before."""
-    return np.linalg.cholesky(covariance + np.diag(1e-12 * covariance.diagonal()))
-
-
-def variance_shares(mixing: Array, covariance: Array, spread: Array | None) -> Array:
-    """Return the share of a variable's variance that each component adds, on average.
-
-    What correlated components explain together counts for the earliest.
-    """
-    std = variable_std(mixing, covariance, spread)
-    return np.mean((mixing[std > 0] @ sequential_root(covariance) / std[std > 0, None]) ** 2, 0)
-
-
-def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> Integers:
-    """Put last the component without which the others explain the most, and so on backward.
-
-    A field then comes before the blurred copies and blends of it that weak axes give.
-    """
-    std = variable_std(mixing, covariance, spread)
-    slopes, precision = mixing[std > 0] / std[std > 0, None], np.linalg.inv(covariance)
-    left, dropped = list(range(len(covariance))), []
-    while left:
-        losses = np.sum(slopes[:, left] ** 2, axis=0) / precision.diagonal()[left]
-        dropped.append(j := left.pop(losses.argmin()))
-        row = precision[j] / precision[j, j]
-        slopes = slopes - np.outer(slopes[:, j], row)
-        precision = precision - np.outer(precision[:, j], row)
-    return np.array(dropped[::-1])
-
-
-def regression(mixing: Array, covariance: Array, kept: Integers) -> Array:
-    """Return the slopes of the variables on some of the components.
-
-    Where components correlate, those that are kept stand in for part of the others.
-    """
-    if len(kept) == len(covariance):
-        return mixing[:, kept]
-    return mixing @ np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[kept]).T
-
-
-def mixing_of(fit: "SBSSResult", kept: Integers) -> Array:
-    """Return the way back from some components. Only factors correlate enough to change it."""
-    if fit.method == "factor_sbss" and fit._covariance is not None:
-        return regression(fit.mixing, fit._covariance, kept)
-    return fit.mixing[:, kept]
-
-
-def loadings_under(fit: "SBSSResult", covariance: Array) -> Array:
-    """Return the loadings that the mixing gives, if the sources have this covariance matrix."""
-    std = variable_std(fit.mixing, covariance, fit._spread)
-    return correlations(fit.mixing @ covariance, std, np.sqrt(covariance.diagonal()))
-
-
-def rebuilt_loadings(fit: "SBSSResult") -> Array:
-    """Work out the loadings of a fit that does not hold them, as none before format 4 does."""
-    if (covariance := _rebuilt_covariance(fit)) is None:
-        warn(
-            "this model was saved with neither loadings nor sources, so its loadings are only "
-            "approximate; fit again for exact ones"
-        )
-        covariance = np.eye(len(fit.unmixing))
-    return loadings_under(fit, covariance)
-
-
-def undistorted_loadings(fit: "SBSSResult") -> Array | None:
+def undistorted_loadings(fit: FitAttributes) -> Array | None:
     """Return the loadings without the outliers, if those distort them, and else None.
 
     One gross error can make every component follow its variable, though it had no part in the fit.
     """
-    cut_short = fit.refined and fit._is_reduced  # whose mixing does not give the loadings
+    cut_short = fit.refined and is_reduced(fit)  # whose mixing does not give the loadings
     if fit.outliers is None or not fit.outliers.any() or fit._covariance is None or cut_short:
         return None
     loadings = loadings_under(fit, fit._covariance)
     return loadings if np.abs(loadings - fit.loadings).max() > DISTORTED else None
 
 
-def traits_of(fit: "SBSSResult") -> list[Traits]:
+def traits_of(fit: FitAttributes) -> list[Traits]:
     """Describe each component."""
-    known = _rebuilt_covariance(fit) if fit._covariance is None else fit._covariance
+    known = rebuilt_covariance(fit) if fit._covariance is None else fit._covariance
     r = len(fit.unmixing)
     covariance = np.eye(r) if known is None else known
     shares = variance_shares(fit.mixing, covariance, fit._spread)
@@ -193,7 +103,7 @@ def traits_of(fit: "SBSSResult") -> list[Traits]:
     return traits
 
 
-def _lone_variables(fit: "SBSSResult", covariance: Array, originals: Integers) -> list[str | None]:
+def _lone_variables(fit: FitAttributes, covariance: Array, originals: Integers) -> list[str | None]:
     """Name for each component the variable that it is little more than, if there is one.
 
     A field shares its column of the mixing with its copies, so only the `originals` are judged.
@@ -215,7 +125,7 @@ def strongest_loadings(names: Sequence[str], values: Array, count: int = 4) -> s
     return ", ".join(f"{names[j]} {values[j]:+.2f}" for j in np.argsort(-np.abs(values))[:count])
 
 
-def describe_alignment(fit: "SBSSResult") -> str:
+def describe_alignment(fit: FitAttributes) -> str:
     """Say which components of an aligned fit are not those of the earlier one."""
     if fit.agreement is None:
         return ""
@@ -230,11 +140,29 @@ def describe_alignment(fit: "SBSSResult") -> str:
     return text + (f" These have no partner: {listing(new, 30)}." if new else "")
 
 
+def describe_inseparable(fit: FitAttributes) -> str:
+    """Name the refined components that the data cannot tell apart, if there are any."""
+    if fit._alike is None or not fit._alike.any():
+        return ""
+    names = np.array(fit.component_names)
+    pairs = [
+        f"{name} from {listing(names[row], 5)}"
+        for name, row in zip(names, fit._alike, strict=True)
+        if row.any()
+    ]
+    if len(pairs) > 30:
+        pairs[30:] = [f"{len(pairs) - 30} more from others"]
+    return (
+        f"Refinement cannot tell {'; '.join(pairs)}. Such components stay near the angle that the "
+        "kernels gave them, and may be mixtures of each other."
+    )
+
+
 def _spec(kernel: Kernel | None) -> str | None:
     return to_string(kernel) if isinstance(kernel, Radial) else None
 
 
-def facts_of(fit: "SBSSResult") -> dict[str, Any]:
+def facts_of(fit: FitAttributes) -> dict[str, Any]:
     """Return the dictionary of `SBSSResult.to_dict`."""
     agreement = None if fit.agreement is None else fit.agreement.tolist()
     keywords = {"radial": "radial", "variant": "variant", "counts": "blocks"}
@@ -243,7 +171,7 @@ def facts_of(fit: "SBSSResult") -> dict[str, Any]:
         "version": __version__,
         "method": fit.method,
         "columns": fit.variable_names,
-        "transform": fit._transform.name,
+        "transform": transform_of(fit).name,
         "kernels": list(map(repr, fit.kernels)),
         "kernel_specs": list(map(_spec, fit.kernels)),
         "scatter": fit.scatter,
@@ -268,12 +196,12 @@ def facts_of(fit: "SBSSResult") -> dict[str, Any]:
     }
 
 
-def summary_of(fit: "SBSSResult") -> str:
+def summary_of(fit: FitAttributes) -> str:
     """Return the text of `SBSSResult.summary`."""
     lines = [repr(fit)]
-    if fit._transform.name:
+    if transform_of(fit).name:
         lines.append(
-            f"The loadings are those of the variables under transform={fit._transform.name!r}."
+            f"The loadings are those of the variables under transform={transform_of(fit).name!r}."
         )
     if fit.kernels:
         lines += ["", f"{'kernel':<44} {'pairs':>15}"]
@@ -291,12 +219,7 @@ def summary_of(fit: "SBSSResult") -> str:
         lines.append("They distort the loadings above. Without them, the strongest are:")
         for name, loadings in zip(fit.component_names, undistorted.T, strict=True):
             lines.append(f"{name:<9}  {strongest_loadings(variables, loadings)}")
-    caveats = [describe_alignment(fit)]
-    if fit._alike is not None and fit._alike.any():
-        from spbss_toolkit.refinement import describe_inseparable
-
-        caveats.insert(0, describe_inseparable(fit))
-    for caveat in filter(None, caveats):
+    for caveat in filter(None, [describe_inseparable(fit), describe_alignment(fit)]):
         lines += ["", *textwrap.wrap(caveat, 100)]
     lines += ["", "Before you interpret a component, check with stability() that it holds."]
     return "\n".join(lines)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ._base.pickling import public
-from ._base.types import Data
-from ._input.variables import as_factors
+from spbss_ext._base.pickling import public
+from spbss_ext._base.types import Data
+from spbss_ext._input.arrays import as_matrix
+from spbss_ext._input.tables import column_names, find_columns, row_labels, texts
 
 
 @public()
@@ -27,7 +28,10 @@ def mdi(unmixing: Data, mixing: Data) -> float:
     """
     from scipy.optimize import linear_sum_assignment
 
-    left, right = as_factors("unmixing", unmixing, "mixing", mixing)
+    left, right = as_matrix("unmixing", unmixing), as_matrix("mixing", mixing)
+    columns, rows = column_names(unmixing), texts(row_labels(mixing))
+    if columns is not None and sorted(columns) == sorted(rows):  # the variables are named in both
+        right = right[find_columns("mixing", rows, columns)]
     if left.shape != right.shape[::-1]:
         raise ValueError(
             f"unmixing has shape {left.shape} and mixing {right.shape}, but they must be "
