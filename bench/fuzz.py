@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spbss_ext._kernels import parse_kernels, to_string
+from spbss_ext._kernels import parse_kernels
 from spbss_ext.io import read_table
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -63,7 +63,7 @@ def try_text(rng: np.random.Generator, folder: Path) -> None:
 def try_kernels(rng: np.random.Generator, folder: Path) -> None:
     text = damage(KERNELS[rng.integers(len(KERNELS))].encode(), KERNEL_PIECES, rng)
     for kernel in parse_kernels(text.decode(errors="replace")):
-        assert parse_kernels(to_string(kernel)) == (kernel,), text
+        assert parse_kernels(kernel._spec) == (kernel,), text
 
 
 def fuzz(attempt: Callable[[np.random.Generator, Path], None], seconds: float, seed: int) -> int:

@@ -1,7 +1,7 @@
 """A kernel f gives each pair of locations a weight, f(s_i - s_j).
 
-The public classes come first, then what the sums need to know about them, and last the ways to
-write a kernel as a string or a tuple.
+Each class holds all that the package needs to know of its kind of kernel. After the classes come
+the ways to write a kernel as a string or a tuple.
 """
 
 import datetime
@@ -11,7 +11,7 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,8 +30,94 @@ Lag = float | np.timedelta64 | datetime.timedelta | None
 class Kernel(metaclass=PublicClass):
     """The base of all kernels. It is for type annotations, not for subclassing."""
 
+    # These members are what the package asks of a kernel. They start with an underscore only to
+    # keep them from users. A `slack` is the rounding error of a distance: a pair that lies within
+    # it of an edge counts as lying on that edge.
+
+    _is_spatial: ClassVar[bool] = True  # the weight is a function of the vector between two sites
+    _is_symmetric: ClassVar[bool] = True  # that vector and its opposite have the same weight
+    _is_indicator: ClassVar[bool] = False  # every weight is 0 or 1
+
+    @property
+    def _reach(self) -> float:
+        """The greatest distance that has weight."""
+        return 0.0
+
+    def _profile(self, lags: Array) -> Array:
+        """Return the weights at (m, d) vectors between pairs, all of which the kernel holds."""
+        return np.ones(len(lags))
+
+    @property
+    def _inner_edge(self) -> tuple[float, bool]:
+        """The distance at which the weights start, and whether that distance itself has weight."""
+        return 0.0, True
+
+    @property
+    def _width(self) -> float:
+        """The length that the coordinates must resolve."""
+        return self._reach - self._inner_edge[0]
+
+    @property
+    def _decay(self) -> float:
+        """The c of a weight exp(-c h^2), which the core sums without calling `_profile`; or 0."""
+        return 0.0
+
+    @property
+    def _time_lag(self) -> Lag:
+        return None
+
+    @property
+    def _sector(self) -> tuple[float, float, float, float] | None:
+        """The unit vector of any azimuth, followed by the sine and the cosine of its tolerance."""
+        return None
+
+    @property
+    def _spec(self) -> str | None:
+        """The string that reads back as exactly this kernel, if there is one."""
+        return None
+
+    def _is_flat_over(self, extent: float) -> bool:
+        """Say whether all distances up to `extent` have the same weight, or nearly so."""
+        return False
+
+    def _is_weighted(self, metric: str) -> bool:
+        """Say whether the core must weigh each pair. On a sphere it finds directions that way."""
+        return not self._is_indicator or (metric == "haversine" and self._sector is not None)
+
+    def _shell(self, slack: float, chord: Callable[[float], float] = float) -> tuple[float, float]:
+        """Return the range (low, high] of the straight-line distances that have weight.
+
+        `chord` turns a length of the metric into such a distance. A negative `low` includes 0.
+        """
+        inner, closed = self._inner_edge
+        low = -1.0 if closed and inner <= slack else chord(inner) + (-slack if closed else slack)
+        return low, chord(self._reach) + slack
+
+    def _weights(self, lags: Array, slack: float) -> Array:
+        """Return the weights at any array of vectors (..., d), leaving time aside."""
+        h, (low, high) = _lengths(lags), self._shell(slack)
+        inside = (low < h) & (h <= high)
+        if sector := self._sector:
+            x, y, sine, cosine = sector
+            along, across = lags @ np.array([x, y]), lags @ np.array([y, -x])
+            inside &= np.abs(across) * cosine - np.abs(along) * sine <= slack
+        weights = inside.astype(np.float64)
+        if not self._is_indicator and inside.any():
+            weights[inside] = self._profile(lags[inside])
+        return weights
+
+    def _self_weight(self, dimensions: int) -> float:
+        """Return the weight of a row with itself. `Weights` has its own diagonal instead."""
+        if not self._is_spatial or self._time_lag or self._inner_edge != (0, True):
+            return 0.0
+        return float(self._profile(np.zeros((1, dimensions)))[0])
+
     def _store(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+
+def _lengths(lags: Array) -> Array:
+    return np.sqrt(np.einsum("...a,...a->...", lags, lags))
 
 
 def show(value: Any) -> str:
@@ -55,8 +141,12 @@ def _checked_lag(lag: Any) -> Lag:
 
 @dataclass(frozen=True, repr=False)
 class Radial(Kernel):
-    """A kernel of the distance, which may be kept to one direction or one time lag."""
+    """A kernel of the distance, which may be kept to one direction or one time lag.
 
+    The float fields of a subclass are its lengths. Its strings start with its `_kind`.
+    """
+
+    _kind: ClassVar[str]
     _: KW_ONLY
     azimuth: float | None = None
     tolerance: float | None = None
@@ -74,9 +164,36 @@ class Radial(Kernel):
             raise ValueError(f"tolerance must be from 0 to 90 degrees, not {self.tolerance}")
         self._store("tolerance", tolerance)
 
+    @property
+    def _time_lag(self) -> Lag:
+        return self.lag
+
+    @property
+    def _sector(self) -> tuple[float, float, float, float] | None:
+        if self.azimuth is None or self.tolerance is None:
+            return None
+        azimuth, tolerance = math.radians(self.azimuth % 180), math.radians(self.tolerance)
+        return math.sin(azimuth), math.cos(azimuth), math.sin(tolerance), math.cos(tolerance)
+
+    @property
+    def _spec(self) -> str:
+        lengths, options = self._arguments()
+        words = [self._kind, *map(show, lengths)]
+        for name, value in options.items():
+            if isinstance(value, np.timedelta64):
+                unit = np.datetime_data(value.dtype)[0].replace("generic", "")
+                words.append(f"{name}={value.astype(np.int64)}{unit}")
+            else:
+                words.append(name if value is True else f"{name}={show(value)}")
+        return ":".join(words)
+
+    @classmethod
+    def _length_names(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.type is float]
+
     def _arguments(self) -> tuple[list[float], dict[str, Any]]:
         """Return the lengths, and the options that are set."""
-        lengths = [getattr(self, f.name) for f in fields(self) if f.type is float]
+        lengths = [getattr(self, name) for name in self._length_names()]
         options = {k: getattr(self, k, None) for k in ("closed", "azimuth", "tolerance", "lag")}
         return lengths, {k: v for k, v in options.items() if v is not None and v is not False}
 
@@ -99,10 +216,18 @@ class Ball(Radial):
     """
 
     radius: float
+    _kind, _is_indicator = "ball", True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._store("radius", number("radius", self.radius))
+
+    @property
+    def _reach(self) -> float:
+        return self.radius
+
+    def _is_flat_over(self, extent: float) -> bool:
+        return self.radius >= extent
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,6 +243,7 @@ class Ring(Radial):
     inner: float
     outer: float
     closed: bool = False
+    _kind, _is_indicator = "ring", True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -128,6 +254,14 @@ class Ring(Radial):
         self._store("closed", bool(self.closed))
         if self.inner >= self.outer:
             raise ValueError(f"the inner radius of {self} must be less than the outer one")
+
+    @property
+    def _reach(self) -> float:
+        return self.outer
+
+    @property
+    def _inner_edge(self) -> tuple[float, bool]:
+        return self.inner, self.closed
 
 
 @dataclass(frozen=True, repr=False)
@@ -140,10 +274,29 @@ class Gauss(Radial):
     """
 
     radius: float
+    _kind = "gauss"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._store("radius", number("radius", self.radius, positive=True))
+
+    @property
+    def _reach(self) -> float:
+        return self.radius * GAUSS_CUTOFF
+
+    @property
+    def _width(self) -> float:
+        return self.radius
+
+    @property
+    def _decay(self) -> float:
+        return (NORMAL_95 / self.radius) ** 2 / 2
+
+    def _profile(self, lags: Array) -> Array:
+        return np.exp(-self._decay * _lengths(lags) ** 2)
+
+    def _is_flat_over(self, extent: float) -> bool:
+        return self.radius >= 100 * extent
 
 
 def unsaved_function(lags: Array) -> Array:
@@ -163,6 +316,7 @@ class Custom(Kernel):
 
     f: Callable[[Array], Any]
     support: float
+    _is_symmetric = False
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -179,7 +333,11 @@ class Custom(Kernel):
         self._store("f", unsaved_function if state["f"] is None else state["f"])
         self._store("support", state["support"])
 
-    def _weigh(self, lags: Array) -> Array:
+    @property
+    def _reach(self) -> float:
+        return self.support
+
+    def _profile(self, lags: Array) -> Array:
         weights = as_numbers(f"the result of {self}", self.f(lags))
         if weights.shape not in ((len(lags),), (len(lags), 1)):
             raise ValueError(
@@ -200,6 +358,7 @@ class Weights(Kernel):
     """
 
     matrix: Any
+    _is_spatial = False
     _ids = None  # the labels of its rows, if it had any
 
     def __post_init__(self) -> None:
@@ -244,84 +403,10 @@ def rings(
     ]
 
 
-def reach(kernel: Kernel) -> float:
-    """Return the greatest distance at which a kernel has weight; 0 for `Weights`."""
-    match kernel:
-        case Ball():
-            return kernel.radius
-        case Ring():
-            return kernel.outer
-        case Gauss():
-            return kernel.radius * GAUSS_CUTOFF
-        case Custom():
-            return kernel.support
-    return 0.0
-
-
-def time_lag(kernel: Kernel) -> Lag:
-    return kernel.lag if isinstance(kernel, Radial) else None
-
-
-def azimuth_of(kernel: Kernel) -> float | None:
-    return kernel.azimuth if isinstance(kernel, Radial) else None
-
-
-def includes_zero(kernel: Kernel, slack: float) -> bool:
-    """Say whether distance 0 lies inside a kernel's support."""
-    return not isinstance(kernel, Ring) or (kernel.closed and kernel.inner <= slack)
-
-
-def self_weight(kernel: Kernel, dimensions: int) -> float:
-    """Return the weight of a point with itself. `Weights` has its own diagonal instead."""
-    if isinstance(kernel, Custom):
-        return float(kernel._weigh(np.zeros((1, dimensions)))[0])
-    return float(isinstance(kernel, Radial) and includes_zero(kernel, 0) and not kernel.lag)
-
-
-def weigh(kernel: Kernel, lags: Array, slack: float) -> Array:
-    """Return the weights at an array of lag vectors (..., d), leaving time aside.
-
-    A distance within `slack` of an edge lies on it.
-    """
-    h = np.sqrt(np.einsum("...a,...a->...", lags, lags))
-    inside = h <= reach(kernel) + slack
-    if isinstance(kernel, Ring) and not includes_zero(kernel, slack):
-        inside &= h > kernel.inner + (-slack if kernel.closed else slack)
-    if sector := sector_of(kernel):
-        x, y, sine, cosine = sector
-        along, across = lags @ np.array([x, y]), lags @ np.array([y, -x])
-        inside &= np.abs(across) * cosine - np.abs(along) * sine <= slack
-    weights = inside.astype(np.float64)
-    if isinstance(kernel, Gauss):
-        weights[inside] = np.exp(-decay_of(kernel) * h[inside] ** 2)
-    elif isinstance(kernel, Custom) and inside.any():
-        weights[inside] = kernel._weigh(lags[inside])
-    return weights
-
-
-def decay_of(kernel: Kernel) -> float:
-    """Return c in the weight exp(-c h^2)."""
-    return (NORMAL_95 / kernel.radius) ** 2 / 2 if isinstance(kernel, Gauss) else 0.0
-
-
-def sector_of(kernel: Kernel) -> tuple[float, float, float, float] | None:
-    """Return the unit vector of a kernel's azimuth, and the sine and cosine of its tolerance."""
-    if not isinstance(kernel, Radial) or kernel.azimuth is None or kernel.tolerance is None:
-        return None
-    azimuth, tolerance = math.radians(kernel.azimuth % 180), math.radians(kernel.tolerance)
-    return math.sin(azimuth), math.cos(azimuth), math.sin(tolerance), math.cos(tolerance)
-
-
 Kernels = Kernel | str | Sequence[Any]
 
-_KINDS: dict[str, Any] = {"ball": Ball, "ring": Ring, "gauss": Gauss, "rings": rings}
+_KINDS: dict[str, Any] = {each._kind: each for each in Radial.__subclasses__()}
 _EXAMPLES = "'ball:50', 'ring:25:50', 'rings:0,25,50' or 'gauss:10'"
-
-
-def is_weighted(kernel: Kernel, metric: str) -> bool:
-    """Say whether the core must weigh each pair. On a sphere, that is how it finds directions."""
-    curved = metric == "haversine" and sector_of(kernel) is not None
-    return curved or isinstance(kernel, Custom) or decay_of(kernel) > 0
 
 
 def is_auto(kernels: object) -> bool:
@@ -337,6 +422,11 @@ def parse_kernels(kernels: Kernels) -> tuple[Kernel, ...]:
     parsed = tuple(_flatten(kernels))
     if not parsed:
         raise ValueError(f"kernels is empty; give at least one, such as {_EXAMPLES}")
+    if foreign := [each for each in parsed if not isinstance(each, Radial | Custom | Weights)]:
+        raise TypeError(
+            f"{type(foreign[0]).__name__} is a subclass of Kernel, which is closed; pass its "
+            "function as Custom(f, support)"
+        )
     check_size(1, len(parsed))
     return parsed
 
@@ -362,7 +452,7 @@ def _flatten(spec: Any) -> list[Kernel]:
             f"kernels must be kernel objects or strings such as {_EXAMPLES}, not "
             f"{type(spec).__name__}; wrap a function in Custom and a matrix in Weights"
         )
-    if len(spec) > 1 and isinstance(spec[0], str) and spec[0].strip().lower() in _KINDS:
+    if len(spec) > 1 and isinstance(spec[0], str) and spec[0].strip().lower() in (*_KINDS, "rings"):
         return _build(spec[0], list(spec[1:]), {}, spec)
     return [kernel for item in spec for kernel in _flatten(item)]
 
@@ -373,7 +463,7 @@ def _build(kind: str, lengths: list[Any], options: dict[str, Any], spec: Any) ->
     if kind == "rings" and lengths:
         edges = lengths[0] if np.ndim(lengths[0]) == 1 and len(lengths) == 1 else lengths
         return list(rings(edges, **options))
-    if kind not in _KINDS or len(lengths) != (2 if kind == "ring" else 1):
+    if kind not in _KINDS or len(lengths) != len(_KINDS[kind]._length_names()):
         raise ValueError(f"cannot read the kernel {spec!r}; write it like {_EXAMPLES}")
     return [_KINDS[kind](*lengths, **options)]
 
@@ -397,16 +487,3 @@ def _from_string(spec: str) -> list[Kernel]:
     except (ValueError, OverflowError):
         raise ValueError(f"cannot read the kernel {spec!r}; write it like {_EXAMPLES}") from None
     return _build(kind, lengths, options, spec)
-
-
-def to_string(kernel: Radial) -> str:
-    """Return the string that reads back as exactly this kernel."""
-    lengths, options = kernel._arguments()
-    words = [type(kernel).__name__.lower(), *map(show, lengths)]
-    for name, value in options.items():
-        if isinstance(value, np.timedelta64):
-            unit = np.datetime_data(value.dtype)[0].replace("generic", "")
-            words.append(f"{name}={value.astype(np.int64)}{unit}")
-        else:
-            words.append(name if value is True else f"{name}={show(value)}")
-    return ":".join(words)

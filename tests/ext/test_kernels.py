@@ -102,3 +102,11 @@ def test_libpysal_graphs():
     for graph in (rook, libpysal.graph.Graph.from_W(rook)):
         matrices = sb.local_covariances(coords, X, sb.Weights(graph))
         assert_close(matrices, sb.local_covariances(coords, X, "ring:0:1"))
+
+
+def test_a_subclass_of_the_base_is_refused_with_the_remedy():
+    class Tent(sb.Kernel):
+        pass
+
+    with pytest.raises(TypeError, match="Tent is a subclass of Kernel.*Custom"):
+        sb.jd_sbss(*waves(), [sb.Ball(1), Tent()])

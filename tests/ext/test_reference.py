@@ -23,6 +23,7 @@ CASES = {
     "trend": (COORDS, "rings:0,1,2", {"scatter": "difference", "whitening": "ball:1"}),
 }
 # The modules that may run: they check options, read kernels and hold results.
+STORES = {("spbss_ext._kernels", "_store")}  # which only makes a kernel
 ALLOWED = {
     "reference",
     "_kernels",
@@ -53,7 +54,7 @@ def test_arrays_and_explicit_kernels_need_only_numpy_and_scipy(case):
         sys.setprofile(None)
     ours = {m.partition(".")[2] for m, name in called if m[:5] == "spbss" and name != "__init__"}
     assert "reference" in ours and ours <= ALLOWED
-    assert not {"weigh", "_weigh", "reach", "sector_of", "decay_of"} & {name for _, name in called}
+    assert not {("spbss_ext._kernels", name) for name in vars(sb.Kernel)} & (called - STORES)
     assert np.array_equal(fit.pair_counts, expected.pair_counts)
     assert_close(fit.sources, expected.sources, 1e-7)
 

@@ -6,12 +6,13 @@ distance, perhaps within a wedge of directions. `cpp/scatter/pair_sums.cpp` goes
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.types import Array, Integers
-from .._kernels import Custom, Kernel, Ring, decay_of, includes_zero, is_weighted, reach, sector_of
+from .._kernels import Kernel
 from .._sample import PairSums, SumRequest
 from .sites import EARTH_RADIUS, to_chord
 
@@ -29,11 +30,9 @@ Shell = tuple[float, float, tuple[float, ...] | None]
 
 def _shell(kernel: Kernel, metric: str, slack: float) -> Shell:
     """Return the shell that a kernel covers."""
-    sector = sector_of(kernel)
-    low, high = -1.0, min(to_chord(reach(kernel), metric) + slack, 1e153) ** 2
-    if isinstance(kernel, Ring) and not includes_zero(kernel, slack):
-        low = min(to_chord(kernel.inner, metric) + (-slack if kernel.closed else slack), 1e153) ** 2
-    return low, high, sector and (*sector, slack)
+    low, high = kernel._shell(slack, partial(to_chord, metric=metric))
+    wedge = kernel._sector and (*kernel._sector, slack)
+    return -1.0 if low < 0 else min(low, 1e153) ** 2, min(high, 1e153) ** 2, wedge
 
 
 def _holds(shell: Shell, piece: Shell) -> bool:
@@ -73,9 +72,9 @@ def search_pairs(
     weighted: dict[int, Any] = {}
     for i, kernel in enumerate(kernels):
         shell = _shell(kernel, metric, slack)
-        if is_weighted(kernel, metric):
-            function = kernel._weigh if isinstance(kernel, Custom) else None
-            weighted[i] = (shell, decay_of(kernel), function)
+        if kernel._is_weighted(metric):
+            function = None if kernel._is_indicator or kernel._decay else kernel._profile
+            weighted[i] = (shell, kernel._decay, function)
         else:
             plain[i] = shell
     pieces = _disjoint_pieces(plain)

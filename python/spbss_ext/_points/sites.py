@@ -19,7 +19,7 @@ from .._base.types import EPS, Array, Data, Integers, Mask
 from .._base.warnings import KernelWarning, is_silenced, warn
 from .._input.coords import Space, as_coords
 from .._input.labels import Times
-from .._kernels import Kernel, Ring, is_weighted, reach, rings, time_lag
+from .._kernels import Kernel, Ring, rings
 from .segments import Segments
 
 EARTH_RADIUS = 6371.0088  # the mean radius, in km
@@ -287,8 +287,8 @@ class Sites:
         n = len(self.coords)
         if n * n / 2 <= pair_limit():
             return
-        for by_time in {time_lag(kernel) is not None for kernel in kernels}:
-            own = [kernel for kernel in kernels if (time_lag(kernel) is not None) == by_time]
+        for by_time in {kernel._time_lag is not None for kernel in kernels}:
+            own = [kernel for kernel in kernels if (kernel._time_lag is not None) == by_time]
             check_search(
                 self.search(by_time)[0], own, n, self.metric, self.slack, self.runtime.threads
             )
@@ -301,9 +301,12 @@ def check_search(
 
     In up to three dimensions, rows at one site cost a ball or a ring as little as one row does.
     """
-    for weighted in {is_weighted(kernel, metric) for kernel in kernels}:
-        widest = max((each for each in kernels if is_weighted(each, metric) == weighted), key=reach)
-        chord = to_chord(reach(widest), metric) + slack
+    for weighted in {kernel._is_weighted(metric) for kernel in kernels}:
+        widest = max(
+            (each for each in kernels if each._is_weighted(metric) == weighted),
+            key=lambda kernel: kernel._reach,
+        )
+        chord = to_chord(widest._reach, metric) + slack
         each_copy = weighted or search.bounds().shape[1] > 3
         check_pairs(widest, n * search.mean_neighbors(chord, threads, each_copy=each_copy) / 2)
 

@@ -14,7 +14,7 @@ from .._base.types import TRANSFORMS, Array, Data, Integers, Mask, RowLabels
 from .._input.checked import CheckedInput, GapPolicy
 from .._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, check_graph_aligned
 from .._input.tables import Table, row_name, with_nan_rows
-from .._kernels import Kernel, Weights, time_lag
+from .._kernels import Kernel, Weights
 from .._sample import PREVIEW_ROWS, Metadata, PairSums, PrincipalAxes, SumRequest
 from .._steps.pca import WIDE, axes_of, dense_axes, sparse_components
 from .._transforms import IDENTITY, Composition, Logarithm, NormalScores, Transform
@@ -216,10 +216,10 @@ class Survey:
             if isinstance(kernel, Weights):
                 parts.append(([i], graph_pairs(self._graph(kernel), self.values, rows)))
             else:
-                by_lag.setdefault(repr(time_lag(kernel)), []).append(i)
+                by_lag.setdefault(repr(kernel._time_lag), []).append(i)
         for positions in by_lag.values():
             chosen = [kernels[i] for i in positions]
-            lag = time_lag(chosen[0])
+            lag = chosen[0]._time_lag
             search, segments = self.layout.search(by_time=lag is not None)
             with self.runtime.stage("summing pairs") as progress:
                 sums = search_pairs(

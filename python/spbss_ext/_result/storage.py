@@ -36,7 +36,7 @@ from .._base.archive import Reader, Writer
 from .._base.types import RowLabels
 from .._base.warnings import SBSSWarning
 from .._input.arrays import is_lazy, is_missing
-from .._kernels import Custom, Kernel, Radial, Weights, parse_kernels, to_string, unsaved_function
+from .._kernels import Custom, Kernel, Weights, parse_kernels, unsaved_function
 from .._transforms import Composition, Logarithm, Marginal, NormalScores
 
 ARRAYS = ("unmixing", "mixing", "mean", "diagonalized", "pair_counts")
@@ -147,8 +147,8 @@ def _unpack_marginal(archive: Reader, p: int) -> Marginal | None:
 
 def _pack_kernel(kernel: Kernel, archive: Writer) -> str | dict[str, Any]:
     """Store a kernel's arrays, if it has any, and return what the header must say of it."""
-    if isinstance(kernel, Radial):
-        return to_string(kernel)
+    if spec := kernel._spec:
+        return spec
     if isinstance(kernel, Custom):
         return {"support": kernel.support}
     assert isinstance(kernel, Weights)

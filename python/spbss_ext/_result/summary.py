@@ -12,7 +12,6 @@ import numpy as np
 from .._base import __version__
 from .._base.checks import listing
 from .._base.types import Array, Integers
-from .._kernels import Kernel, Radial, to_string
 from .attributes import FitAttributes, is_reduced, loadings_under, rebuilt_covariance, transform_of
 from .shares import (
     correlations,
@@ -158,10 +157,6 @@ def describe_inseparable(fit: FitAttributes) -> str:
     )
 
 
-def _spec(kernel: Kernel | None) -> str | None:
-    return to_string(kernel) if isinstance(kernel, Radial) else None
-
-
 def facts_of(fit: FitAttributes) -> dict[str, Any]:
     """Return the dictionary of `SBSSResult.to_dict`."""
     agreement = None if fit.agreement is None else fit.agreement.tolist()
@@ -173,10 +168,10 @@ def facts_of(fit: FitAttributes) -> dict[str, Any]:
         "columns": fit.variable_names,
         "transform": transform_of(fit).name,
         "kernels": list(map(repr, fit.kernels)),
-        "kernel_specs": list(map(_spec, fit.kernels)),
+        "kernel_specs": [kernel._spec for kernel in fit.kernels],
         "scatter": fit.scatter,
         "whitening": fit.whitening and repr(fit.whitening),
-        "whitening_spec": _spec(fit.whitening),
+        "whitening_spec": fit.whitening and fit.whitening._spec,
         "options": options,
         "refine": fit.refined,
         "pca": fit._pca,

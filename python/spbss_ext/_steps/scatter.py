@@ -17,18 +17,10 @@ from .._base.types import SCATTERS, Array, Integers
 from .._base.warnings import KernelWarning, warn
 from .._input.coords import warn_north_first
 from .._kernels import (
-    Ball,
-    Gauss,
     Kernel,
     Kernels,
-    Ring,
-    Weights,
-    azimuth_of,
     is_auto,
     parse_kernels,
-    reach,
-    self_weight,
-    time_lag,
 )
 from .._sample import Layout, PairSums, Sample, SumRequest
 from .diagonalize import rotate
@@ -106,7 +98,7 @@ def scale_sums(
     matrices = sums.matrices / sample.n
     if scatter == "difference":
         return matrices
-    own = [self_weight(kernel, sample.layout.space.dimensions) for kernel in kernels]
+    own = [kernel._self_weight(sample.layout.space.dimensions) for kernel in kernels]
     for k, weight in enumerate(own):
         if weight:
             matrices[k] += weight * second_moments
@@ -130,16 +122,14 @@ def resolve_kernels(kernels: Kernels, sample: Sample) -> tuple[Kernel, ...]:
     check_size(sample.preview.values.shape[1], len(resolved))
     for kernel in resolved:
         check_applies(kernel, layout)
-    if (
-        any(azimuth_of(kernel) is not None for kernel in resolved)
-        and layout.space.metric != "haversine"
-    ):
+    if any(kernel._sector for kernel in resolved) and layout.space.metric != "haversine":
         warn_north_first(layout.space.names, "an azimuth")
-    spatial = [kernel for kernel in resolved if not isinstance(kernel, Weights)]
+    spatial = [kernel for kernel in resolved if kernel._is_spatial]
     for kernel in spatial:
-        _check_local(kernel, layout)
-    finest = min((k for k in spatial if reach(k) > 0), key=_width, default=None)
-    if finest and layout.resolution > _width(finest) / 100:
+        if kernel._time_lag is None and not kernel._sector and kernel._is_flat_over(layout.extent):
+            raise _covers_all(kernel, layout)
+    finest = min((k for k in spatial if k._reach > 0), key=lambda k: k._width, default=None)
+    if finest and layout.resolution > finest._width / 100:
         warn(
             f"coords are stored to about {layout.resolution:.2g}, too coarse for {finest}; if they "
             "are float32, read them as float64, and subtract a local origin before any rounding",
@@ -150,20 +140,13 @@ def resolve_kernels(kernels: Kernels, sample: Sample) -> tuple[Kernel, ...]:
 
 
 def check_applies(kernel: Kernel, layout: Layout) -> None:
-    if time_lag(kernel) is not None and not layout.timed:
+    if kernel._time_lag is not None and not layout.timed:
         raise ValueError(f"{kernel} has a lag, so it needs time=, the time of each row")
-    if azimuth_of(kernel) is not None and layout.space.dimensions != 2:
+    if kernel._sector and layout.space.dimensions != 2:
         raise ValueError(
             f"{kernel} has an azimuth, which needs 2 coordinates, not {layout.space.dimensions}; "
             "use Custom for directions in other dimensions"
         )
-
-
-def _width(kernel: Kernel) -> float:
-    """Return the length that the coordinates must resolve for this kernel."""
-    if isinstance(kernel, Ring):
-        return kernel.outer - kernel.inner
-    return kernel.radius if isinstance(kernel, Gauss) else reach(kernel)
 
 
 def _covers_all(kernel: Kernel, layout: Layout) -> ValueError:
@@ -173,25 +156,12 @@ def _covers_all(kernel: Kernel, layout: Layout) -> ValueError:
     )
 
 
-def _is_omnidirectional(kernel: Kernel) -> bool:
-    """Say whether a kernel takes pairs in all directions, and at all times."""
-    return time_lag(kernel) is None and azimuth_of(kernel) is None
-
-
-def _check_local(kernel: Kernel, layout: Layout) -> None:
-    """Refuse a ball or a Gaussian so wide that it weighs all pairs alike."""
-    if isinstance(kernel, Ball | Gauss) and _is_omnidirectional(kernel):
-        widest = layout.extent * (100 if isinstance(kernel, Gauss) else 1)
-        if kernel.radius >= widest:
-            raise _covers_all(kernel, layout)
-
-
 def check_counts(kernels: Sequence[Kernel], counts: Array, sample: Sample) -> None:
     """Refuse kernels that hold every pair or, all together, none."""
     layout, n = sample.layout, sample.n
     pairs = list(zip(kernels, counts.tolist(), strict=True))
     for kernel, count in pairs:
-        if isinstance(kernel, Ball | Ring) and count == n * (n - 1) // 2 and n > 3:
+        if kernel._is_indicator and count == n * (n - 1) // 2 and n > 3:
             raise _covers_all(kernel, layout)
     if empty := [kernel for kernel, count in pairs if count == 0]:
         message = (
@@ -199,7 +169,7 @@ def check_counts(kernels: Sequence[Kernel], counts: Array, sample: Sample) -> No
             f"typical distance to the nearest neighbour is {layout.spacing():.4g} and the extent "
             f"of the data {layout.extent:.6g}; give radii in the units of the coordinates"
         )
-        if any(time_lag(kernel) for kernel in empty):
+        if any(kernel._time_lag for kernel in empty):
             message += ", and lags that separate two of the times"
         if len(empty) == len(kernels):
             raise ValueError(message)

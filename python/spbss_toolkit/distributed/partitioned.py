@@ -23,7 +23,7 @@ from spbss_ext._input.coords import Space
 from spbss_ext._input.nodata import warn_of_codes
 from spbss_ext._input.tables import Table
 from spbss_ext._input.variables import headings
-from spbss_ext._kernels import Kernel, Ring, Weights, reach
+from spbss_ext._kernels import Kernel, Ring
 from spbss_ext._points.artefacts import Artefact, screen_values, warn_of_remote_sites
 from spbss_ext._points.sites import (
     Sites,
@@ -190,9 +190,9 @@ class PartitionedPoints:
         return rest, mask
 
     def pair_sums(self, kernels: Sequence[Kernel], rows: SumRequest) -> PairSums:
-        if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
+        if graph := next((kernel for kernel in kernels if not kernel._is_spatial), None):
             raise ValueError(f"{graph} cannot be cut by space; use spbss_ext.jd_sbss for it")
-        halo = to_chord(max(map(reach, kernels)), self.metric) + 2 * self.slack
+        halo = to_chord(max(kernel._reach for kernel in kernels), self.metric) + 2 * self.slack
         sum_pairs = partial(
             pairs_with_halo,
             rows=rows,

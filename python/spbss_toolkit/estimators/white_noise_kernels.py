@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spbss_ext._base.types import Integers
-from spbss_ext._kernels import Ball, Kernel, Ring, self_weight
+from spbss_ext._kernels import Ball, Kernel, Radial, Ring
 from spbss_ext._sample import Sample, SumRequest
 
 MAX_SHARED_FRACTION = 0.01  # of a kernel's pairs, which may lie on its border with another
@@ -28,23 +28,16 @@ class Intersection:
     edges: Sequence[Kernel] = ()  # kernels that hold just the common edges
 
 
-def _distance_range(kernel: Ball | Ring) -> tuple[float, float, bool]:
-    """Return the least and greatest distance, and whether the least belongs to the kernel."""
-    if isinstance(kernel, Ring):
-        return kernel.inner, kernel.outer, kernel.closed
-    return 0, kernel.radius, True
-
-
-def _intersect(a: Ball | Ring, b: Ball | Ring) -> Intersection:
+def _intersect(a: Radial, b: Radial) -> Intersection:
     """Find what two kernels have in common, from their time lags, distances and directions."""
     if a.lag is not None and b.lag is not None and a.lag != b.lag:
         return Intersection()
     lag = a.lag if b.lag is None else b.lag
 
     # Intersect the ranges of distance.
-    ranges = _distance_range(a), _distance_range(b)
-    low, high = max(s[0] for s in ranges), min(s[1] for s in ranges)
-    closed = all(s[2] for s in ranges if s[0] == low)
+    starts = a._inner_edge, b._inner_edge
+    low, high = max(distance for distance, _ in starts), min(a._reach, b._reach)
+    closed = all(is_closed for distance, is_closed in starts if distance == low)
     if low > high or (low == high and not closed):
         return Intersection()
     outer = high if high > low else math.nextafter(low, math.inf)
@@ -67,12 +60,12 @@ def _intersect(a: Ball | Ring, b: Ball | Ring) -> Intersection:
     return Intersection(edges=[arc])
 
 
-def _rings_without_self(kernels: Sequence[Kernel]) -> list[Ball | Ring]:
+def _rings_without_self(kernels: Sequence[Kernel]) -> list[Radial]:
     """Keep the rings and balls that do not pair a point with itself."""
     return [
         kernel
         for kernel in kernels
-        if isinstance(kernel, Ball | Ring) and not self_weight(kernel, 1)
+        if isinstance(kernel, Radial) and kernel._is_indicator and not kernel._self_weight(1)
     ]
 
 

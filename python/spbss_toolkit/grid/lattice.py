@@ -12,7 +12,7 @@ import numpy as np
 
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._input.coords import Space
-from spbss_ext._kernels import Custom, Kernel, Ring, Weights, reach, rings, weigh
+from spbss_ext._kernels import Kernel, Ring, rings
 from spbss_ext._points.sites import AUTO_NEIGHBORS, Sites, auto_edges, auto_ranks, rounding_slack
 
 SLAB_ENTRIES = 2**18  # how many offsets a kernel is evaluated at in one go
@@ -57,21 +57,21 @@ class Lattice:
     def weights(self, kernel: Kernel, margins: Integers) -> tuple[Array, Array]:
         """Return the stencils of f(h) and of f(-h), for the kernel f.
 
-        Only a `Custom` kernel can be asymmetric. For any other, the two are the same object.
+        For a symmetric kernel the two are the same object.
         """
         shape = (margins[0] + 1, *(2 * margins[1:] + 1))
-        kernel_margins = np.minimum(self.margins(reach(kernel)), margins)
+        kernel_margins = np.minimum(self.margins(kernel._reach), margins)
         inside = tuple(
             slice(m - o, m + o + 1) for m, o in zip(margins[1:], kernel_margins[1:], strict=True)
         )
         slab_rows = max(1, SLAB_ENTRIES // math.prod(shape[1:]))
         stencils = []
-        for sign in (1, -1) if isinstance(kernel, Custom) else (1,):
+        for sign in (1,) if kernel._is_symmetric else (1, -1):
             stencil = np.zeros(shape)
             for begin in range(0, kernel_margins[0] + 1, slab_rows):
                 end = min(begin + slab_rows, kernel_margins[0] + 1)
                 lags = sign * self._lags(range(begin, end), kernel_margins)
-                stencil[(slice(begin, end), *inside)] = weigh(kernel, lags, self.slack)
+                stencil[(slice(begin, end), *inside)] = kernel._weights(lags, self.slack)
             stencil[0].flat[: stencil[0].size // 2 + 1] = 0  # earlier pixels, and the pixel itself
             stencils.append(stencil)
         return stencils[0], stencils[-1]
@@ -102,9 +102,9 @@ class Lattice:
 
     def halo(self, kernels: Sequence[Kernel]) -> Integers:
         """Return how many pixels the kernels reach along each axis. `Weights` are refused."""
-        if graph := next((kernel for kernel in kernels if isinstance(kernel, Weights)), None):
+        if graph := next((kernel for kernel in kernels if not kernel._is_spatial), None):
             raise ValueError(f"{graph} is not a function of the lag; use jd_sbss for it")
-        return self.margins(max(map(reach, kernels)))
+        return self.margins(max(kernel._reach for kernel in kernels))
 
     @property
     def size(self) -> int:

@@ -20,7 +20,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
-from spbss_ext._kernels import Ball, Kernel, Ring
+from spbss_ext._kernels import Kernel
 from spbss_ext._sample import SumRequest
 
 from .cubes import Tile
@@ -264,7 +264,7 @@ class KernelStencils:
             return [partial(factory, lattice, kernel, margins) for kernel in kernels]
 
         self.weights = Stencils(factories(_weight_stencil), margins, both_ways, differences)
-        self.indicators = all(isinstance(kernel, Ball | Ring) for kernel in kernels)
+        self.indicators = all(kernel._is_indicator for kernel in kernels)
         self._counting_factories = (
             factories(_weight_stencil)
             if self.indicators

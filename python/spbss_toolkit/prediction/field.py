@@ -18,7 +18,6 @@ from spbss_ext._input.arrays import as_numbers
 from spbss_ext._input.coords import Space
 from spbss_ext._input.labels import as_labels
 from spbss_ext._input.tables import Table, check_aligned, row_labels, row_name, with_nan_rows
-from spbss_ext._kernels import Weights
 from spbss_ext._points.sites import Sites, to_chord
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, transform_of
@@ -428,7 +427,7 @@ class FieldModel(PlainParts):
 
     @property
     def _can_refit(self) -> bool:
-        weighted = any(isinstance(kernel, Weights) for kernel in self.separation.kernels)
+        weighted = not all(kernel._is_spatial for kernel in self.separation.kernels)
         return self.separation.method in ("jd_sbss", FACTOR_METHOD, GAPPED_METHOD) and not weighted
 
     def _group_numbers(self, groups: Data) -> Integers:

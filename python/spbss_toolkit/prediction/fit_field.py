@@ -26,7 +26,7 @@ from spbss_ext._base.warnings import DataWarning, keeps_warnings, warn
 from spbss_ext._input.checked import OMIT, CheckedInput, GapPolicy
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
-from spbss_ext._kernels import Kernels, is_auto, parse_kernels, time_lag
+from spbss_ext._kernels import Kernels, is_auto, parse_kernels
 from spbss_ext._points.artefacts import screen
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, parts_of, transform_of
@@ -299,7 +299,7 @@ def _check_given(fit: object, defaults: bool, metric: str | None, transform: str
             "separation already fixes kernels, refine, n_components, pca, metric and transform; "
             "leave those out"
         )
-    if any(time_lag(kernel) is not None for kernel in fit.kernels):
+    if any(kernel._time_lag is not None for kernel in fit.kernels):
         raise ValueError(
             "the models have no time axis, so a space-time separation cannot be kriged; use "
             "ordinary_kriging on the sources of one time, and inverse_transform"

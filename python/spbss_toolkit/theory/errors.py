@@ -15,7 +15,6 @@ import numpy as np
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._kernels import Radial, time_lag
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, is_reduced, parts_of
 from spbss_ext._sample import SumRequest
@@ -87,7 +86,7 @@ def standard_errors(
     """
     if not isinstance(fit, SBSSResult):
         raise TypeError(f"fit must be the result of jd_sbss, not {type(fit).__name__}")
-    if fit.method != "jd_sbss" or any(time_lag(kernel) is not None for kernel in fit.kernels):
+    if fit.method != "jd_sbss" or any(kernel._time_lag is not None for kernel in fit.kernels):
         raise ValueError(
             "the theory behind standard_errors covers jd_sbss without time lags, "
             f"but this is {fit!r}"
@@ -134,7 +133,7 @@ def _check_as_fitted(fit: SBSSResult, survey: Survey) -> None:
             "without groups; leave them out" if grouped else "with groups; pass the same groups="
         )
         raise ValueError(f"the fit was made {remedy}")
-    radial = [i for i, kernel in enumerate(fit.kernels) if isinstance(kernel, Radial)]
+    radial = [i for i, kernel in enumerate(fit.kernels) if kernel._spec]
     if not radial:
         return
     kernels = [fit.kernels[i] for i in radial]

@@ -22,7 +22,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import warn
-from spbss_ext._kernels import Kernel, Weights, reach, weigh
+from spbss_ext._kernels import Kernel, Weights
 from spbss_ext._points.sites import Sites, from_chord
 from spbss_ext._points.survey import Survey
 from spbss_ext._steps.scatter import check_applies
@@ -91,7 +91,7 @@ def kernel_matrices(sites: Sites, kernels: Sequence[Kernel], scatter: str) -> li
             if isinstance(kernel, Weights):
                 F = kernel.matrix[rows].toarray()
             else:
-                F = weigh(kernel, lags, sites.slack)
+                F = kernel._weights(lags, sites.slack)
             if sites.groups is not None:
                 F = F * (sites.groups[rows, None] == sites.groups)
             panel.append(sparse.csr_matrix(F))
@@ -198,7 +198,7 @@ def windowed_scatter_moments(
     if len(parts) > 1:
         radius = float(np.median(radii))
         long_range = [s for s, model in enumerate(models) if unit_variance(model)(radius) > 0.25]
-        if long_range or max(map(reach, kernels), default=0) > 2 * radius:
+        if long_range or any(kernel._reach > 2 * radius for kernel in kernels):
             cause = f"source {long_range[0]} is correlated" if long_range else "a kernel reaches"
             warn(
                 f"{cause} beyond the windows of radius {radius:.3g} that stand in for all "
