@@ -17,6 +17,8 @@ import numpy as np
 
 import spbss_ext as sb
 from runner import header, row, run, size
+from spbss_ext._result import has_factors
+from spbss_toolkit.estimators import ESTIMATORS, Estimator
 
 Array = np.ndarray
 SIDE, MORE = 24, 4  # the survey is a square of sites, with further lines of them in reserve
@@ -81,14 +83,21 @@ def on_dask(coords: Array, X: Array, **options: Any) -> sb.SBSSResult:
 # The paper's estimator sums squares, so one wrong row can decide it. Only a value so far off that
 # it holds most of a variable's variance gets a warning.
 NOT_ROBUST = ("one gross row",)
+SPECIAL = {  # what an estimator needs besides the data
+    "factor": {"many_variables": True},
+    "nonstationary": {"fit": on_points(sb.nonstationary_sbss, blocks=(2, 1), variant="sjd")},
+}
+
+
+def route_of(estimator: Estimator) -> Route:
+    excused = () if estimator.resistant else NOT_ROBUST
+    usual = Route(on_points(estimator.function), not_promised=excused)
+    return replace(usual, **SPECIAL.get(estimator.label, {}))
+
+
 ROUTES = {
-    "plain": Route(on_points(sb.jd_sbss), not_promised=NOT_ROBUST),
+    **{label: route_of(estimator) for label, estimator in ESTIMATORS.items()},
     "refined": Route(on_points(sb.jd_sbss, refine=True)),
-    "factor": Route(on_points(sb.factor_sbss), many_variables=True),
-    "robust": Route(on_points(sb.robust_sbss)),
-    "non-stationary": Route(
-        on_points(sb.nonstationary_sbss, blocks=(2, 1), variant="sjd"), not_promised=NOT_ROBUST
-    ),
     "raster": Route(on_pixels, pixels=True, not_promised=NOT_ROBUST),
     "refined raster": Route(partial(on_pixels, refine=True), pixels=True),
     "Dask": Route(on_points(on_dask), not_promised=NOT_ROBUST),
@@ -224,7 +233,7 @@ def differences(before: Outcome, s: Survey, after: Outcome, change: Change) -> l
     sound, moved = before.found > FOUND, {}
     # The last field's range is less than the spacing, so it blends with a source of white noise.
     # Only the factor method keeps such a source out, and only it promises that field.
-    sound[-1] &= before.fit.method == "factor_sbss" or not change.adds_noise
+    sound[-1] &= has_factors(before.fit) or not change.adds_noise
 
     # Each amount comes with its limits for an exact change, and for any other.
     moved["the fit"] = (before.found - after.found)[sound].max(), 0.001, 0.05

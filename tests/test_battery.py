@@ -14,4 +14,4 @@ def test_no_change_moves_a_result_without_a_message_that_names_it(route):
 
 
 def test_the_battery_sees_what_the_papers_estimator_does_not_promise():
-    assert failures("plain", "one gross row", 0)
+    assert failures("jd", "one gross row", 0)

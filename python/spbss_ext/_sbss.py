@@ -2,23 +2,19 @@
 
 The model is x(s) = A z(s) + mean, with uncorrelated spatial fields z. To estimate inv(A):
 
-1. Whiten the rows, y = W (x - mean), so that their covariance is the identity (`_whitening`).
+1. Whiten the rows, y = W (x - mean), so that their covariance is the identity (`_steps.whitening`).
    What is then left of A is a rotation.
 2. For each kernel f, sum the local covariance M(f) = sum(f(s_i - s_j) y_i y_j') / n over all pairs
-   of locations (`_scatter`, which leads through `_survey` and `_pairs` to the C++ core).
-3. Find the rotation U that makes all the U M(f) U' as diagonal as it can (`_diagonalize`).
-4. Report the unmixing matrix U W, and the sources that it gives (`_pipeline`).
+   of locations (`_steps.scatter`, which leads through `_points` to the C++ core).
+3. Find the rotation U that makes all the U M(f) U' as diagonal as it can (`_steps.diagonalize`).
+4. Report the unmixing matrix U W, and the sources that it gives (`_steps.pipeline`).
 """
-
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._base.checks import one_of
 from ._base.pickling import public
 from ._base.types import (
     MAX_SWEEPS,
-    SCATTERS,
     TOL,
     Array,
     Data,
@@ -29,12 +25,13 @@ from ._base.types import (
     TransformName,
 )
 from ._base.warnings import keeps_warnings
+from ._input.options import Options
 from ._kernels import Kernel, Kernels, parse_kernels
 from ._points.artefacts import screen, with_artefacts
 from ._points.survey import Survey
 from ._result import SBSSResult
 from ._sample import Sample
-from ._steps.diagonalize import Stopping, diagonalize, subspace_size
+from ._steps.diagonalize import diagonalize, subspace_size
 from ._steps.pipeline import Problem, build_result, check_components, keep_leading
 from ._steps.scatter import check_kernel_count, local_scatter, resolve_kernels, whitened_scatter
 from ._steps.whitening import (
@@ -45,26 +42,6 @@ from ._steps.whitening import (
     square_roots,
     whiten,
 )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Settings:
-    """The arguments of `jd_sbss` that say how to separate, as opposed to how to read the input."""
-
-    kernels: Kernels = "auto"
-    scatter: str = "covariance"
-    whitening: Kernels | None = None
-    center: bool = True
-    n_components: int | None = None
-    refine: Refine = False
-    stopping: Stopping = field(default_factory=Stopping)
-
-    def __post_init__(self) -> None:
-        one_of("scatter", self.scatter, SCATTERS)
-        if not isinstance(self.refine, str):
-            object.__setattr__(self, "refine", bool(self.refine))
-        elif self.refine != "gaussian":
-            raise ValueError(f"refine must be True, False or 'gaussian', not {self.refine!r}")
 
 
 @public()
@@ -142,69 +119,57 @@ def jd_sbss(
         >>> sb.mdi(fit.unmixing, mixing) < 0.2  # 0 is a perfect separation
         True
     """
-    stopping = Stopping(tol, max_sweeps)
-    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        pca=pca,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    options = Options.among(locals())
+    survey = Survey.of(coords, X, options, time, groups)
     # Differences within a group do not hold its level, unless the covariance whitens them.
     removes_levels = scatter == "difference" and whitening is not None
-    artefacts = screen(survey, resistant=settings.refine is True, removes_levels=removes_levels)
-    return with_artefacts(separate(survey, settings), artefacts)
+    artefacts = screen(survey, resistant=options.refine is True, removes_levels=removes_levels)
+    return with_artefacts(separate(survey, options), artefacts)
 
 
-def separate(survey: Survey, settings: Settings) -> SBSSResult:
+def separate(survey: Survey, options: Options) -> SBSSResult:
     """Do the work of `jd_sbss` on input that has been converted."""
-    if settings.refine:
+    if options.refine:
         from spbss_toolkit.refinement import refined_fit
 
-        return refined_fit(survey, settings)
-    return stationary_fit(survey, settings)
+        return refined_fit(survey, options)
+    return stationary_fit(survey, options)
 
 
-def stationary_fit(sample: Sample, settings: Settings) -> SBSSResult:
+def stationary_fit(sample: Sample, options: Options) -> SBSSResult:
     """Run the paper's estimator on points, a raster or a Dask collection."""
-    problem = stationary_problem(sample, settings)  # steps 1 and 2
+    problem = stationary_problem(sample, options)  # steps 1 and 2
     matrices = problem.local.matrices
-    solution = diagonalize(matrices, settings.stopping, sample.runtime, ordered=False)  # step 3
+    solution = diagonalize(matrices, options, sample.runtime, ordered=False)  # step 3
     return build_result(sample, problem, solution)  # step 4, which orders the components
 
 
-def stationary_problem(sample: Sample, settings: Settings) -> Problem:
+def stationary_problem(sample: Sample, options: Options) -> Problem:
     """Whiten the sample, and sum the matrices that are to be diagonalised."""
-    scatter, center, p = settings.scatter, settings.center, sample.preview.shape[1]
-    check_kernel_count(settings.kernels, p)
-    if settings.whitening is not None and len(parse_kernels(settings.whitening)) != 1:
-        raise ValueError(f"whitening must be one kernel, not {settings.whitening!r}")
+    scatter, center, p = options.scatter, options.center, sample.preview.shape[1]
+    check_kernel_count(options.kernels, p)
+    if options.whitening is not None and len(parse_kernels(options.whitening)) != 1:
+        raise ValueError(f"whitening must be one kernel, not {options.whitening!r}")
     if sample.metadata.axes and not center:
         raise ValueError("principal components are always centred; leave out pca or center=False")
-    n_components = check_components(settings.n_components, sample)
+    n_components = check_components(options.n_components, sample)
 
     # Step 1. A search for a few leading components is itself approximate, so the whitening may be.
     floor = TREND_RANK_FLOOR if scatter == "difference" else RANK_FLOOR
     leading_only = n_components is not None and subspace_size(n_components, p) < p
-    white = whiten(sample, center, floor, approximate=leading_only and settings.whitening is None)
+    white = whiten(sample, center, floor, approximate=leading_only and options.whitening is None)
 
     # Step 2.
-    kernels = resolve_kernels(settings.kernels, sample)
-    if settings.whitening is None:
+    kernels = resolve_kernels(options.kernels, sample)
+    if options.whitening is None:
         whitening_kernel = None
         local = whitened_scatter(sample, kernels, scatter, white)
     else:
-        (whitening_kernel,) = resolve_kernels(settings.whitening, sample)
+        (whitening_kernel,) = resolve_kernels(options.whitening, sample)
         white = _whiten_by_kernel(sample, whitening_kernel, scatter, white)
         covariance = sample.moments(white.mean, white.forward.T)[1] / sample.n
         local = whitened_scatter(sample, kernels, scatter, white, covariance)
-    problem = Problem(white, local, kernels, scatter, whitening=whitening_kernel, center=center)
+    problem = Problem(white, local, kernels, options, whitening=whitening_kernel)
     return keep_leading(problem, n_components, sample)
 
 
@@ -259,16 +224,7 @@ def local_covariances(
         >>> sb.local_covariances([0, 1, 2, 3], [1, -1, 1, -1], "rings:0,1,2").ravel().tolist()
         [-1.5, 1.0]
     """
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, Options.among(locals()), time, groups)
     chosen = resolve_kernels(kernels, survey)
     mean, covariance = mean_and_covariance(survey, center or scatter == "difference")
     return local_scatter(

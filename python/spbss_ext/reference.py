@@ -31,6 +31,7 @@ from ._base.types import (
     Refine,
     TransformName,
 )
+from ._input.options import Options
 from ._input.tables import with_nan_rows
 from ._kernels import (
     Ball,
@@ -259,7 +260,8 @@ def separate(
 def kernel_objects(coords: Data, X: Data, kernels: Kernels, **where: Any) -> tuple[Kernel, ...]:
     """Read the kernels. The papers do not define "auto", so the package chooses those."""
     if is_auto(kernels):
-        return tuple(Survey.of(coords, X, **where).layout.auto_kernels())
+        survey = Survey.of(coords, X, Options.among(where), where.get("time"), where.get("groups"))
+        return tuple(survey.layout.auto_kernels())
     return parse_kernels(kernels)
 
 
@@ -300,15 +302,8 @@ class AllPairs:
             if metric == "euclidean" or on_earth:
                 times, labels = (None if a is None else np.ravel(a) for a in (time, groups))
                 return cls(sites, values, metric, times, labels, _eps(coords), _eps(time))
-        survey = Survey.of(
-            coords,
-            X,
-            metric=metric,
-            time=time,
-            groups=groups,
-            transform=transform,
-            nan_policy=nan_policy,
-        )
+        options = Options(metric=metric, transform=transform, nan_policy=nan_policy)
+        survey = Survey.of(coords, X, options, time, groups)
         layout = survey.layout
         times, eps = (layout.times.values, layout.times.eps) if layout.times else (None, EPS)
         return cls(

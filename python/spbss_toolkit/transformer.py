@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spbss_ext._base.checks import require, whole_number
+from spbss_ext._base.checks import one_of, require, whole_number
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import (
     EPS,
@@ -24,8 +24,10 @@ from spbss_ext._input.arrays import as_numbers, check_array_like, is_xarray, pre
 from spbss_ext._input.sparse import is_sparse
 from spbss_ext._input.tables import as_table, column_names, find_columns
 from spbss_ext._kernels import Kernels
-from spbss_ext._sbss import jd_sbss
 from spbss_ext._steps.diagonalize import EXACT_LIMIT
+
+from .estimators import ESTIMATORS, JD
+from .estimators.record import Estimator
 
 require("sklearn", "sklearn")
 
@@ -77,6 +79,9 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     Args:
         n_components: how many to keep; by default all.
+        method: ``"jd"`` for `spbss_ext.jd_sbss`, ``"factor"`` for `spbss_ext.factor_sbss` or
+            ``"robust"`` for `spbss_ext.robust_sbss`. An option that the function does not have
+            must keep its default.
         kernels, pca, scatter, whitening, refine, center: as for `spbss_ext.jd_sbss`.
         metric, nan_policy, tol, max_sweeps, n_threads: likewise.
         coord_columns: the names or numbers of the columns of X that are coordinates, and no
@@ -86,7 +91,8 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             sources, the row labels and the outliers. Without them a pickle is small.
 
     Attributes:
-        result_: the `~spbss_ext.SBSSResult`. Of up to 64 variables it holds all components.
+        result_: the `~spbss_ext.SBSSResult`. With ``method="jd"`` and up to 64 variables, it
+            holds all the components.
         components_: its `unmixing`, for the kept components.
         mixing_: its `mixing`, likewise.
         mean_: its `mean`.
@@ -108,6 +114,7 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     coord_columns: Sequence[int | str] | None = None
     data_transform: TransformName = None
     keep_sources: bool = True
+    method: str = "jd"
     _variables: list[int] | None = None  # the columns of X that are not coordinates, if any are
 
     def __init__(
@@ -128,6 +135,7 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         coord_columns: Sequence[int | str] | None = None,
         data_transform: TransformName = None,
         keep_sources: bool = True,
+        method: str = "jd",
     ) -> None:
         self.kernels = kernels
         self.n_components = n_components
@@ -144,6 +152,7 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self.coord_columns = coord_columns
         self.data_transform = data_transform
         self.keep_sources = keep_sources
+        self.method = method
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -162,6 +171,17 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         options["accept_sparse"] = self.pca is not None and "csr"
         values = validate_data(self, plain, dtype=FLOATS, ensure_all_finite=finite, **options)
         return X if _is_labelled(X) else values
+
+    def _estimator_and_options(self) -> tuple[Estimator, dict[str, Any]]:
+        """Return the record of `method`, and the keywords for its function."""
+        labels = [label for label, each in ESTIMATORS.items() if not each.takes("blocks")]
+        one_of("method", self.method, labels)
+        estimator = ESTIMATORS[self.method]
+        options = self.get_params(deep=False) | {"transform": self.data_transform}
+        for name in JD.defaults.keys() & options.keys() - estimator.defaults.keys():
+            if not np.array_equal(options[name], JD.defaults[name]):
+                raise ValueError(f"method={self.method!r} takes no {name}; leave it out")
+        return estimator, {name: value for name, value in options.items() if estimator.takes(name)}
 
     def _coord_positions(self, X: Data) -> list[int]:
         """Check `coord_columns`, and return where those columns stand."""
@@ -199,6 +219,7 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         Returns:
             The transformer itself.
         """
+        estimator, options = self._estimator_and_options()
         data = self._validate(X, ensure_min_samples=2)
         if (coords is None) == (self.coord_columns is None):
             raise ValueError(
@@ -211,12 +232,10 @@ class SBSS(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             variables = [j for j in range(self.n_features_in_) if j not in axes]
             coords, data = _columns(data, axes), _columns(data, variables)
             coords = coords.toarray() if is_sparse(coords) else coords
-        options = self.get_params(deep=False)
-        options["transform"] = options.pop("data_transform")
-        del options["coord_columns"], options["keep_sources"]
-        if (self.pca or len(variables or range(self.n_features_in_))) <= EXACT_LIMIT:
+        width = self.pca or len(variables or range(self.n_features_in_))
+        if estimator is JD and width <= EXACT_LIMIT:  # the full fit then costs no more
             del options["n_components"]
-        self.result_ = jd_sbss(coords, data, time=time, groups=groups, **options)
+        self.result_ = estimator.function(coords, data, time=time, groups=groups, **options)
         if not self.keep_sources:
             self.result_ = replace(self.result_, sources=None, index=None, outliers=None)
         self._variables = variables

@@ -12,6 +12,7 @@ from .._base.checks import check_size, one_of
 from .._base.runtime import Runtime, cached_property
 from .._base.types import TRANSFORMS, Array, Data, Integers, Mask, RowLabels
 from .._input.checked import CheckedInput, GapPolicy
+from .._input.options import DEFAULTS, Options
 from .._input.sparse import NO_SPARSE_TRANSFORM, SparseTable, check_graph_aligned
 from .._input.tables import Table, row_name, with_nan_rows
 from .._kernels import Kernel, Weights
@@ -58,33 +59,21 @@ class Survey:
         cls,
         coords: Data,
         X: Data,
-        *,
-        metric: str = "euclidean",
+        options: Options = DEFAULTS,
         time: Data = None,
         groups: Data = None,
-        transform: str | None = None,
-        pca: int | None = None,
-        nan_policy: str = "raise",
-        n_threads: int | None = None,
-        progress: bool = False,
     ) -> "Survey":
-        """Check and convert the arguments of `jd_sbss` that describe the input."""
-        runtime, gaps = Runtime.of(n_threads, progress), GapPolicy.of(nan_policy)
+        """Check and convert the data of a call, as its options say."""
+        gaps, wide = GapPolicy.of(options.nan_policy), options.pca is not None
         given = CheckedInput.of(
-            coords, X, space=metric, gaps=gaps, time=time, groups=groups, wide=pca is not None
+            coords, X, space=options.metric, gaps=gaps, time=time, groups=groups, wide=wide
         )
-        return cls.from_input(given, runtime, transform=transform, pca=pca)
+        return cls.from_input(given, options)
 
     @classmethod
-    def from_input(
-        cls,
-        given: CheckedInput,
-        runtime: Runtime,
-        *,
-        transform: str | None = None,
-        pca: int | None = None,
-    ) -> "Survey":
+    def from_input(cls, given: CheckedInput, options: Options) -> "Survey":
         """Take the usable rows, transform them, and reduce them to principal components."""
+        transform, pca, runtime = options.transform, options.pca, options.runtime
         if transform is not None:
             one_of("transform", transform, TRANSFORMS)
             if isinstance(given.table, SparseTable):

@@ -8,6 +8,7 @@ from .attributes import (
     is_reduced,
     loadings_under,
     mixing_of,
+    options_of,
     parts_of,
     source_covariance,
     space_of,
@@ -18,6 +19,6 @@ from .attributes import (
 from .result import SBSSResult, load
 
 __all__ = [
-    "SBSSResult", "has_factors", "is_reduced", "load", "loadings_under", "mixing_of", "parts_of",
-    "source_covariance", "space_of", "stored_sources", "transform_of", "with_loadings",
+    "SBSSResult", "has_factors", "is_reduced", "load", "loadings_under", "mixing_of", "options_of",
+    "parts_of", "source_covariance", "space_of", "stored_sources", "transform_of", "with_loadings",
 ]  # fmt: skip

@@ -14,6 +14,7 @@ from .._base.pickling import PlainParts
 from .._base.types import Array, Integers, Mask, Refine, RowLabels
 from .._base.warnings import SBSSWarning, warn
 from .._input.coords import Space
+from .._input.options import RECORDED, Options
 from .._kernels import Kernel
 from .._sample import component_names
 from .._transforms import IDENTITY, Composition, Marginal, Transform, stored_marginal
@@ -146,6 +147,23 @@ def _rearranged(fit: FitAttributes, before: Array) -> dict[str, Any]:
 def transform_of(fit: FitAttributes) -> Transform:
     """Return the map from the user's values to the scale of the fit, which may be the identity."""
     return fit.composition or fit._marginals or IDENTITY
+
+
+def options_of(fit: FitAttributes) -> Options:
+    """Return the options that a fit was made with, except `n_components` and `nan_policy`."""
+    recorded = fit._options or {}
+    shown = Options(
+        kernels=fit.kernels,
+        scatter=fit.scatter,
+        whitening=fit.whitening,
+        refine=fit.refined,
+        pca=fit._pca,
+        center=fit.center,
+        metric=fit.metric,
+        transform=transform_of(fit).name,
+        own={name: value for name, value in recorded.items() if name not in RECORDED},
+    )
+    return replace(shown, **{name: recorded[name] for name in RECORDED if name in recorded})
 
 
 def is_reduced(fit: FitAttributes) -> bool:

@@ -26,6 +26,8 @@ ONE_VARIABLE = 2 / 3  # of a component's effect on the standardised variables
 REPEATS = 0.9  # the correlation from which a component is a copy of others
 DISTORTED = 0.1  # the change of a loading from which it misleads
 CHANGED = 0.9  # the agreement up to which an aligned component is not the one that it was
+# The recorded options that are not stored under their keywords. None marks an estimator's choice.
+_KEYWORDS = {"counts": "blocks", "n_axes": None, "depth": None, "n_refined": None}
 TRAIT_HEADINGS = f"{'share':>5}  {'highest correlation':<19}"
 
 
@@ -160,8 +162,8 @@ def describe_inseparable(fit: FitAttributes) -> str:
 def facts_of(fit: FitAttributes) -> dict[str, Any]:
     """Return the dictionary of `SBSSResult.to_dict`."""
     agreement = None if fit.agreement is None else fit.agreement.tolist()
-    keywords = {"radial": "radial", "variant": "variant", "counts": "blocks"}
-    options = {keywords[k]: v for k, v in (fit._options or {}).items() if k in keywords and v}
+    recorded = ((_KEYWORDS.get(name, name), value) for name, value in (fit._options or {}).items())
+    options = {name: value for name, value in recorded if name and value is not None}
     return {
         "version": __version__,
         "method": fit.method,

@@ -10,17 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.backend import core
-from .._base.checks import check_entries, check_size, number, whole_number
+from .._base.checks import check_entries, check_size
 from .._base.pickling import PublicClass, public
 from .._base.runtime import Runtime
 from .._base.types import MAX_SWEEPS, TOL, Array, Data
 from .._base.warnings import ConvergenceWarning, warn
 from .._input.arrays import as_matrix, as_numbers, stored_shape
+from .._input.options import Options
 
 EXACT_LIMIT = 64  # components up to which the whole problem is solved
 MIN_MARGIN = 10
 SUBSPACE_ROUNDS = 8
 SUBSPACE_TOLERANCE = 1e-3  # radians
+ROUGH = Options(tol=1e-4, max_sweeps=100)  # for the sweeps within each of those rounds
 EQUAL_ENTRIES = 1e-6  # the relative difference that rounding may give, as to columns q and 1 - q
 
 
@@ -44,18 +46,6 @@ class JointDiagonalization(metaclass=PublicClass):
         k, p, _ = self.diagonalized.shape
         state = f"n_sweeps={self.n_sweeps}, converged={self.converged}"
         return f"JointDiagonalization({k} matrices of {p} x {p}, {state})"
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Stopping:
-    """The checked options `tol` and `max_sweeps`, which end the sweeps."""
-
-    tol: float = TOL
-    max_sweeps: int = MAX_SWEEPS
-
-    def __post_init__(self) -> None:
-        number("tol", self.tol)
-        whole_number("max_sweeps", self.max_sweeps, 1)
 
 
 def diagonals_of(matrices: Array) -> Array:
@@ -83,7 +73,7 @@ def ranking_values(diagonalized: Array) -> Array:
 
 def diagonalize(
     matrices: Array,
-    stopping: Stopping,
+    options: Options,
     runtime: Runtime,
     *,
     equivariant: bool = True,
@@ -106,8 +96,8 @@ def diagonalize(
         with runtime.stage("diagonalising") as progress:
             rotation, n_sweeps, converged = core.joint_diagonalize(
                 scaled,
-                tolerance=stopping.tol,
-                max_sweeps=stopping.max_sweeps,
+                tolerance=options.tol,
+                max_sweeps=options.max_sweeps,
                 threads=runtime.threads,
                 progress=progress,
             )
@@ -115,7 +105,7 @@ def diagonalize(
             rotation = rotation @ start
     if not (converged or quiet):
         warn(
-            f"the joint diagonalisation did not converge to tol={stopping.tol:g} in "
+            f"the joint diagonalisation did not converge to tol={options.tol:g} in "
             f"max_sweeps={n_sweeps} sweeps; raise either. The kernels may not tell some "
             "sources apart; n_components= saves rotating noise against noise",
             ConvergenceWarning,
@@ -158,7 +148,7 @@ def joint_diagonalize(
         >>> result.diagonalized[1].diagonal().round(9).tolist()
         [8.0, 2.0]
     """
-    stopping, runtime = Stopping(tol, max_sweeps), Runtime.of(n_threads, progress)
+    options = Options.among(locals())
     _check_stack(stored_shape(matrices))
     stack = as_numbers("matrices", matrices)
     _check_stack(stack.shape)
@@ -173,7 +163,7 @@ def joint_diagonalize(
     if factors.shape != (k,) or factors.min() < 0 or factors.max() == 0:
         raise ValueError(f"weights must be {k} numbers, none negative and not all zero")
     weighted = (stack + stack.swapaxes(1, 2)) / 2 * np.sqrt(factors)[:, None, None]
-    solution = diagonalize(weighted, stopping, runtime, equivariant=False)
+    solution = diagonalize(weighted, options, options.runtime, equivariant=False)
     rotation = solution.rotation * leading_signs(solution.rotation.T)[:, None]
     return JointDiagonalization(
         rotation, rotate(rotation, stack), solution.n_sweeps, solution.converged
@@ -217,7 +207,7 @@ def leading_subspace(matrices: Array, size: int, runtime: Runtime, *, smallest: 
     rest_diagonals = diagonals_of(rotate(axes[size:], scaled))
     kept, rest = axes[:size], axes[size:]
     for _ in range(SUBSPACE_ROUNDS):
-        solution = diagonalize(rotate(kept, scaled), Stopping(1e-4, 100), quiet, quiet=True)
+        solution = diagonalize(rotate(kept, scaled), ROUGH, quiet, quiet=True)
         kept = solution.rotation @ kept
         gaps = diagonals_of(solution.diagonalized)[:, :, None] - rest_diagonals[:, None]
         off_diagonals = 2 * (kept @ scaled) @ rest.T

@@ -12,6 +12,7 @@ import numpy as np
 from .._base.checks import whole_number
 from .._base.types import Array, Mask, Refine
 from .._base.warnings import KernelWarning, warn
+from .._input.options import Options
 from .._kernels import Kernel
 from .._result import SBSSResult
 from .._result.shares import correlations, order_by_share, regression
@@ -19,7 +20,6 @@ from .._sample import Metadata, Sample
 from .._transforms import transform_fields
 from .diagonalize import (
     JointDiagonalization,
-    Stopping,
     diagonalize,
     leading_signs,
     leading_subspace,
@@ -45,9 +45,8 @@ class Problem:
     white: Whitening
     local: LocalScatter
     kernels: Sequence[Kernel]
-    scatter: str
+    options: Options
     whitening: Kernel | None = None
-    center: bool = True
     n_components: int | None = None
     full_whitening: Whitening | None = None
 
@@ -80,7 +79,7 @@ def keep_leading(problem: Problem, n_components: int | None, sample: Sample) -> 
     problem = replace(problem, n_components=n_components, full_whitening=problem.white)
     if (size := subspace_size(n_components, r)) == r:
         return problem
-    matrices, smallest = problem.local.matrices, problem.scatter == "difference"
+    matrices, smallest = problem.local.matrices, problem.options.scatter == "difference"
     basis = leading_subspace(matrices, size, sample.runtime, smallest=smallest)
     local = replace(problem.local, matrices=rotate(basis, matrices))
     return replace(problem, white=problem.white.then(basis, basis.T), local=local)
@@ -103,17 +102,10 @@ def _warn_of_negative_signal(problem: Problem, n_components: int) -> None:
         )
 
 
-def solve(
-    sample: Sample,
-    problem: Problem,
-    stopping: Stopping,
-    *,
-    method: str = "jd_sbss",
-    order_by: OrderBy = "eigenvalue",
-) -> SBSSResult:
+def solve(sample: Sample, problem: Problem, *, order_by: OrderBy = "eigenvalue") -> SBSSResult:
     """Diagonalise the problem's matrices, and build the result."""
-    solution = diagonalize(problem.local.matrices, stopping, sample.runtime)
-    return build_result(sample, problem, solution, method=method, order_by=order_by)
+    solution = diagonalize(problem.local.matrices, problem.options, sample.runtime)
+    return build_result(sample, problem, solution, order_by=order_by)
 
 
 def build_result(
@@ -121,7 +113,6 @@ def build_result(
     problem: Problem,
     solution: JointDiagonalization | Unmixing,
     *,
-    method: str = "jd_sbss",
     order_by: OrderBy = "eigenvalue",
 ) -> SBSSResult:
     """Order and sign the components, and express them in the user's variables."""
@@ -144,7 +135,9 @@ def build_result(
         # The most spatial component comes first. Its differences between neighbours are smallest.
         values = ranking_values(diagonalized)
         values = values if order_by == "eigenvalue" else np.abs(values)
-        order = (values if problem.scatter == "difference" else -values).argsort(kind="stable")
+        order = (values if problem.options.scatter == "difference" else -values).argsort(
+            kind="stable"
+        )
     order = order[: problem.n_components]
     mixing = regression(mixing, covariance, order) if order_by == "share" else mixing.take(order, 1)
 
@@ -168,12 +161,11 @@ def build_result(
         n_sweeps=solution.n_sweeps,
         converged=solution.converged,
         n_samples=sample.n,
-        method=method,
-        scatter=problem.scatter,
+        scatter=problem.options.scatter,
         whitening=problem.whitening,
         refined=unmixing.refined if unmixing else False,
         outliers=unmixing.outliers if unmixing else None,
-        center=bool(problem.center),
+        center=bool(problem.options.center),
         metric=space.metric,
         columns=metadata.columns,
         index=metadata.index,
@@ -183,6 +175,7 @@ def build_result(
         _split_by=metadata.split_by,
         _largest_part=metadata.largest_part,
         _pca=len(metadata.axes.vectors) if metadata.axes else None,
+        _options=problem.options.recorded or None,
         _loadings=loadings.take(order, 1) * signs,
         _covariance=arranged(covariance),
         _spread=spread,

@@ -10,6 +10,7 @@ from spbss_ext._base import __version__
 from spbss_ext._base.types import METRICS, NAN_POLICIES, SCATTERS, TRANSFORMS
 from spbss_ext.compositions import ZERO_FRACTION
 
+from ..estimators import ESTIMATORS
 from ..estimators.nonstationary import VARIANTS
 from ..estimators.robust import RADIALS
 from ..estimators.white_noise import METHODS
@@ -21,12 +22,6 @@ FORMATS = "CSV, TSV, GSLIB, Excel, Parquet, GeoPackage or GeoJSON"
 RASTERS = "a raster: GeoTIFF, ENVI, NetCDF or whatever else GDAL reads"
 OUTPUTS = "csv, xlsx, parquet, gpkg or geojson"
 GAUSSIAN_FLAG = "--gaussian-refinement"
-METHOD_OPTIONS = {
-    "jd": ("refine", "scatter", "whitening"),
-    "factor": (),
-    "robust": ("radial",),
-    "nonstationary": ("blocks", "block_column", "variant"),
-}
 
 
 class Parser(argparse.ArgumentParser):
@@ -121,7 +116,7 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._Argumen
     )
     add(
         "--method",
-        choices=list(METHOD_OPTIONS),
+        choices=list(ESTIMATORS),
         default="jd",
         help="default: jd, the paper's estimator; factor finds a few fields among many variables",
     )

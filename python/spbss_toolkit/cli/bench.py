@@ -18,6 +18,7 @@ from spbss_ext._base.runtime import Runtime, build_config
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.checked import GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import Kernel, Kernels, parse_kernels
 from spbss_ext._points.sites import embed
 from spbss_ext._points.survey import Survey
@@ -107,8 +108,7 @@ def _surveys(args: Namespace) -> Iterator[tuple[Array, Array]]:
     """Yield plain arrays, so that no version's time includes reading or converting."""
     if args.file:
         data = InputTable.of(args)
-        options = {name: getattr(args, name) for name in ("metric", "transform", "nan_policy")}
-        survey = Survey.of(data.coords, data.X, **options)
+        survey = Survey.of(data.coords, data.X, Options.among(vars(args)))
         # The reference whitens as the paper does, which loses digits if the units differ widely.
         std = survey.values.std(axis=0)
         yield survey.layout.coords, survey.values / np.where(std > 0, std, 1)

@@ -17,19 +17,17 @@ from spbss_ext._base.checks import whole_number
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.checked import GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, parse_kernels
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, load, transform_of
 from spbss_ext._result.summary import describe_alignment
 from spbss_ext._sample import Sample
-from spbss_ext._sbss import jd_sbss
 from spbss_ext._transforms import transform_fields
 
-from ..estimators.factor import factor_sbss
+from ..estimators import ESTIMATORS
 from ..estimators.grid import jd_sbss_grid
-from ..estimators.nonstationary import nonstationary_sbss
-from ..estimators.robust import robust_sbss
 from ..estimators.white_noise import Bootstrap, NoiseTester, count_leading_signals
 from ..estimators.white_noise_kernels import why_overlapping, why_unsuitable
 from ..fields.repeats import without_copies
@@ -39,7 +37,6 @@ from ..grid.streaming import projected
 from ..stability.assessment import Stability, stability
 from ..theory.fitted import survey_of_sources
 from ..types import N_BOOT
-from .arguments import METHOD_OPTIONS
 from .input_table import InputTable
 from .messages import flag, say
 
@@ -57,19 +54,38 @@ def kernels_of(args: Namespace) -> Kernels:
     return words[0] if words in (["auto"], ["adjacent"]) else words
 
 
+def keywords_of(args: Namespace) -> dict[str, Any]:
+    """Return the flags that were given and are a keyword of some estimator, under that keyword."""
+    known = {name for estimator in ESTIMATORS.values() for name in estimator.defaults} - {"coords"}
+    given = {k: v for k, v in vars(args).items() if k in known and v is not None and v is not False}
+    return given | ({"kernels": kernels_of(args)} if args.kernels else {})
+
+
+def options_from(args: Namespace) -> Options:
+    return Options.among(keywords_of(args) | runtime_options(args))
+
+
+def _check_taken(args: Namespace, name: str, keyword: str) -> None:
+    """Refuse a flag that stands for a keyword which the chosen estimator does not have."""
+    takers = [label for label, estimator in ESTIMATORS.items() if estimator.takes(keyword)]
+    if args.method not in takers:
+        raise ValueError(
+            f"{flag(name)} goes with --method {takers[0]}"
+            if len(takers) == 1
+            else f"--method {args.method} takes no {flag(name)}; leave it out"
+        )
+
+
 def check_options(args: Namespace) -> None:
     """Refuse options that do not go together, before the file is read."""
     if args.command != "predict":
         GapPolicy.of(args.nan_policy)
-    for method, names in METHOD_OPTIONS.items():
-        for name in names:
-            if getattr(args, name) and method != args.method:
-                raise ValueError(f"{flag(name)} goes with --method {method}")
-    if args.method == "nonstationary" and bool(args.blocks) == bool(args.block_column):
-        raise ValueError("--method nonstationary needs either --blocks or --block-column")
-    for name in ("kernels", "pca"):
-        if args.method == "factor" and getattr(args, name) is not None:
-            raise ValueError(f"--method factor takes no {flag(name)}; leave it out")
+    for name in keywords_of(args):
+        _check_taken(args, name, name)
+    if args.block_column:
+        _check_taken(args, "block_column", "blocks")
+    if ESTIMATORS[args.method].takes("blocks") and bool(args.blocks) == bool(args.block_column):
+        raise ValueError(f"--method {args.method} needs either --blocks or --block-column")
     for name in ("n_components", "pca"):
         if getattr(args, name) is not None:
             whole_number(flag(name), getattr(args, name), 1)
@@ -83,24 +99,10 @@ def check_options(args: Namespace) -> None:
 
 def estimate(args: Namespace, data: InputTable) -> SBSSResult:
     """Fit the estimator of --method to a table. The result remembers what replaced any zeros."""
-    options = {name: getattr(args, name) for name in ("metric", "transform", "nan_policy")}
-    options |= {"n_components": args.n_components, "pca": args.pca}
-    options |= {"time": data.time, "groups": data.groups} | runtime_options(args)
-    options |= {
-        name: getattr(args, name) for name in METHOD_OPTIONS[args.method] if getattr(args, name)
-    }
-    if args.method == "nonstationary":
-        if options.pop("block_column", None):
-            options["blocks"] = data.blocks
-        kernels = args.kernels and kernels_of(args)
-        fit = nonstationary_sbss(data.coords, data.X, kernels=kernels, **options)
-    elif args.method == "factor":
-        del options["pca"]
-        fit = factor_sbss(data.coords, data.X, **options)
-    elif args.method == "robust":
-        fit = robust_sbss(data.coords, data.X, kernels_of(args), **options)
-    else:
-        fit = jd_sbss(data.coords, data.X, kernels_of(args), **options)
+    # The flags for times, groups and labels of blocks name columns, and the estimator takes those.
+    columns = {"time": data.time, "groups": data.groups, "blocks": data.blocks}
+    keywords = keywords_of(args) | {k: v for k, v in columns.items() if v is not None}
+    fit = ESTIMATORS[args.method].function(data.coords, data.X, **keywords | runtime_options(args))
     return replace(fit, **transform_fields(transform_of(fit).with_zeros(data.zeros)))
 
 
@@ -150,11 +152,10 @@ def survey_for_noise_test(args: Namespace, fit: SBSSResult, data: InputTable) ->
 
     The best few of many components are no fair sample, so those are tested among all the variables.
     """
-    options: dict[str, Any] = {"time": data.time, "groups": data.groups, **runtime_options(args)}
-    if not is_truncated(args):
-        return survey_of_sources(fit, data.coords, **options)
-    options |= {name: getattr(args, name) for name in ("metric", "transform", "nan_policy", "pca")}
-    return Survey.of(data.coords, data.X, **options)
+    if is_truncated(args):
+        return Survey.of(data.coords, data.X, options_from(args), data.time, data.groups)
+    keywords = runtime_options(args) | {"time": data.time, "groups": data.groups}
+    return survey_of_sources(fit, data.coords, **keywords)
 
 
 def count_survey_signals(args: Namespace, fit: SBSSResult, survey: Survey) -> int | None:
@@ -208,18 +209,9 @@ def _sources_on_disk(args: Namespace, cube: Cube) -> Any:
 
 def fit_scene(args: Namespace, cube: Cube) -> tuple[SBSSResult, int | None]:
     """Return the fit, and how many of its components are more than noise."""
-    fit = jd_sbss_grid(
-        cube,
-        kernels_of(args),
-        out=_sources_on_disk(args, cube),
-        scatter=args.scatter or "covariance",
-        whitening=args.whitening,
-        refine=args.refine,
-        n_components=args.n_components,
-        pca=args.pca,
-        nan_policy=args.nan_policy,
-        **runtime_options(args),
-    )
+    keywords = keywords_of(args) | runtime_options(args)
+    del keywords["metric"]  # a raster allows only the default
+    fit = jd_sbss_grid(cube, out=_sources_on_disk(args, cube), **keywords)
     announce_outliers(fit, "pixels")
     if left_out := cube.shape[0] * cube.shape[1] - fit.n_samples:
         say(f"{left_out} pixels hold no data and are left out, so {fit.n_samples} are used")

@@ -16,11 +16,12 @@ from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import silenced
 from spbss_ext._result import SBSSResult
 
+from ..estimators.factor import FACTOR
 from ..fields.neighbors import compact_parts
 from ..io.scenes import Scene
 from ..stability.assessment import Stability, findings
-from .arguments import METHOD_OPTIONS, parse
-from .estimation import assess, estimate
+from .arguments import parse
+from .estimation import assess, estimate, keywords_of
 from .input_table import InputTable
 from .messages import command_line, flag_words
 
@@ -161,10 +162,10 @@ def try_factors(args: Namespace, data: InputTable, held: Stability | None) -> Fa
 def _factor_options(args: Namespace) -> list[str]:
     """Return the options that read the table as before, and fit it by the factor method."""
     defaults = vars(parse(["fit", "FILE", "--out", "DIR"]))
-    dropped = {"file", "out", "json", "kernels", "pca", "n_components", "align"}
-    dropped.update(*METHOD_OPTIONS.values())
+    dropped = {"file", "out", "json", "n_components", "align", "block_column"}
+    dropped.update(name for name in keywords_of(args) if not FACTOR.takes(name))
     options = {k: v for k, v in vars(args).items() if k not in dropped and v != defaults[k]}
     if args.block_column and not args.columns:
         options["exclude"] = [*(args.exclude or ()), args.block_column]
-    options["method"] = "factor"
+    options["method"] = FACTOR.label
     return [word for name, value in options.items() for word in flag_words(name, value)]

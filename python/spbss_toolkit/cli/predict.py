@@ -7,6 +7,7 @@ import os
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from spbss_ext._input.tables import Table
 from spbss_ext._points.sites import embed
 from spbss_ext._result import SBSSResult
 
+from ..estimators import ESTIMATORS
 from ..estimators.alike import separate_again
 from ..fields.cokriging import check_cokriging
 from ..fields.lines import enough_lines, find_lines
@@ -41,7 +43,8 @@ from .estimation import (
     check_options,
     count_survey_signals,
     estimate,
-    kernels_of,
+    keywords_of,
+    options_from,
     runtime_options,
     survey_for_noise_test,
 )
@@ -58,10 +61,16 @@ NEED_KRIGING = (
     *("realizations", "no_noise", "search", "known"),
 )
 NO_GRID = "a GeoTIFF needs --grid and two coordinates; write a .csv instead"
-NEED_COMPLETE_ROWS = ("scatter", "whitening", "n_components", "pca")
 MAX_REFIT_ROWS, MAX_REFIT_CELLS = 200, 6000
 MAX_UNASKED_REFIT_ROWS = 100  # where only the report wants the scores
 MAX_SLOW_REFIT_CELLS = 300  # with gaps, censored values or refinement
+
+
+def _needing_complete_rows(args: Namespace) -> list[str]:
+    """Return the flags that `fit_field` cannot honour for rows with gaps, or at all."""
+    taken = set(signature(fit_field).parameters) - {"n_components", "pca"}
+    method = [] if ESTIMATORS[args.method].allows_gaps else [f"--method {args.method}"]
+    return [*method, *(flag(name) for name in keywords_of(args) if name not in taken)]
 
 
 def _check_before_reading(args: Namespace) -> None:
@@ -70,12 +79,8 @@ def _check_before_reading(args: Namespace) -> None:
     for name in NEED_KRIGING:
         if args.idw and getattr(args, name):
             raise ValueError(f"{flag(name)} needs kriging and its errors; leave out --idw")
-    if args.nan_policy == "partial":
-        refused = [flag(name) for name in NEED_COMPLETE_ROWS if getattr(args, name)]
-        if args.method != "jd":
-            refused.append(f"--method {args.method}")
-        if refused:
-            raise ValueError(f"{refused[0]} needs complete rows; use --nan-policy omit with it")
+    if args.nan_policy == "partial" and (refused := _needing_complete_rows(args)):
+        raise ValueError(f"{refused[0]} needs complete rows; use --nan-policy omit with it")
     if args.known and (args.no_noise or args.transform == "ilr"):
         other = "--no-noise" if args.no_noise else "--transform ilr; use --transform log"
         raise ValueError(f"--known cannot go with {other}")
@@ -139,13 +144,11 @@ def _test_for_noise(
 
 def _field(args: Namespace, data: InputTable) -> FieldModel:
     """Separate the samples, and return a model with a covariance function for each component."""
-    anisotropy, options = args.anisotropy == "auto", runtime_options(args)
-    special = args.idw or args.method != "jd" or any(getattr(args, n) for n in NEED_COMPLETE_ROWS)
-    if args.nan_policy == "partial" or not special:
-        shared = ("refine", "metric", "transform", "nan_policy")
-        options |= {name: getattr(args, name) for name in shared}
-        options |= {"anisotropy": "auto" if anisotropy else None, "covariates": data.covariates}
-        field = fit_field(data.coords, data.X, kernels_of(args), **options)
+    anisotropy = args.anisotropy == "auto"
+    if args.nan_policy == "partial" or not (args.idw or _needing_complete_rows(args)):
+        keywords = keywords_of(args) | runtime_options(args)
+        keywords |= {"anisotropy": "auto" if anisotropy else None, "covariates": data.covariates}
+        field = fit_field(data.coords, data.X, **keywords)
         announce_outliers(field.separation, "rows")
         _test_for_noise(args, data, field.separation, field._gaps.cells if field._gaps else None)
         return field
@@ -163,7 +166,7 @@ def _field(args: Namespace, data: InputTable) -> FieldModel:
     gaps = GapPolicy(args.nan_policy)
     given = CheckedInput.of(data.coords, data.X, space=args.metric, gaps=gaps, wide=bool(args.pca))
     return build_field(
-        given, data.covariates, recipe, Runtime.of(**options), gaps=gaps, kriged=not args.idw
+        given, data.covariates, recipe, options_from(args), gaps=gaps, kriged=not args.idw
     )
 
 

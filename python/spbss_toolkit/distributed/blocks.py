@@ -24,7 +24,7 @@ PATCH_SIZE = 2000  # the points in a neighbourhood from which the spacing is mea
 
 
 @dataclass(frozen=True)
-class ReadOptions:
+class BlockOptions:
     """These options say how every block is to be converted and checked."""
 
     metric: str
@@ -90,7 +90,7 @@ class Block:
     warnings: tuple[SBSSWarning, ...] = ()  # those of reading it
 
     @classmethod
-    def read(cls, number: int, coords: Data, X: Data, options: ReadOptions) -> "Block":
+    def read(cls, number: int, coords: Data, X: Data, options: BlockOptions) -> "Block":
         """Convert and check one partition. An error names the block by its number."""
         if len(coords) != len(X):
             raise ValueError(

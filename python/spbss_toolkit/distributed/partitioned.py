@@ -39,7 +39,7 @@ from ..grid.cubes import Tile
 from ..grid.raster import Raster, tile_piece, unmix_tile
 from ..grid.streaming import Piece, add_all, pairs_with_halo
 from ..pairing import Partitions
-from .blocks import KEY_BITS, Block, BlockSummary, Moments, ReadOptions, nearest_patches
+from .blocks import KEY_BITS, Block, BlockOptions, BlockSummary, Moments, nearest_patches
 from .rims import Boxes, add_pairs_across, rim_for, sums_and_rims
 from .tiling import Split, empty_frame, pack, plan_tiles, tile_boxes, unpack
 
@@ -78,7 +78,7 @@ class PartitionedPoints:
         self.layout = self
         self.metric = metric
         self.partitions = Partitions.of(coords, X)
-        self.read_options = ReadOptions(metric, gaps, self.partitions.proven)
+        self.read_options = BlockOptions(metric, gaps, self.partitions.proven)
         self.blocks = self.partitions.parts
         self.dropped = np.empty(0, np.int64)  # the keys of complete rows to leave out, sorted
 
@@ -265,7 +265,7 @@ def _concatenate(tables: list[Table], collection: Data) -> Table:
 
 
 def _read_and_apply(
-    read_options: ReadOptions,
+    read_options: BlockOptions,
     function: Callable[..., T],
     arguments: tuple[Any, ...],
     number: int,

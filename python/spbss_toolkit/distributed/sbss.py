@@ -9,10 +9,9 @@ from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, METRICS, TOL, Data, Metric, NanPolicy, Refine, Scatter
 from spbss_ext._base.warnings import keeps_warnings
 from spbss_ext._input.checked import GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import Kernels
 from spbss_ext._result import SBSSResult
-from spbss_ext._sbss import Settings
-from spbss_ext._steps.diagonalize import Stopping
 from spbss_ext._steps.scatter import check_kernel_count
 
 from ..estimators.grid import fit_in_pieces, for_cube, refuse_transform
@@ -71,16 +70,15 @@ def jd_sbss(
     Returns:
         An `~spbss_ext.SBSSResult`, whose `sources` are a lazy Dask array in the order of X.
     """
+    options = Options.among(locals())
     one_of("metric", metric, METRICS)
     refuse_transform(transform)
-    stopping = Stopping(tol, max_sweeps)
-    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
-    _refuse_gaussian(settings.refine)
+    _refuse_gaussian(options.refine)
     check_kernel_count(kernels, count_columns(X), pca)
     sample = PartitionedPoints(
         coords, X, _task_runtime(n_threads), metric=metric, gaps=GapPolicy.of(nan_policy)
     )
-    return fit_in_pieces(sample, pca, settings)
+    return fit_in_pieces(sample, options)
 
 
 @public("spbss_ext.distributed")
@@ -119,12 +117,11 @@ def jd_sbss_grid(
     Returns:
         An `~spbss_ext.SBSSResult`, whose `sources` are lazy.
     """
+    options = Options.among(locals())
     refuse_transform(transform)
-    stopping = Stopping(tol, max_sweeps)
-    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
-    _refuse_gaussian(settings.refine)
+    _refuse_gaussian(options.refine)
     data = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
-    settings = for_cube(settings, data, pca)
+    options = for_cube(options, data)
     chunked = replace(data, data=da.asanyarray(data.data))
     raster = ChunkedRaster(chunked, _task_runtime(n_threads), gaps=GapPolicy.of(nan_policy))
-    return fit_in_pieces(raster, pca, settings)
+    return fit_in_pieces(raster, options)

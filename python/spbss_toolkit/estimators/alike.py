@@ -4,18 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from spbss_ext._base.types import TOL, Data
+from spbss_ext._base.types import MAX_SWEEPS, TOL, Data
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import SBSSResult, is_reduced, transform_of
-from spbss_ext._sbss import Settings, separate
-from spbss_ext._steps.diagonalize import Stopping
+from spbss_ext._result import SBSSResult, is_reduced, options_of, transform_of
 
-from .factor import FACTOR_METHOD, factor_fit
-from .nonstationary import nonstationary_fit
-from .robust import robust_fit
+from . import GAPPED, JD, estimator_of
 
 
 def fit_alike(
@@ -27,29 +23,22 @@ def fit_alike(
     tol: float = TOL,
 ) -> SBSSResult:
     """Run the fit's estimator with its options, on complete rows."""
-    stopping, options = Stopping(tol), fit._options or {}
-    if fit.method == FACTOR_METHOD:
-        return factor_fit(survey, options["n_axes"], n_components)
-    if fit.method == "robust_sbss":
-        return robust_fit(survey, kernels, options["radial"], n_components, stopping)
-    if fit.method == "nonstationary_sbss":
-        again = nonstationary_fit(
-            survey, blocks, options["variant"], kernels, n_components, stopping
-        )
-        return replace(again, _options=options)
-    settings = Settings(
-        kernels, fit.scatter, fit.whitening, fit.center, n_components, fit.refined, stopping
+    options = replace(
+        options_of(fit), kernels=kernels, n_components=n_components, tol=tol, max_sweeps=MAX_SWEEPS
     )
-    return separate(survey, settings)
+    if blocks is not None:
+        options = options.with_own(**options.own, blocks=blocks)
+    estimator = estimator_of(fit)
+    return (JD if estimator is GAPPED else estimator).fit(survey, options)
 
 
 def separate_again(fit: SBSSResult, survey: Survey, blocks: Data = None) -> SBSSResult:
     """Run the estimator of a fit, with its options, on other values that are on its scale."""
-    used, transform = np.isfinite(fit.mean), transform_of(fit)
+    used, transform, pca = np.isfinite(fit.mean), transform_of(fit), options_of(fit).pca
     values = np.ascontiguousarray(transform.to_basis(survey.values[:, used]))
     table = Table(survey.table.name, values)
     columns = fit.columns if used.all() else None
-    rows = replace(survey, table=table, columns=columns, transform=transform).reduced(fit._pca)
+    rows = replace(survey, table=table, columns=columns, transform=transform).reduced(pca)
     count = min(len(fit.unmixing), rows.values.shape[1]) if is_reduced(fit) else None
     with silenced():  # the fit has given them
         again = fit_alike(fit, rows, fit.kernels, blocks, count)

@@ -26,7 +26,7 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
-from spbss_ext._points.artefacts import screen, with_artefacts
+from spbss_ext._input.options import Options
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, loadings_under, source_covariance, with_loadings
 from spbss_ext._result.shares import is_closed, sequential_root
@@ -38,8 +38,8 @@ from spbss_ext._transforms import Transform
 
 from ..refinement.outlier_search import find_outliers
 from .contrasts import Contrasts, SiteMeans
+from .record import Estimator
 
-FACTOR_METHOD = "factor_sbss"
 N_AXES = 16  # the floor of noise, and not this number, decides which of them count
 MAX_AXES = 64  # each block's matrix is held, so memory grows with the square of this
 
@@ -97,26 +97,17 @@ def factor_sbss(
         >>> [bool(np.corrcoef(fit.sources[:, j], fields[:, j])[0, 1] > 0.95) for j in (0, 1)]
         [True, True]
     """
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
-    count = N_AXES if n_components is None else whole_number("n_components", n_components, 1)
+    return FACTOR.run(locals())
+
+
+def factor_fit(survey: Survey, options: Options) -> SBSSResult:
+    """Do the work of `factor_sbss` on input that has been converted."""
+    wanted = options.n_components
+    count = N_AXES if wanted is None else whole_number("n_components", wanted, 1)
     if min(count, survey.values.shape[1]) > MAX_AXES:
         raise ValueError(f"factor_sbss finds at most n_components={MAX_AXES} fields, not {count}")
-    artefacts = screen(survey, resistant=True)
-    return with_artefacts(factor_fit(survey, max(count, N_AXES), count), artefacts)
+    n_axes = options.own.get("n_axes", max(count, N_AXES))  # a refit keeps those of the first fit
 
-
-def factor_fit(survey: Survey, n_axes: int, n_components: int | None) -> SBSSResult:
-    """Do the work of `factor_sbss` on input that has been converted."""
     # Set aside the sites with wrong cells, which would look like one more field.
     sites = SiteMeans.of(survey.layout, survey.values)
     wrong = find_outliers(sites.ordering, survey.transform.from_basis(sites.values))
@@ -138,18 +129,15 @@ def factor_fit(survey: Survey, n_axes: int, n_components: int | None) -> SBSSRes
     B /= np.linalg.norm(B, axis=1, keepdims=True)
 
     local = LocalScatter(contrasts.coarse[None], np.zeros(0, np.int64))
-    count = min(n_components or n_axes, len(B))
-    problem = Problem(white, local, (), "covariance", n_components=count)
+    count = min(wanted or n_axes, len(B))
+    problem = Problem(white, local, (), options.with_own(n_axes=n_axes), n_components=count)
     if count < len(full.forward):
         problem = replace(problem, full_whitening=full)
-    fit = build_result(
-        survey,
-        problem,
-        Unmixing(B, survey.mark(outliers), n_steps, converged),
-        method=FACTOR_METHOD,
-        order_by="share",
-    )
-    return replace(fit, _options={"n_axes": n_axes})
+    unmixing = Unmixing(B, survey.mark(outliers), n_steps, converged)
+    return build_result(survey, problem, unmixing, order_by="share")
+
+
+FACTOR = Estimator("factor_sbss", "factor", factor_sbss, factor_fit, resistant=True)
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from spbss_ext._base.pickling import public
-from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Data, NanPolicy, Refine, Scatter
 from spbss_ext._base.warnings import keeps_warnings
 from spbss_ext._input.checked import GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import Ball, Kernels, is_adjacent, is_auto
 from spbss_ext._points.artefacts import with_artefacts
 from spbss_ext._result import SBSSResult
-from spbss_ext._sbss import Settings, stationary_fit
-from spbss_ext._steps.diagonalize import Stopping
+from spbss_ext._sbss import stationary_fit
 from spbss_ext._steps.scatter import check_kernel_count
 
 from ..grid.cubes import Cube
@@ -79,24 +78,21 @@ def jd_sbss_grid(
         >>> sb.jd_sbss_grid(X.reshape(40, 50, 2), "rings:0,30,60", spacing=30).sources.shape
         (40, 50, 2)
     """
+    options = Options.among(locals())
     refuse_transform(transform)
-    stopping = Stopping(tol, max_sweeps)
-    settings = Settings(kernels, scatter, whitening, center, n_components, refine, stopping)
     parsed_cube = Cube.of(cube, spacing=spacing, mask=mask, band_axis=band_axis)
-    settings = for_cube(settings, parsed_cube, pca)
+    options = for_cube(options, parsed_cube)
     if out is not None:
         parsed_cube.check_out(out, n_components or pca)
-    raster = Raster(
-        parsed_cube, Runtime.of(n_threads, progress), gaps=GapPolicy.of(nan_policy), out=out
-    )
-    return fit_in_pieces(raster, pca, settings)
+    raster = Raster(parsed_cube, options.runtime, gaps=GapPolicy.of(nan_policy), out=out)
+    return fit_in_pieces(raster, options)
 
 
-def fit_in_pieces(sample: Piecewise, pca: int | None, settings: Settings) -> SBSSResult:
+def fit_in_pieces(sample: Piecewise, options: Options) -> SBSSResult:
     """Separate a raster or a Dask collection."""
-    fit = refined_in_pieces if settings.refine else stationary_fit
+    fit = refined_in_pieces if options.refine else stationary_fit
     artefacts = sample.screen()
-    return with_artefacts(fit(projected(sample, pca), settings), artefacts)
+    return with_artefacts(fit(projected(sample, options.pca), options), artefacts)
 
 
 def refuse_transform(transform: str | None) -> None:
@@ -108,9 +104,9 @@ def refuse_transform(transform: str | None) -> None:
         )
 
 
-def for_cube(settings: Settings, cube: Cube, pca: int | None) -> Settings:
+def for_cube(options: Options, cube: Cube) -> Options:
     """Resolve "adjacent", and refuse kernels that do not suit the cube before a pixel is read."""
-    kernels, whitening = settings.kernels, settings.whitening
+    kernels, whitening = options.kernels, options.whitening
     lengths = not (is_auto(kernels) or is_adjacent(kernels))
     if cube.in_degrees and (lengths or not (whitening is None or is_adjacent(whitening))):
         raise ValueError(
@@ -121,5 +117,5 @@ def for_cube(settings: Settings, cube: Cube, pca: int | None) -> Settings:
     adjacent = Ball(float(sides.max(initial=0)) or 1.0)
     kernels = adjacent if is_adjacent(kernels) else kernels
     whitening = adjacent if is_adjacent(whitening) else whitening
-    check_kernel_count(kernels, cube.shape[-1], pca)
-    return replace(settings, kernels=kernels, whitening=whitening)
+    check_kernel_count(kernels, cube.shape[-1], options.pca)
+    return replace(options, kernels=kernels, whitening=whitening)

@@ -6,7 +6,6 @@ blocks' matrices take the place of the kernels' matrices in the joint diagonalis
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,13 +26,12 @@ from spbss_ext._base.types import (
 from spbss_ext._base.warnings import keeps_warnings, warn
 from spbss_ext._input.arrays import unwrap
 from spbss_ext._input.labels import as_labels
+from spbss_ext._input.options import Options
 from spbss_ext._input.tables import check_aligned, row_labels
 from spbss_ext._kernels import Kernel, Kernels
-from spbss_ext._points.artefacts import screen, with_artefacts
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import SumRequest
-from spbss_ext._steps.diagonalize import Stopping
 from spbss_ext._steps.pipeline import Problem, check_components, keep_leading, solve
 from spbss_ext._steps.scatter import (
     LocalScatter,
@@ -43,6 +41,8 @@ from spbss_ext._steps.scatter import (
     scale_sums,
 )
 from spbss_ext._steps.whitening import Whitening, square_roots, whiten
+
+from .record import Estimator
 
 VARIANTS = ("sd", "jd", "sjd")
 
@@ -174,39 +174,13 @@ def nonstationary_sbss(
     one_of("variant", variant, VARIANTS)
     if kernels is not None and variant != "sjd":
         raise ValueError(f"variant={variant!r} uses no kernels; choose 'sjd', or leave them out")
-    stopping = Stopping(tol, max_sweeps)
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        pca=pca,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
-    artefacts = screen(survey)
-    fit = nonstationary_fit(survey, blocks, variant, kernels, n_components, stopping)
-    counts = (
-        None
-        if unwrap("blocks", blocks).size == survey.n_given
-        else [int(c) for c in np.ravel(blocks)]
-    )
-    return with_artefacts(replace(fit, _options={"variant": variant, "counts": counts}), artefacts)
+    return NONSTATIONARY.run(locals())
 
 
-def nonstationary_fit(
-    survey: Survey,
-    blocks: Data,
-    variant: str,
-    kernels: Kernels | None,
-    n_components: int | None,
-    stopping: Stopping,
-) -> SBSSResult:
+def nonstationary_fit(survey: Survey, options: Options) -> SBSSResult:
     """Do the work of `nonstationary_sbss` on input that has been converted."""
-    n_leading = check_components(n_components, survey)
+    blocks, variant, kernels = options.own["blocks"], options.own["variant"], options.kernels
+    n_leading = check_components(options.n_components, survey)
     if variant == "sjd" and kernels is not None:
         check_kernel_count(kernels, survey.values.shape[1])
     white = whiten(survey)
@@ -237,7 +211,15 @@ def nonstationary_fit(
                 "the columns of X are linearly dependent in the first block; use variant='jd'"
             ) from None
         white, matrices = white.then(forward, backward), forward @ matrices[1:] @ forward
-    problem = Problem(white, LocalScatter(matrices, counts), block_kernels, "covariance")
-    return solve(
-        survey, keep_leading(problem, n_leading, survey), stopping, method="nonstationary_sbss"
-    )
+
+    # The result records the blocks if they are counts for the axes. Labels are data.
+    are_labels = unwrap("blocks", blocks).size == survey.n_given
+    shape = None if are_labels else [int(count) for count in np.ravel(blocks)]
+    options = options.with_own(variant=variant, counts=options.own.get("counts", shape))
+    problem = Problem(white, LocalScatter(matrices, counts), block_kernels, options)
+    return solve(survey, keep_leading(problem, n_leading, survey))
+
+
+NONSTATIONARY = Estimator(
+    "nonstationary_sbss", "nonstationary", nonstationary_sbss, nonstationary_fit, refits_folds=False
+)

@@ -14,14 +14,15 @@ from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import Kernels
-from spbss_ext._points.artefacts import screen, with_artefacts
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
-from spbss_ext._steps.diagonalize import Stopping
 from spbss_ext._steps.pipeline import Problem, check_components, keep_leading, solve
 from spbss_ext._steps.scatter import local_scatter, resolve_kernels
 from spbss_ext._steps.whitening import TREND_RANK_FLOOR, Whitening, square_roots, whiten
+
+from .record import Estimator
 
 RADIALS = ("sign", "winsor", "qwinsor")
 MAX_ITERATIONS, TOLERANCE = 2000, 1e-10
@@ -133,31 +134,16 @@ def robust_sbss(
         True
     """
     one_of("radial", radial, RADIALS)
-    stopping = Stopping(tol, max_sweeps)
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        pca=pca,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
-    artefacts = screen(survey, resistant=True)
-    return with_artefacts(robust_fit(survey, kernels, radial, n_components, stopping), artefacts)
+    return ROBUST.run(locals())
 
 
-def robust_fit(
-    survey: Survey, kernels: Kernels, radial: str, n_components: int | None, stopping: Stopping
-) -> SBSSResult:
+def robust_fit(survey: Survey, options: Options) -> SBSSResult:
     """Do the work of `robust_sbss` on input that has been converted."""
     from scipy.special import chdtri
 
-    n_leading = check_components(n_components, survey)
-    resolved_kernels = resolve_kernels(kernels, survey)
+    options, radial = replace(options, scatter="normalized"), options.own["radial"]
+    n_leading = check_components(options.n_components, survey)
+    resolved_kernels = resolve_kernels(options.kernels, survey)
 
     # Whiten, and shrink the rows.
     white = hettmansperger_randles(survey)
@@ -176,12 +162,28 @@ def robust_fit(
     local = local_scatter(
         shrunk,
         resolved_kernels,
-        scatter="normalized",
+        scatter=options.scatter,
         centre=origin,
         matrix=None,
         second_moments=second_moments,
     )
-    problem = keep_leading(Problem(white, local, resolved_kernels, "normalized"), n_leading, survey)
-    return replace(
-        solve(survey, problem, stopping, method="robust_sbss"), _options={"radial": radial}
-    )
+    problem = Problem(white, local, resolved_kernels, options)
+    return solve(survey, keep_leading(problem, n_leading, survey))
+
+
+def _row_weights(sources: Array) -> Array:
+    """Return the say of each row in a correlation of sources, which is less for long rows."""
+    norms = np.linalg.norm(sources, axis=1)
+    typical = np.median(norms)
+    return (typical / np.maximum(norms, typical)) ** 2
+
+
+ROBUST = Estimator(
+    "robust_sbss",
+    "robust",
+    robust_sbss,
+    robust_fit,
+    resistant=True,
+    row_weights=_row_weights,
+    refits_folds=False,
+)

@@ -18,14 +18,14 @@ from spbss_ext._base.checks import one_of, probability, whole_number
 from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Integers, Metric, NanPolicy, TransformName
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import Kernels, is_auto, parse_kernels
 from spbss_ext._points.artefacts import screen
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import Sample, SumRequest
-from spbss_ext._sbss import Settings, stationary_problem
+from spbss_ext._sbss import stationary_problem
 from spbss_ext._steps.diagonalize import (
-    Stopping,
     diagonalize,
     diagonals_of,
     leading_subspace,
@@ -131,7 +131,7 @@ class Bootstrap:
 
         def refit(W: Array, matrices: Array) -> float:
             """Whiten and diagonalise one replicate's matrices, and return its statistic."""
-            solution = diagonalize(W @ matrices[:, :r, :r] @ W, Stopping(1e-7), Runtime(1))
+            solution = diagonalize(W @ matrices[:, :r, :r] @ W, Options(tol=1e-7), Runtime(1))
             return _statistic(solution.diagonalized, n, q)
 
         statistics: list[float] = []
@@ -158,7 +158,7 @@ class NoiseTester:
     ) -> None:
         self.bootstrap = bootstrap
         problem = _testable_problem(sample, kernels)
-        self.fit = solve(sample, problem, Stopping(), order_by="pseudo-eigenvalue")
+        self.fit = solve(sample, problem, order_by="pseudo-eigenvalue")
 
     def test(self, n_signals: int) -> NoiseTest:
         """Test the hypothesis that there are at most `n_signals` signals."""
@@ -201,7 +201,7 @@ def count_leading_signals(sample: Sample, kernels: Kernels, max_signals: int) ->
             if size == r
             else leading_subspace(matrices, size, sample.runtime, smallest=False)
         )
-        leading = diagonalize(rotate(rows, matrices), Stopping(), sample.runtime).rotation @ rows
+        leading = diagonalize(rotate(rows, matrices), Options(), sample.runtime).rotation @ rows
     for q, row in enumerate(leading[:max_signals]):
         df = _degrees_of_freedom(problem.local.pair_counts, r - q)
         if chdtrc(df, sample.n / 2 * np.sum(matrices**2)) > ALPHA:
@@ -213,7 +213,7 @@ def count_leading_signals(sample: Sample, kernels: Kernels, max_signals: int) ->
 def _testable_problem(sample: Sample, kernels: Kernels) -> Problem:
     """Whiten the sample and sum its normalized matrices, if the kernels suit the test."""
     _refuse_kernels(None if is_auto(kernels) else why_unsuitable(parse_kernels(kernels)))
-    problem = stationary_problem(sample, Settings(kernels, "normalized"))
+    problem = stationary_problem(sample, Options(kernels, "normalized"))
     _refuse_kernels(why_overlapping(sample, problem.kernels, problem.local.pair_counts))
     return problem
 
@@ -274,18 +274,7 @@ def noise_test(
         >>> [sb.noise_test(coords, X, "rings:0,1,2", q).pvalue < 0.01 for q in (0, 1)]
         [True, False]
     """
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        pca=pca,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, Options.among(locals()), time, groups)
     whole_number("n_signals", n_signals, 0, survey.values.shape[1] - 1)
     return _prepare_tester(survey, kernels, method, n_boot=n_boot, random_state=random_state).test(
         n_signals
@@ -329,18 +318,7 @@ def estimate_n_signals(
         1
     """
     significance = probability("alpha", alpha)
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        time=time,
-        groups=groups,
-        transform=transform,
-        pca=pca,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, Options.among(locals()), time, groups)
     return _prepare_tester(survey, kernels, method, n_boot=n_boot, random_state=random_state).count(
         significance
     )

@@ -17,7 +17,7 @@ from spbss_ext._base.types import Array, Ids, Integers, Mask
 from spbss_ext._points.survey import Survey
 
 from .covariances import for_core
-from .kriging import DriftErrors, Errors, KrigingSites, Options
+from .kriging import DriftErrors, Errors, KrigingOptions, KrigingSites
 from .matern import Matern, mean_anisotropy, stretch_of, stretched
 from .neighbors import GappedNeighborSearch, Neighborhood
 
@@ -84,7 +84,7 @@ class CokrigingSites(KrigingSites):
         return _mixed(self._by_variable(_mixed(values, self.mixing)), self.unmixing)
 
     def _lists(
-        self, models: Sequence[Matern], at: Array, options: Options, n_sets: int = 1
+        self, models: Sequence[Matern], at: Array, options: KrigingOptions, n_sets: int = 1
     ) -> Iterator[tuple[Ids, Ids, Integers]]:
         """Yield the targets near gaps, the neighbours that all sources share, and their starts."""
         (n, d), neighborhood, width = self.points.shape, options.neighborhood, len(models) * n_sets
@@ -105,7 +105,7 @@ class CokrigingSites(KrigingSites):
         most = min(len(gaps), neighborhood.count + p * -(-neighborhood.count // 2))
         if can_cokrige(most, p, np.sort(gaps)[-most:].sum()):  # which settles nearly all cases
             return
-        for _, lists, starts in self._lists(models, at, Options(neighborhood)):
+        for _, lists, starts in self._lists(models, at, KrigingOptions(neighborhood)):
             n_gaps = np.add.reduceat(gaps[lists], starts[:-1]).max()
             check_cokriging(neighborhood, np.diff(starts).max(), p, n_gaps)
 
@@ -114,7 +114,7 @@ class CokrigingSites(KrigingSites):
         sets: Array,
         models: Sequence[Matern],
         at: Array,
-        options: Options,
+        options: KrigingOptions,
         drift: DriftErrors | None = None,
     ) -> tuple[Array, Errors]:
         (n, d), (_, q, count) = self.points.shape, sets.shape

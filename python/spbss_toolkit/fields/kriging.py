@@ -42,7 +42,7 @@ BATCH_ENTRIES = 2**21
 Progress = Callable[[float], None]
 
 
-class Options(NamedTuple):
+class KrigingOptions(NamedTuple):
     """How to krige.
 
     With `noise`, a target at a sampled site is that sample. Without it the nugget is filtered out:
@@ -53,7 +53,7 @@ class Options(NamedTuple):
     noise: bool = True
     progress: Progress = lambda share: None
 
-    def part(self, i: int, count: int) -> "Options":
+    def part(self, i: int, count: int) -> "KrigingOptions":
         """Return the options for one among several equal parts of the job."""
         return self._replace(progress=lambda share: self.progress((i + min(share, 1)) / count))
 
@@ -214,7 +214,7 @@ class KrigingSites:
         sets: Array,
         models: Sequence[Matern],
         at: Array,
-        options: Options,
+        options: KrigingOptions,
         drift: DriftErrors | None = None,
     ) -> tuple[Array, Errors]:
         """Turn (n, q, sets) values at the sites into (m, q, sets), with weights that all share."""
@@ -241,8 +241,8 @@ class KrigingSites:
         return means[..., :count], errors
 
     def parts(
-        self, rows: Integers, options: Options, n_sets: int = 1
-    ) -> Iterator[tuple[Integers, Options]]:
+        self, rows: Integers, options: KrigingOptions, n_sets: int = 1
+    ) -> Iterator[tuple[Integers, KrigingOptions]]:
         """Cut a list of locations into parts whose sets and covariances take little memory."""
         q, count = self.values.shape[1], 1
         if self.correlated or n_sets > 1:
@@ -250,7 +250,7 @@ class KrigingSites:
         for i, part in enumerate(np.array_split(rows, count) if len(rows) else ()):
             yield part, options.part(i, count)
 
-    def _batches(self, at: Array, entries: int, options: Options) -> Iterator[Ids]:
+    def _batches(self, at: Array, entries: int, options: KrigingOptions) -> Iterator[Ids]:
         """Yield rows in spatial order, which keeps the tree and the samples in cache."""
         order, step = neighbors.spatial_order(at, self.threads), max(16, BATCH_ENTRIES // entries)
         for begin in range(0, len(at), step):
@@ -258,7 +258,7 @@ class KrigingSites:
             options.progress((begin + step) / len(at))
 
     def _krige_locally(
-        self, values: Array, models: Sequence[Matern], at: Array, options: Options
+        self, values: Array, models: Sequence[Matern], at: Array, options: KrigingOptions
     ) -> tuple[Array, Array]:
         """Krige in moving neighbourhoods, which are searched in each model's own stretch."""
         neighborhood = options.neighborhood

@@ -3,14 +3,14 @@
 import numpy as np
 
 from spbss_ext._base.pickling import public
-from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy
 from spbss_ext._input.checked import CheckedInput, GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._input.tables import is_vector
 from spbss_ext._points.survey import Survey
 
 from ..types import N_NEIGHBORS, Search
-from .kriging import KrigingSites, Options
+from .kriging import KrigingOptions, KrigingSites
 from .matern import Matern, as_models, by_headings, check_dimensions
 from .neighbors import Neighborhood
 
@@ -49,9 +49,9 @@ def ordinary_kriging(
         >>> mean.round(9).tolist(), variance.round(2).tolist()
         ([15.0, 20.0], [0.32, 0.0])
     """
-    runtime, gaps = Runtime.of(n_threads, progress), GapPolicy.of(nan_policy)
+    gaps = GapPolicy.of(nan_policy)
     given = CheckedInput.of(coords, values, space=metric, gaps=gaps, name="values")
-    survey = Survey.from_input(given, runtime)
+    survey = Survey.from_input(given, Options(n_threads=n_threads, progress=progress))
     models, p = as_models(model, "model"), survey.values.shape[1]
     if len(models) not in (1, p):
         raise ValueError(f"model lists {len(models)} models, but values has {p} columns")
@@ -65,7 +65,7 @@ def ordinary_kriging(
     mean, variance = np.full((2, len(targets), p), np.nan)
     if near.any():
         with survey.runtime.stage("kriging") as show:
-            options = Options(neighborhood, noise, show)
+            options = KrigingOptions(neighborhood, noise, show)
             kriged, errors = samples.krige(
                 samples.values[..., None], models, targets[near], options
             )

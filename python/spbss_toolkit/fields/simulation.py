@@ -15,7 +15,7 @@ from spbss_ext._points.sites import Sites
 
 from ..types import RandomState
 from .covariances import cholesky, for_core
-from .kriging import KrigingSites, Options
+from .kriging import KrigingOptions, KrigingSites
 from .matern import Matern, as_models, by_anisotropy, by_headings, check_dimensions, stretched
 from .repeats import originals
 from .vecchia import ConditioningSets, Ordering
@@ -133,7 +133,7 @@ class ConditionalSimulation:
     """
 
     def __init__(
-        self, samples: KrigingSites, models: Sequence[Matern], at: Array, options: Options
+        self, samples: KrigingSites, models: Sequence[Matern], at: Array, options: KrigingOptions
     ) -> None:
         self.samples, self.models, self.at, self.options = samples, models, at, options
         coincident, first = samples.coincident(at), originals(at)

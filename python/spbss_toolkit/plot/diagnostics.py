@@ -7,6 +7,7 @@ import numpy as np
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Data, Metric
 from spbss_ext._input.coords import as_coords
+from spbss_ext._input.options import Options
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._result.result import Components, chosen_components
@@ -82,7 +83,7 @@ def pair_counts(
     """
     places = as_coords("coords", coords, metric)
     ones = np.ones(len(places.values))
-    survey = Survey.of(places, ones, metric=metric, groups=groups, nan_policy="omit")
+    survey = Survey.of(places, ones, Options(metric=metric, nan_policy="omit"), groups=groups)
     profile, ax = lag_profile(survey, edges), axes_or_new(ax)
     widths = np.diff(profile.edges)
     ax.bar(profile.edges[:-1], profile.counts, widths, align="edge", edgecolor="white")
@@ -113,7 +114,7 @@ def lag_correlations(
     Returns:
         The axes.
     """
-    survey = Survey.of(coords, X, metric=metric, groups=groups, nan_policy="omit")
+    survey = Survey.of(coords, X, Options(metric=metric, nan_policy="omit"), groups=groups)
     profile, ax = lag_profile(survey, edges), axes_or_new(ax)
     variances = survey.values.var(axis=0)
     curves = 1 - profile.variograms / np.where(variances > 0, variances, np.nan)

@@ -22,9 +22,10 @@ from spbss_ext._input.sparse import SparseTable
 from spbss_ext._input.tables import with_nan_rows
 from spbss_ext._kernels import Kernels
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import SBSSResult, is_reduced, transform_of, with_loadings
+from spbss_ext._result import SBSSResult, has_factors, is_reduced, transform_of, with_loadings
 
-from ..estimators.factor import FACTOR_METHOD, uncorrelated
+from ..estimators import GAPPED
+from ..estimators.factor import uncorrelated
 from ..fields.averaging import MAX_AVERAGED_SITES, predictive_models
 from ..fields.cokriging import Gaps
 from ..fields.regression import regress, regress_with_gaps
@@ -32,7 +33,6 @@ from ..fields.training import TrainingData
 from .back_transform import BackTransform, LeftOut
 from .covariates import Drift
 from .gaps import (
-    GAPPED_METHOD,
     Models,
     cokriged,
     drawn_sources,
@@ -103,7 +103,7 @@ def build(samples: TrainingData, recipe: Recipe) -> LatentFields:
 
     if recipe.separation is None and gaps:
         loadings = measured_correlations(values, sources)
-        fit = with_loadings(replace(fit, method=GAPPED_METHOD, n_samples=survey.n), loadings)
+        fit = with_loadings(replace(fit, method=GAPPED.name, n_samples=survey.n), loadings)
     if recipe.separation is None and (ties or gaps or drift):
         # The separation's own sources are those of the data as given, less the drift.
         undrawn = np.nan_to_num(samples.values - completed.values) @ fit.unmixing.T if ties else 0
@@ -123,7 +123,7 @@ def _separated(samples: TrainingData, recipe: Recipe) -> _Estimate:
     if fit is None and not samples.gapped:
         assert recipe.estimator
         fit = recipe.estimator(survey)
-    if fit and fit.method == FACTOR_METHOD:
+    if fit and has_factors(fit):
         fit = uncorrelated(fit)
     if models and len(models) != (r := len(fit.unmixing) if fit else survey.values.shape[1]):
         raise ValueError(f"models lists {len(models)}, but there are {r} sources")

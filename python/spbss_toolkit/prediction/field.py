@@ -23,7 +23,7 @@ from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, transform_of
 from spbss_ext._result.result import Components, chosen_components
 
-from ..estimators.factor import FACTOR_METHOD
+from ..estimators import estimator_of
 from ..fields.cokriging import Gaps
 from ..fields.kriging import TWIN_DISTANCE
 from ..fields.matern import Matern, anisotropy_text, by_headings, mean_over_directions
@@ -34,7 +34,6 @@ from .composition import Size, back_transform_for
 from .covariates import Covariates, Drift
 from .distribution import Prediction
 from .folds import assign_folds, describe_matching
-from .gaps import GAPPED_METHOD
 from .known import check_transform, variable_positions
 from .latent import LatentFields
 from .plausibility import IDW_REMEDY, RangeCheck, warn_of_biased_means
@@ -427,8 +426,8 @@ class FieldModel(PlainParts):
 
     @property
     def _can_refit(self) -> bool:
-        weighted = not all(kernel._is_spatial for kernel in self.separation.kernels)
-        return self.separation.method in ("jd_sbss", FACTOR_METHOD, GAPPED_METHOD) and not weighted
+        fit = self.separation
+        return estimator_of(fit).refits_folds and all(kernel._is_spatial for kernel in fit.kernels)
 
     def _group_numbers(self, groups: Data) -> Integers:
         """Number the groups, whose labels are for all the input's rows or for those in use."""

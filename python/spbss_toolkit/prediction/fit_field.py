@@ -24,13 +24,14 @@ from spbss_ext._base.types import (
 )
 from spbss_ext._base.warnings import DataWarning, keeps_warnings, warn
 from spbss_ext._input.checked import OMIT, CheckedInput, GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._input.sparse import SparseTable, is_sparse
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels, is_auto, parse_kernels
 from spbss_ext._points.artefacts import screen
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import SBSSResult, parts_of, transform_of
-from spbss_ext._sbss import Settings, separate
+from spbss_ext._result import SBSSResult, options_of, parts_of, transform_of
+from spbss_ext._sbss import separate
 
 from ..fields.matern import Matern, as_models, by_headings, check_dimensions
 from ..fields.repeats import point_out_copies
@@ -112,14 +113,14 @@ def fit_field(
         _check_given(separation, defaults, metric, transform)
     if not is_auto(kernels):
         parse_kernels(kernels)  # with gaps they are not needed until the search has ended
-    settings = Settings(kernels, n_components=n_components, refine=refine)
+    options = Options.among(locals())
     as_given = given_models is not None or n_components is not None or pca is not None
-    wide = (separation._pca if separation else pca) is not None
+    wide = (options_of(separation).pca if separation else pca) is not None
     policy = GapPolicy(nan_policy, suggests_partial=not wide and transform != "ilr")
     if policy.keeps_gaps:
         _check_partial(separation, transform, reduced=bool(n_components or pca or is_sparse(X)))
     recipe = Recipe(
-        None if separation else partial(_separate, settings, pca, as_given),
+        None if separation else partial(_separate, options, as_given),
         kernels,
         separation,
         given_models,
@@ -133,21 +134,16 @@ def fit_field(
         columns=separation.columns if separation else None,
         wide=wide,
     )
-    runtime = Runtime.of(n_threads, progress)
-    return build_field(
-        given, covariates, recipe, runtime, gaps=policy, transform=transform, pca=pca
-    )
+    return build_field(given, covariates, recipe, options, gaps=policy)
 
 
 def build_field(
     given: CheckedInput,
     covariates: Data,
     recipe: Recipe,
-    runtime: Runtime,
+    options: Options,
     *,
     gaps: GapPolicy,
-    transform: str | None = None,
-    pca: int | None = None,
     kriged: bool = True,
 ) -> FieldModel:
     """Do the work of `fit_field`. Unless it will be `kriged`, the models are not checked."""
@@ -156,7 +152,7 @@ def build_field(
     if covariates is not None:
         given, table = _with_covariates(given, covariates, gaps)
     gapped = gaps.keeps_gaps and _has_gaps(given)
-    survey = _scores(given, recipe.separation, runtime, transform, pca)
+    survey = _scores(given, recipe.separation, options)
     sites, sparse = survey.layout, isinstance(survey.variables, SparseTable)
     check_dimensions(recipe.models or (), sites.space.dimensions, sites.metric)
     if recipe.separation:
@@ -202,7 +198,7 @@ def build_field(
     # Check the data and the result.
     rows = survey.with_values(samples.columns)
     point_out_copies(rows, "each counts once in the models and in prediction")
-    latent = field._latent_fields(Runtime(runtime.threads))
+    latent = field._latent_fields(Runtime(survey.runtime.threads))
     if recipe.models is None and not sparse:
         warn_of_gross_errors(latent)
     if kriged:
@@ -234,34 +230,28 @@ def _has_gaps(given: CheckedInput) -> bool:
     return bool(gaps.any())
 
 
-def _separate(settings: Settings, pca: int | None, as_given: bool, survey: Survey) -> SBSSResult:
+def _separate(options: Options, as_given: bool, survey: Survey) -> SBSSResult:
     """Separate complete rows, by default by the Gaussian likelihood, as rows with gaps are.
 
     Kriging takes the sources' errors as independent, and that estimate makes them so. Given models
     and reduced fits belong to the sources of `jd_sbss`, so those are used `as_given`.
     """
     if not survey.axes:  # a sparse X was reduced on the way in
-        survey = survey.reduced(pca)
-    if settings.refine or as_given or survey.values.shape[1] > MAX_VARIABLES:
-        return separate(survey, settings)
-    return refined_fit(survey, replace(settings, refine="gaussian"), asked=False)
+        survey = survey.reduced(options.pca)
+    if options.refine or as_given or survey.values.shape[1] > MAX_VARIABLES:
+        return separate(survey, options)
+    return refined_fit(survey, replace(options, refine="gaussian"), asked=False)
 
 
-def _scores(
-    given: CheckedInput,
-    fit: SBSSResult | None,
-    runtime: Runtime,
-    transform: str | None,
-    pca: int | None,
-) -> Survey:
+def _scores(given: CheckedInput, fit: SBSSResult | None, options: Options) -> Survey:
     """Return the usable rows after the transform, which is that of any given separation.
 
     A sparse X cannot be held so, and gives its principal components or that separation's sources.
     """
     sparse = isinstance(given.table, SparseTable)
     if fit is None:
-        return Survey.from_input(given, runtime, transform=transform, pca=pca if sparse else None)
-    rows = given.usable()
+        return Survey.from_input(given, options if sparse else replace(options, pca=None))
+    rows, runtime = given.usable(), options.runtime
     if sparse:
         sources = Table(rows.table.name, fit.transform(rows.table, n_threads=runtime.threads))
         return replace(Survey.at(rows, sources, runtime), variables=rows.table)

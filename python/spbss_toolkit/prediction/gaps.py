@@ -14,20 +14,22 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import ConvergenceWarning, silenced, warn
+from spbss_ext._input.options import Options
 from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernels
 from spbss_ext._points.sites import Sites
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._result.shares import correlations
-from spbss_ext._sbss import Settings, separate, stationary_problem
-from spbss_ext._steps.diagonalize import Stopping, diagonalize
+from spbss_ext._sbss import separate, stationary_problem
+from spbss_ext._steps.diagonalize import diagonalize
 from spbss_ext._steps.pipeline import Unmixing, build_result
 
+from ..estimators import GAPPED
 from ..fields.cokriging import CokrigingSites, Gaps
 from ..fields.covariances import cholesky
 from ..fields.gapped import GappedEstimate, GappedLikelihood
-from ..fields.kriging import Options
+from ..fields.kriging import KrigingOptions
 from ..fields.likelihood import N_ISOTROPIC
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
@@ -36,8 +38,6 @@ from ..fields.training import TrainingData
 from ..types import N_NEIGHBORS
 from .overlap import check_source_count
 
-# Its sources are partly predicted, so the theory of jd_sbss is not for them.
-GAPPED_METHOD = "fit_field"
 VALUE_STEPS = 2**16  # to a standard deviation; their error is far below the least nugget
 
 Models = tuple[Matern, ...]
@@ -53,7 +53,7 @@ def cokriged(
     rows, points = np.flatnonzero(sites.gaps.cells.any(axis=1)), survey.layout.points
     sites.check_size(models, points[rows], neighborhood := Neighborhood(N_NEIGHBORS))
     with survey.runtime.stage("filling gaps") as show:
-        for part, options in sites.parts(rows, Options(neighborhood, progress=show)):
+        for part, options in sites.parts(rows, KrigingOptions(neighborhood, progress=show)):
             kriged, _ = sites.krige(sites.values[..., None], models, points[part], options)
             filled = means + core.project(kriged[..., 0], origin, sites.mixing.T, 1)
             values[part] = np.where(sites.gaps.cells[part], filled, values[part])
@@ -95,7 +95,7 @@ def _start(samples: TrainingData, unmixing: Array | None) -> tuple[Array, Models
     rows = samples.take(complete) if enough else roughly_filled(samples)
     if unmixing is None:
         with silenced():  # they would be of the start alone
-            unmixing = separate(rows.survey, Settings()).unmixing
+            unmixing = separate(rows.survey, Options()).unmixing
         if len(unmixing) < p:
             unmixing = np.eye(p)
     sources = rows.with_values(rows.values @ unmixing.T)
@@ -192,13 +192,13 @@ def separate_with_gaps(
 
 def _result(filled: Survey, W: Array, kernels: Kernels, estimate: GappedEstimate) -> SBSSResult:
     """Report an unmixing W of the filled values. The kernels only put its sources in order."""
-    problem = stationary_problem(filled, Settings(kernels))
+    problem = stationary_problem(filled, Options(kernels))
     check_source_count(len(problem.white.forward), len(W))
     B = W @ problem.white.backward
     B /= np.linalg.norm(B, axis=1, keepdims=True)
-    n_sweeps = diagonalize(problem.local.matrices, Stopping(), filled.runtime, quiet=True).n_sweeps
+    n_sweeps = diagonalize(problem.local.matrices, Options(), filled.runtime, quiet=True).n_sweeps
     unmixing = Unmixing(B, np.zeros(filled.n_given, bool), n_sweeps, estimate.converged, "gaussian")
-    return build_result(filled, problem, unmixing, method=GAPPED_METHOD)
+    return replace(build_result(filled, problem, unmixing), method=GAPPED.name)
 
 
 def _matched(models: Sequence[Matern], unmixing: Array, fit: SBSSResult) -> Models:

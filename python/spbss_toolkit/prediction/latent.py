@@ -17,7 +17,7 @@ from spbss_ext._result import SBSSResult
 from spbss_ext._transforms import IDENTITY
 
 from ..fields.cokriging import CokrigingSites, Gaps
-from ..fields.kriging import DriftErrors, Errors, KrigingSites, Options
+from ..fields.kriging import DriftErrors, Errors, KrigingOptions, KrigingSites
 from ..fields.matern import Matern
 from ..fields.neighbors import Neighborhood
 from ..fields.simulation import ConditionalSimulation
@@ -114,7 +114,7 @@ class LatentFields:
         root = np.pad(self.drift.errors, ((0, 0), (0, extra), (0, 0)))
         return DriftErrors(self.drift.design, targets.design, root)
 
-    def _krige_fields(self, targets: TargetData, options: Options) -> tuple[Array, Errors]:
+    def _krige_fields(self, targets: TargetData, options: KrigingOptions) -> tuple[Array, Errors]:
         """Return the fields, and their errors with those of the drift and the censored scores."""
         sets, drift = self.sites.values[..., None], self._drift_errors(targets)
         sets = sets + self._draws if self.ties else sets
@@ -130,7 +130,7 @@ class LatentFields:
         return means, errors
 
     def _krige_kept(
-        self, targets: TargetData, options: Options, dropped: Mask
+        self, targets: TargetData, options: KrigingOptions, dropped: Mask
     ) -> tuple[Array, Errors]:
         """Leave the `dropped` fields at 0, with their whole variance as the error."""
         at = targets.points
@@ -166,7 +166,9 @@ class LatentFields:
         n_sets += self.drift.errors.shape[2] if self.drift else 0
         extremes = []
         with self.survey.runtime.stage("kriging") as show:
-            for part, options in self.sites.parts(rows, Options(neighborhood, noise, show), n_sets):
+            for part, options in self.sites.parts(
+                rows, KrigingOptions(neighborhood, noise, show), n_sets
+            ):
                 some = targets.take(part)
                 if dropped is not None and dropped.any():
                     means, errors = self._krige_kept(some, options, dropped)
@@ -247,7 +249,7 @@ class LatentFields:
         seed, drift = self._seed(at, random_state), self.drift_at(targets)
         updates = self._updates(targets, neighborhood) if known else []
         simulation = ConditionalSimulation(
-            self.sites, self.models, at, Options(neighborhood, noise)
+            self.sites, self.models, at, KrigingOptions(neighborhood, noise)
         )
         step = simulation.batch_size(held)
         with self.survey.runtime.stage("simulating") as show:

@@ -10,7 +10,7 @@ from spbss_ext._base.types import Array, Integers
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._points.declustering import declustering_weights
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import transform_of
+from spbss_ext._result import options_of, transform_of
 from spbss_ext._transforms import Logarithm
 
 from ..fields.kriging import TWIN_DISTANCE
@@ -131,7 +131,7 @@ def _held_out_means(latent: LatentFields, predictor: Predictor) -> Array:
 def warn_of_gross_errors(latent: LatentFields) -> None:
     """Warn of a few scores so far from their neighbours' that they decide a variable's model."""
     survey, fit = latent.survey, latent.fit
-    if survey.n < MIN_ROWS or fit._pca:  # among very many variables, none decides a model
+    if survey.n < MIN_ROWS or options_of(fit).pca:  # among many variables, none decides a model
         return
     rows, names = _patches(survey), fit.variable_names
     points, scores = survey.layout.points[rows], latent.scores("")[rows]

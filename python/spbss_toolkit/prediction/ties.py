@@ -15,7 +15,8 @@ import numpy as np
 from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import silenced
-from spbss_ext._sbss import Settings, separate
+from spbss_ext._input.options import Options
+from spbss_ext._sbss import separate
 from spbss_ext._transforms import NormalScores, Transform
 
 from ..fields.averaging import MAX_AVERAGED_SITES
@@ -158,7 +159,7 @@ class _Chain:
         unmixing = np.diag(1 / residuals.std(axis=0))
         if len(self.joint) > 1:
             joint = self.start.with_values(np.take(residuals, self.joint, 1))
-            rows = separate(joint, Settings()).unmixing
+            rows = separate(joint, Options()).unmixing
             if len(rows) == len(self.joint):
                 unmixing[np.ix_(self.joint, self.joint)] = rows
         return GibbsSampler(self.sites, unmixing, self.fitter.fit(residuals @ unmixing.T))

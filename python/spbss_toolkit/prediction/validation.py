@@ -14,8 +14,8 @@ from spbss_ext._result import transform_of
 from spbss_ext._transforms import IDENTITY, Composition, Marginal, Transform
 from spbss_ext.compositions import closed_exponentials
 
+from ..estimators import estimator_of
 from ..estimators.alike import separate_again
-from ..estimators.factor import FACTOR_METHOD
 from ..fields.neighbors import Neighborhood
 from ..fields.training import TrainingData
 from .back_transform import BackTransform
@@ -135,7 +135,7 @@ def cross_validate(
         if refit:
             rest, at, estimable = _estimable(samples.take(np.flatnonzero(~in_fold)), at)
             recipe = Recipe(partial(separate_again, fit), fit.kernels, anisotropy=anisotropy)
-            if rest.gapped and fit.method == FACTOR_METHOD:  # which needs complete rows
+            if rest.gapped and not estimator_of(fit).allows_gaps:
                 complete = rest.survey.take(np.flatnonzero(~np.isnan(rest.values).any(axis=1)))
                 recipe = Recipe(None, "auto", separate_again(fit, complete), anisotropy=anisotropy)
             with silenced():  # the fit has given them

@@ -9,6 +9,7 @@ import numpy as np
 
 from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Array, Data, Integers, Metric, TransformName
+from spbss_ext._input.options import Options
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._steps.diagonalize import leading_signs
@@ -37,7 +38,7 @@ def factor_sbss(
     Returns:
         An `~spbss_ext.SBSSResult`.
     """
-    survey = Survey.of(coords, X, metric=metric, transform=transform)
+    survey = Survey.of(coords, X, Options(metric=metric, transform=transform))
     given, ordering = survey.transform.from_basis(survey.values), Ordering(survey.layout)
     outliers = find_outliers(ordering, given[ordering.rows])[ordering.positions]
     mean = given[~outliers].mean(axis=0)

@@ -15,8 +15,9 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
+from spbss_ext._input.options import Options
 from spbss_ext._points.sites import Sites
-from spbss_ext._steps.diagonalize import Stopping, diagonalize
+from spbss_ext._steps.diagonalize import diagonalize
 from spbss_ext._steps.whitening import square_roots
 
 from ..fields.matern import Matern
@@ -278,7 +279,7 @@ def sparse_start(patch: Patch, white: Array, filter_model: FilterModel) -> Array
     rows /= np.sqrt(1 + np.mean(rows**2, axis=1, keepdims=True))
     count = min(START_BLOCKS, patch.n // 4 + 1, 2**22 // len(forward) ** 2)
     local = np.array([block.T @ block for block in np.array_split(rows, count)])
-    rotation = diagonalize(local, Stopping(1e-3, 50), Runtime(1), quiet=True).rotation
+    rotation = diagonalize(local, Options(tol=1e-3, max_sweeps=50), Runtime(1), quiet=True).rotation
     choices = [SourceModel(filter_model, SPARSE)] * len(forward)
     start = normalised(rotation @ forward)
     return descend(patch.prefiltered(filter_model), choices, innovations, start, rough=True).B

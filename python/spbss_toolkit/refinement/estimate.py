@@ -13,11 +13,12 @@ import numpy as np
 from spbss_ext._base.checks import whole_number
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import ConvergenceWarning, DataWarning, is_silenced, warn
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import is_auto
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 from spbss_ext._sample import Sample
-from spbss_ext._sbss import Settings, stationary_problem
+from spbss_ext._sbss import stationary_problem
 from spbss_ext._steps.diagonalize import diagonalize, subspace_size
 from spbss_ext._steps.pipeline import Problem, Unmixing, build_result
 from spbss_ext._steps.scatter import check_kernel_count
@@ -54,28 +55,28 @@ def _check_refinable(rows: Array, n_components: int | None) -> None:
         _check_count(subspace_size(min(count, rank), rank) if rank else 0)
 
 
-def _resolved(sample: Sample, settings: Settings) -> Settings:
-    """Check the settings before the work, and fix the kernels before any row is set aside."""
-    check_kernel_count(settings.kernels, sample.preview.shape[1])
-    if is_auto(settings.kernels):
-        return replace(settings, kernels=sample.layout.auto_kernels())
-    return settings
+def _resolved(sample: Sample, options: Options) -> Options:
+    """Check the options before the work, and fix the kernels before any row is set aside."""
+    check_kernel_count(options.kernels, sample.preview.shape[1])
+    if is_auto(options.kernels):
+        return replace(options, kernels=sample.layout.auto_kernels())
+    return options
 
 
-def refined_fit(survey: Survey, settings: Settings, *, asked: bool = True) -> SBSSResult:
+def refined_fit(survey: Survey, options: Options, *, asked: bool = True) -> SBSSResult:
     """Refine points in memory. Unless the user `asked` for that, it is only a step towards a map.
 
     Warnings about how far its components can be believed are then not given.
     """
-    _check_refinable(survey.values, settings.n_components)
-    settings, first = _resolved(survey, settings), first_copies(survey)
+    _check_refinable(survey.values, options.n_components)
+    options, first = _resolved(survey, options), first_copies(survey)
     distinct = np.flatnonzero(first == np.arange(survey.n))
     ordering = ordering_of(
         survey.layout if len(distinct) == survey.n else survey.layout.take(distinct)
     )
     rows = distinct[ordering.rows]
     pyramid = Pyramid([Level(ordering, np.take(survey.values, rows, axis=0))], rows, rows[:0])
-    if settings.refine is True:
+    if options.refine is True:
         pyramid = pyramid.without(find_outliers(ordering, pyramid.levels[0].values))
 
     def set_aside(rows: Integers) -> tuple[Sample, Mask]:
@@ -83,22 +84,22 @@ def refined_fit(survey: Survey, settings: Settings, *, asked: bool = True) -> SB
         outliers[rows] = True
         return survey.without(outliers[first]), survey.mark(outliers[first])
 
-    return _result(survey, *_refine(survey, settings, pyramid, set_aside, asked))
+    return _result(survey, *_refine(survey, options, pyramid, set_aside, asked))
 
 
-def refined_in_pieces(sample: Piecewise, settings: Settings) -> SBSSResult:
+def refined_in_pieces(sample: Piecewise, options: Options) -> SBSSResult:
     """Refine a raster or a Dask collection."""
-    _check_refinable(sample.preview.values, settings.n_components)
-    settings = _resolved(sample, settings)
-    pyramid = pyramid_of_pieces(sample, adaptive=settings.refine is True)
-    refined = _refine(sample, settings, pyramid, sample.set_aside)
+    _check_refinable(sample.preview.values, options.n_components)
+    options = _resolved(sample, options)
+    pyramid = pyramid_of_pieces(sample, adaptive=options.refine is True)
+    refined = _refine(sample, options, pyramid, sample.set_aside)
     del pyramid  # before the sources take their memory
     return _result(sample, *refined)
 
 
 def _refine(
     sample: Sample,
-    settings: Settings,
+    options: Options,
     pyramid: Pyramid,
     set_aside: Callable[[Integers], tuple[Sample, Mask]],
     asked: bool = True,
@@ -107,13 +108,13 @@ def _refine(
 
     `set_aside` takes the keys of some rows. It returns the other rows, and a mask of the input.
     """
-    adaptive = noise = settings.refine is True
+    adaptive = noise = options.refine is True
     with sample.runtime.stage("refining") as progress:
         while True:
             kept, outliers = set_aside(pyramid.outliers)
-            problem = stationary_problem(kept, settings)
+            problem = stationary_problem(kept, options)
             _check_count(len(problem.white.forward))
-            start = diagonalize(problem.local.matrices, settings.stopping, kept.runtime)
+            start = diagonalize(problem.local.matrices, options, kept.runtime)
             outcome = refine_levels(
                 pyramid.upwards(),
                 _frame(sample, problem),
@@ -133,15 +134,15 @@ def _refine(
     converged = start.converged and outcome.solution.converged
     return (
         problem,
-        Unmixing(B, outliers, start.n_sweeps, converged, settings.refine, alike),
+        Unmixing(B, outliers, start.n_sweeps, converged, options.refine, alike),
         outcome,
     )
 
 
 def _result(sample: Sample, problem: Problem, unmixing: Unmixing, outcome: Outcome) -> SBSSResult:
     """Build the result, and record what gave it for the sake of its standard errors."""
-    fit = build_result(sample, problem, unmixing)
-    return replace(fit, _options={"depth": outcome.depth, "n_refined": outcome.n})
+    options = problem.options.with_own(depth=outcome.depth, n_refined=outcome.n)
+    return build_result(sample, replace(problem, options=options), unmixing)
 
 
 def _frame(sample: Sample, problem: Problem) -> Frame:

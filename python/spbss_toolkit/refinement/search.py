@@ -11,7 +11,8 @@ import numpy as np
 
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Mask
-from spbss_ext._steps.diagonalize import Stopping, diagonalize, rotate
+from spbss_ext._input.options import Options
+from spbss_ext._steps.diagonalize import diagonalize, rotate
 
 from ..fields.matern import Matern
 from .adaptive import (
@@ -162,7 +163,7 @@ def _rotate_by_kernels(rows: WhitenedRows, B: Array, inseparable: Mask) -> Array
     B = B.copy()
     for pair in np.argwhere(np.triu(inseparable, 1)):
         matrices = rotate(B[pair], rows.local)
-        turn = diagonalize(matrices, Stopping(), Runtime(1), equivariant=False, quiet=True)
+        turn = diagonalize(matrices, Options(), Runtime(1), equivariant=False, quiet=True)
         B[pair] = turn.rotation @ B[pair]
     return normalised(B)
 

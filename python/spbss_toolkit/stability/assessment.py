@@ -14,14 +14,13 @@ from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.checked import CheckedInput, GapPolicy
 from spbss_ext._input.tables import Table
-from spbss_ext._result import SBSSResult, is_reduced, space_of
+from spbss_ext._result import SBSSResult, has_factors, is_reduced, options_of, space_of
 from spbss_ext._result.summary import TRAIT_HEADINGS, Traits, traits_of
 from spbss_ext._sample import component_names
 from spbss_ext._steps.diagonalize import EXACT_LIMIT
 
-from ..estimators.factor import FACTOR_METHOD
+from ..estimators import GAPPED, estimator_of
 from ..grid.cubes import Cube
-from ..prediction.gaps import GAPPED_METHOD
 from ..types import RandomState
 from .agreement import STABLE, Split, score, stable_subspaces
 from .halves import FittedRows
@@ -219,6 +218,7 @@ def stability(
         Stability(1 of 3 components stable, subspaces=((1, 2),))
     """
     blocks = _checked_blocks(fit, blocks)
+    estimator, pca = estimator_of(fit), options_of(fit).pca
     count = None if n_splits is None else whole_number("n_splits", n_splits, 1)
     limit = whole_number("max_samples", max_samples, 1000)
     runtime, rng = Runtime.of(n_threads, progress), np.random.default_rng(random_state)
@@ -234,15 +234,15 @@ def stability(
                 coords,
                 X,
                 space=space_of(fit),
-                gaps=GapPolicy("partial" if fit.method == GAPPED_METHOD else "omit"),
+                gaps=GapPolicy("partial" if estimator is GAPPED else "omit"),
                 time=time,
                 groups=groups,
                 columns=fit.columns,
-                wide=fit._pca is not None,
+                wide=pca is not None,
             )
             rows = FittedRows.of_points(fit, given, blocks, limit, quiet)
         traits = tuple(map(tuple, traits_of(fit)))
-        rank = (fit._pca or rows.table.shape[1]) if is_reduced(fit) else len(fit.unmixing)
+        rank = (pca or rows.table.shape[1]) if is_reduced(fit) else len(fit.unmixing)
         if count is None:
             count = N_SLOW_SPLITS if fit.refined or rank > EXACT_LIMIT else N_SPLITS
         with runtime.stage("refitting halves") as show:
@@ -250,10 +250,10 @@ def stability(
 
     scores = np.array([score(splits, j) for j in range(len(fit.unmixing))])
     subspaces = tuple(stable_subspaces(splits, scores, rank))
-    can_refine = fit.method == "jd_sbss" and fit.refined is not True
-    of_factors = fit.method == FACTOR_METHOD
+    can_refine = estimator.takes("refine") and estimator is not GAPPED and fit.refined is not True
+    of_factors = has_factors(fit)
     dense_points = coords is not None and isinstance(rows.table, Table)
-    complete = fit.method != GAPPED_METHOD and len(rows.sources) > len(fit.mean)
+    complete = estimator is not GAPPED and len(rows.sources) > len(fit.mean)
     return Stability(
         scores,
         subspaces,
@@ -294,12 +294,13 @@ def _checked_blocks(fit: SBSSResult, blocks: Data) -> Data:
     """Check that the fit can be repeated, and return the blocks that it needs for that."""
     if not isinstance(fit, SBSSResult):
         raise TypeError(f"fit must be the result of an estimator, not {type(fit).__name__}")
-    if fit.method in ("robust_sbss", "nonstationary_sbss") and fit._options is None:
+    estimator, own = estimator_of(fit), options_of(fit).own
+    if estimator.own_options and not own:
         raise ValueError(f"this result of {fit.method} does not record its options; fit again")
-    if fit.method != "nonstationary_sbss":
+    if not estimator.takes("blocks"):
         _refuse(f"a result of {fit.method}", blocks=blocks)
         return None
-    if blocks is None and (blocks := (fit._options or {})["counts"]) is None:
+    if blocks is None and (blocks := own["counts"]) is None:
         raise ValueError("the fit's blocks were labels; pass the same blocks=")
     return blocks
 

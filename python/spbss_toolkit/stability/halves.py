@@ -16,10 +16,18 @@ from spbss_ext._input.tables import Table
 from spbss_ext._kernels import Kernel, Weights
 from spbss_ext._points.sites import Sites
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import SBSSResult, is_reduced, parts_of, stored_sources, transform_of
+from spbss_ext._result import (
+    SBSSResult,
+    is_reduced,
+    options_of,
+    parts_of,
+    stored_sources,
+    transform_of,
+)
 from spbss_ext._steps.diagonalize import EXACT_LIMIT
 from spbss_ext._steps.pca import sparse_components
 
+from ..estimators import GAPPED, estimator_of
 from ..estimators.alike import fit_alike
 from ..estimators.nonstationary import block_labels
 from ..fields.neighbors import compact_parts
@@ -27,7 +35,7 @@ from ..fields.training import TrainingData
 from ..grid.cubes import Cube
 from ..grid.pixels import PixelSelection
 from ..grid.raster import TILE_ENTRIES
-from ..prediction.gaps import GAPPED_METHOD, separate_with_gaps
+from ..prediction.gaps import separate_with_gaps
 from ..prediction.overlap import check_counts, check_overlap
 
 PATCHES = 64  # a sample is made of about so many compact ones, so that neighbours stay together
@@ -86,7 +94,8 @@ class FittedRows:
     @classmethod
     def of_raster(cls, fit: SBSSResult, cube: Cube, limit: int, runtime: Runtime) -> "FittedRows":
         """Take the pixels that were used, or evenly spread windows of about `limit` of them."""
-        if cube.shape[-1] != len(fit.mean) or transform_of(fit).name or fit.method != "jd_sbss":
+        on_rasters = estimator_of(fit).on_rasters
+        if cube.shape[-1] != len(fit.mean) or transform_of(fit).name or not on_rasters:
             raise ValueError(
                 f"X has shape {cube.shape}, but without coords it must be the cube of a fit by "
                 f"jd_sbss_grid, with its {len(fit.mean)} bands"
@@ -128,32 +137,29 @@ class FittedRows:
 
     def weights(self) -> Array:
         """Return the say that each row has in a correlation. Outliers had none in the fit."""
-        if self.fit.method != "robust_sbss":
-            return 1.0 - self.outliers
-        norms = np.linalg.norm(self.sources, axis=1)
-        typical = np.median(norms)
-        return (typical / np.maximum(norms, typical)) ** 2
+        weigh = estimator_of(self.fit).row_weights
+        return weigh(self.sources) if weigh else 1.0 - self.outliers
 
     def refitted_sources(self, chosen: Mask) -> Array:
         """Fit the chosen rows alone, and return the sources which that gives at all the rows."""
-        fit, runtime = self.fit, self.sites.runtime
+        fit, pca, runtime = self.fit, options_of(self.fit).pca, self.sites.runtime
         if self.blocks is not None:  # a sliver of a block has no covariance matrix
             sizes = np.bincount(self.blocks[chosen], minlength=self.blocks.max() + 1)
-            chosen = chosen & (sizes[self.blocks] > (fit._pca or self.table.shape[1]))
+            chosen = chosen & (sizes[self.blocks] > (pca or self.table.shape[1]))
         rows = np.flatnonzero(chosen)
         sites, table = self.sites.take(rows), self.table.take(rows)
         if isinstance(table, SparseTable):
-            axes, scores = sparse_components(table, fit._pca, runtime.threads)
+            axes, scores = sparse_components(table, pca, runtime.threads)
             survey = Survey(sites, scores, runtime, axes=axes)
         else:
             given = self.untransformed and self.untransformed.take(rows)
             survey = Survey(sites, table, runtime, transform=transform_of(fit), untransformed=given)
-            survey = survey.reduced(fit._pca)
+            survey = survey.reduced(pca)
         kernels = tuple(
             Weights(k.matrix[rows][:, rows]) if isinstance(k, Weights) else k for k in self.kernels
         )
         part = _fit_alike(fit, survey, kernels, None if self.blocks is None else self.blocks[rows])
-        if fit.method == GAPPED_METHOD:  # the fit's own sources fill the gaps
+        if estimator_of(fit) is GAPPED:  # the fit's own sources fill the gaps
             return self.sources @ (part.unmixing @ fit.mixing).T
         return _unmixed(part, self.table, runtime)
 
@@ -165,7 +171,7 @@ def _fit_alike(
     # Where all components are computed anyway, one that has changed places can still be matched.
     width, r = survey.values.shape[1], len(fit.unmixing)
     count = min(r, width) if is_reduced(fit) and width > EXACT_LIMIT else None
-    if fit.method == GAPPED_METHOD:
+    if estimator_of(fit) is GAPPED:
         check_counts(survey.table)
         check_overlap(survey)
         if (samples := TrainingData.of(survey).rows_to_fit()).gapped:
@@ -197,7 +203,7 @@ def _checked_sources(
     if rows is not None and fit.sources is not None and not is_lazy(fit.sources):
         stored = stored_sources(fit)
         stored = np.asarray(stored[rows], np.float64) if len(stored) == n_given else None
-    if fit.method == GAPPED_METHOD:
+    if estimator_of(fit) is GAPPED:
         if stored is None:
             raise ValueError(
                 "a fit with gaps needs its sources, and all the rows that it was made with"

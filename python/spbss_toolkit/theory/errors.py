@@ -16,10 +16,11 @@ from spbss_ext._base.pickling import public
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import SBSSResult, is_reduced, parts_of
+from spbss_ext._result import SBSSResult, is_reduced, options_of, parts_of
 from spbss_ext._sample import SumRequest
 from spbss_ext._steps.scatter import scale_sums
 
+from ..estimators import estimator_of
 from ..fields.matern import Matern
 from ..fields.model_fitter import fit_models
 from ..fields.repeats import point_out_copies
@@ -86,7 +87,8 @@ def standard_errors(
     """
     if not isinstance(fit, SBSSResult):
         raise TypeError(f"fit must be the result of jd_sbss, not {type(fit).__name__}")
-    if fit.method != "jd_sbss" or any(kernel._time_lag is not None for kernel in fit.kernels):
+    lagged = any(kernel._time_lag is not None for kernel in fit.kernels)
+    if lagged or not estimator_of(fit).has_standard_errors:
         raise ValueError(
             "the theory behind standard_errors covers jd_sbss without time lags, "
             f"but this is {fit!r}"
@@ -170,7 +172,7 @@ def _refinement_variances(fit: SBSSResult, survey: Survey, models: tuple[Matern,
     the rows. A fit does not store the filters and distributions that its refinement chose, so they
     are chosen again here.
     """
-    ordering, record = ordering_of(survey.layout), fit._options or {}
+    ordering, record = ordering_of(survey.layout), options_of(fit).own
     level = Level(ordering, survey.values[ordering.rows])
     rows = WhitenedRows(ordering, level.values)
     # A fit of format version 1 has no outliers, and its refinement was Gaussian.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Data
 from spbss_ext._input.checked import CheckedInput, GapPolicy
+from spbss_ext._input.options import Options
 from spbss_ext._input.tables import Table
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult, space_of, stored_sources
@@ -34,7 +34,7 @@ def survey_of_sources(
         groups=groups,
         name="fit.sources",
     )
-    survey = Survey.from_input(given, Runtime.of(n_threads, progress))
+    survey = Survey.from_input(given, Options(n_threads=n_threads, progress=progress))
     if survey.n != fit.n_samples:
         raise ValueError(
             f"coords is complete in {survey.n} of the fit's {fit.n_samples} rows; pass the "

@@ -8,9 +8,10 @@ import numpy as np
 from spbss_ext._base.checks import listing
 from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.types import Array, Data, Metric, NanPolicy, TransformName
+from spbss_ext._input.options import Options
 from spbss_ext._kernels import Ball, Kernel, Kernels, Ring, is_auto, parse_kernels, rings
 from spbss_ext._points.survey import Survey
-from spbss_ext._sbss import Settings, separate
+from spbss_ext._sbss import separate
 from spbss_ext._steps.scatter import check_applies
 
 from ..fields.matern import Matern
@@ -96,17 +97,7 @@ def select_kernels(
         >>> sb.select_kernels(coords, X, ["ring:0.5:1.5", "ring:8:9"]).kernels
         (Ring(0.5, 1.5),)
     """
-    survey = Survey.of(
-        coords,
-        X,
-        metric=metric,
-        groups=groups,
-        transform=transform,
-        pca=pca,
-        nan_policy=nan_policy,
-        n_threads=n_threads,
-        progress=progress,
-    )
+    survey = Survey.of(coords, X, Options.among(locals()), groups=groups)
     sites = survey.layout
     auto = sites.auto_kernels()
     if candidates is None:
@@ -119,7 +110,7 @@ def select_kernels(
     for kernel in distinct_kernels:
         check_applies(kernel, sites)
 
-    pilot_fit = separate(survey, Settings(auto, refine="gaussian"))
+    pilot_fit = separate(survey, Options(auto, refine="gaussian"))
     models = fit_models(TrainingData.of(survey.with_values(survey.gather(pilot_fit.sources))))
     # Sources with one model, such as pure noise, cannot be separated by any kernel.
     distinct_models = list({m if m.partial_sill else None: m for m in models}.values())

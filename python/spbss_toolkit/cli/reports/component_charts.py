@@ -1,13 +1,14 @@
 """The charts in the report of spbss fit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import silenced
+from spbss_ext._input.options import Options
 from spbss_ext._points.survey import Survey
 from spbss_ext._result import SBSSResult
 
@@ -137,10 +138,10 @@ class ComponentCharts:
             groups = data.labels.groupby(keys).ngroup()
         named = named[: len(COLOURS)]
         drawn = list(dict.fromkeys([*named, *range(len(fit.unmixing))]))[:MAX_CURVES]
-        options: dict[str, Any] = {"metric": fit.metric, "groups": groups, "nan_policy": "omit"}
+        options = Options(metric=fit.metric, nan_policy="omit")
         try:
             with silenced():  # the fit has given them
-                survey = Survey.of(data.coords, fit.sources[:, drawn], **options)
+                survey = Survey.of(data.coords, fit.sources[:, drawn], options, groups=groups)
                 profile = lag_profile(survey)
         except ValueError:  # no two locations differ
             return []

@@ -9,7 +9,7 @@ import numpy as np
 
 from spbss_ext._base.checks import listing
 from spbss_ext._base.types import Array
-from spbss_ext._result import SBSSResult, transform_of
+from spbss_ext._result import SBSSResult, has_factors, transform_of
 from spbss_ext._result.summary import (
     describe_alignment,
     describe_inseparable,
@@ -19,7 +19,6 @@ from spbss_ext._result.summary import (
 )
 from spbss_ext._transforms import Composition
 
-from ...estimators.factor import FACTOR_METHOD
 from ...stability.assessment import (
     Stability,
     advice,
@@ -169,7 +168,7 @@ def _worth_reading(outcome: FitOutcome) -> tuple[list[int], str]:
         return best, f"{verdict(held)}. These have the highest scores, and are only leads."
     # With one kernel, a signal whose eigenvalue is negative comes after the noise.
     ranks = np.argsort(fit.pseudo_eigenvalues * (1 if fit.scatter == "difference" else -1))
-    if fit.method == FACTOR_METHOD:
+    if has_factors(fit):
         ranks = np.arange(len(fit.unmixing))
     count = min(outcome.n_signals or N_LEADS, MAX_LARGE)
     return sorted(ranks[:count].tolist()), "These are the leading components."
@@ -234,7 +233,7 @@ def _outliers(outcome: FitOutcome, charts: ComponentCharts) -> str:
 def _checks(outcome: FitOutcome, charts: ComponentCharts, large: list[int]) -> str:
     """Return the section that shows how far the components differ in space."""
     pictures, text = [], "Components are easier to separate the more they differ in space."
-    if outcome.fit.method != FACTOR_METHOD:
+    if not has_factors(outcome.fit):
         pictures.append(charts.pseudo_eigenvalues())
         text = (
             "A pseudo-eigenvalue scores a component under the kernels. Noise lies along the flat "

@@ -21,7 +21,7 @@ FIT = sb.jd_sbss(COORDS, FRAME)
 
 
 @pytest.mark.filterwarnings("ignore::spbss_ext.SBSSWarning")
-@parametrize_with_checks([SBSS(coord_columns=[0])])
+@parametrize_with_checks([SBSS(coord_columns=[0]), SBSS(coord_columns=[0], method="factor")])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -76,3 +76,29 @@ def test_pipelines():
         assert_close(cross_val_score(whole, X, y, **by_block), np.ones(4))
     with pytest.raises(ValueError, match="coords"):
         SBSS().fit(X)
+
+
+@pytest.mark.parametrize("count", [None, 2, 18])
+def test_the_factor_method_gives_what_its_function_gives(count):
+    rng = np.random.default_rng(0)
+    parts = np.exp((X.repeat(7, axis=1) + rng.normal(size=(400, 21))) / 10)
+    model = SBSS(method="factor", n_components=count, data_transform="log")
+    fit = sb.factor_sbss(COORDS, parts, n_components=count, transform="log")
+    sources = pickle.loads(pickle.dumps(model.fit(parts, coords=COORDS))).transform(parts)
+    assert_close(sources, fit.sources)
+    assert_close(model.mixing_, fit.mixing)
+    assert_close(model.inverse_transform(sources), fit.inverse_transform(fit.sources))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "factor", "kernels": [sb.Ball(1), "ring:1:2"]}, "'factor' takes no kernels"),
+        ({"method": "factor", "pca": 2}, "'factor' takes no pca"),
+        ({"method": "robust", "refine": True}, "'robust' takes no refine"),
+        ({"method": "nonstationary"}, "method must be one of 'jd', 'factor', 'robust'"),
+    ],
+)
+def test_an_option_that_the_method_lacks_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        SBSS(**options).fit(X, coords=COORDS)
