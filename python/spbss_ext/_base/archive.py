@@ -98,7 +98,7 @@ class Reader:
                 raise ValueError("another program wrote it")
 
     def __contains__(self, key: str) -> bool:
-        return f"{key}.npy" in self._archive.NameToInfo
+        return f"{key}.npy" in self._archive.namelist()
 
     def get(self, key: str) -> NDArray[Any]:
         """Return an array, unless its stated size shows that the file is damaged or hostile."""

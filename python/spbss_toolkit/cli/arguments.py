@@ -25,11 +25,7 @@ GAUSSIAN_FLAG = "--gaussian-refinement"
 
 
 class Parser(argparse.ArgumentParser):
-    """This parser reports an error in one line, and takes any negative number as a value."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e32 is not a flag
+    """This parser reports an error in one line."""
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
@@ -43,6 +39,7 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
         "--na-values",
         nargs="+",
         action="extend",
+        type=str.strip,
         metavar="CODE",
         help="codes for no data, for all columns (-999) or for one (Cu=-9999)",
     )
@@ -98,7 +95,7 @@ def _add_survey_options(command: argparse.ArgumentParser) -> None:
     _add_reading_options(command)
 
 
-def _add_fitting_options(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+def _add_fitting_options(command: argparse.ArgumentParser) -> Any:
     """Add what every command that fits takes, and return the group for the estimator."""
     command.add_argument(
         "file", type=Path, metavar="FILE", help=f"{FORMATS}; fit also takes {RASTERS}"
@@ -250,8 +247,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     """Return the options of a command line.
 
     --refine takes no other value than gaussian, so that FILE may still follow it. argparse cannot
-    express that, so the two words are first replaced by a hidden flag.
+    express that, so the two words are first replaced by a hidden flag. It would also take a number
+    such as -1e32 for a flag, so that gets a space in front.
     """
+    words = [f" {word}" if re.fullmatch(r"-\.?\d[\d.,eEdD+-]*", word) else word for word in words]
     joined = "\0".join(["", *words, ""])
     for spelling in ("\0--refine\0gaussian\0", "\0--refine=gaussian\0"):
         joined = joined.replace(spelling, f"\0{GAUSSIAN_FLAG}\0")

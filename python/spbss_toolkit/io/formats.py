@@ -13,11 +13,6 @@ from .binary import read_arrow, read_layer, read_parquet, read_xls, read_xlsx
 from .request import RawTable, ReadOptions
 from .text import COMPRESSED, read_text
 from .writers import (
-    check_geojson,
-    check_geopackage,
-    check_parquet,
-    check_text,
-    check_xlsx,
     stream_parquet,
     stream_text,
     write_parquet,
@@ -54,14 +49,13 @@ class Format:
     located: bool = False  # whether it holds coordinates as such
     gridded: bool = False  # whether it is read as a raster
     stream: "Callable[[Iterable[DataFrame], Path, DataFrame], None] | None" = None
-    check: Callable[[Path, int], bool] | None = None  # that a written file has its rows
 
 
 _GEO = ("geopandas", "geo")
 _ZIP = b"PK\x03\x04"
 
-TEXT = Format("text", "", read=read_text, write=write_text, stream=stream_text, check=check_text)
-XLSX = Format("Excel", ".xlsx", (), read_xlsx, write_xlsx, ("openpyxl", "cli"), check=check_xlsx)
+TEXT = Format("text", "", read=read_text, write=write_text, stream=stream_text)
+XLSX = Format("Excel", ".xlsx", (), read_xlsx, write_xlsx, ("openpyxl", "cli"))
 XLS = Format("Excel 97", ".xls", (b"\xd0\xcf\x11\xe0",), read_xls)
 GEOTIFF = Format(
     "GeoTIFF", ".tif .tiff", (b"II*\0", b"MM\0*", b"II+\0"), located=True, gridded=True
@@ -80,32 +74,11 @@ FORMATS = (
         write_parquet,
         ("pyarrow", "cli"),
         stream=stream_parquet,
-        check=check_parquet,
     ),
-    Format(
-        "GeoParquet",
-        ".geoparquet",
-        (),
-        read_parquet,
-        write_parquet,
-        _GEO,
-        located=True,
-        check=check_parquet,
-    ),
+    Format("GeoParquet", ".geoparquet", (), read_parquet, write_parquet, _GEO, located=True),
     Format("Arrow", ".feather .arrow", (b"ARROW1\0",), read_arrow),
-    Format(
-        "GeoPackage",
-        ".gpkg",
-        (),
-        read_layer,
-        write_points,
-        _GEO,
-        located=True,
-        check=check_geopackage,
-    ),
-    Format(
-        "GeoJSON", ".geojson", (), read_layer, write_points, _GEO, located=True, check=check_geojson
-    ),
+    Format("GeoPackage", ".gpkg", (), read_layer, write_points, _GEO, located=True),
+    Format("GeoJSON", ".geojson", (), read_layer, write_points, _GEO, located=True),
     Format("JSON", ".json", read=read_layer),
     Format("Shapefile", ".shp .dbf", (b"\0\0\x27\x0a",), read_layer),
     Format("FlatGeobuf", ".fgb", (b"fgb\x03",), read_layer),

@@ -22,26 +22,13 @@ from .location import Location
 from .netcdf import AUXILIARY, choose_variables
 
 HDF4 = b"\x0e\x03\x13\x01"
-MANY_BANDS = 100
 RAW_DRIVERS = ("ENVI", "EHdr", "ERS", "GenBin", "PAux", "RRASTER", "RST", "SAGA")
-
-
-def open_file(path: Path | str, mode: str = "r", **profile: Any) -> Any:
-    """Call `rasterio.open`, and keep reads and writes of many bands from taking quadratic time.
-
-    rasterio builds the tuple of all the bands' numbers anew for each band that it handles.
-    """
-    file = require("rasterio", "geo").open(path, mode, **profile)
-    if file.count > MANY_BANDS:
-        kind = type(file)
-        file.__class__ = type(kind.__name__, (kind,), {"indexes": range(1, file.count + 1)})
-    return file
 
 
 def open_dataset(path: Path, stack: ExitStack) -> Any:
     """Open a file for as long as the `stack` lasts."""
     try:
-        return stack.enter_context(open_file(path))
+        return stack.enter_context(require("rasterio", "geo").open(path))
     except OSError:
         with path.open("rb") as file:
             if file.read(4) != HDF4:
@@ -91,7 +78,7 @@ def _subdatasets(file: Any, variable: str | None, stack: ExitStack) -> dict[str,
     data = [path for path in parts if not AUXILIARY.fullmatch(path.rpartition("/")[2])]
 
     def opened(path: str) -> tuple[Any, tuple[int, ...], int]:
-        dataset = stack.enter_context(open_file(parts[path]))
+        dataset = stack.enter_context(require("rasterio", "geo").open(parts[path]))
         return dataset, dataset.shape, dataset.count
 
     return choose_variables(file.name, list(parts), data, variable, opened)

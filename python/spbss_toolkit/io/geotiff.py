@@ -14,7 +14,6 @@ import numpy as np
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array
 
-from .gdal import open_file
 from .location import Location
 from .replacing import not_whole
 
@@ -67,7 +66,7 @@ class GeoTiff:
         profile = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "interleave": "band"}
         profile |= {"height": self.shape[0], "width": self.shape[1], "count": len(self.names)}
         with rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE):
-            with open_file(path, "w", **profile, **self.location.for_rasterio()) as file:
+            with rasterio.open(path, "w", **profile, **self.location.for_rasterio()) as file:
                 file.descriptions = tuple(self.names)
                 for number, tags in enumerate(self.tags, 1):
                     file.update_tags(number, **tags)
@@ -79,7 +78,7 @@ class GeoTiff:
 
     def _read_back(self, path: Path, checksums: Mapping[Window, int]) -> None:
         try:
-            with open_file(path) as file:
+            with require("rasterio", "geo").open(path) as file:
                 located = self.location.is_kept_in(file) and file.descriptions[-1]
                 whole = all(
                     zlib.crc32(_as_stored(file.read(**self._arguments(window))).data) == checksum

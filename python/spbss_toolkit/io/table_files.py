@@ -18,7 +18,6 @@ from .columns import CENSORED, Codes, ColumnConverter
 from .formats import FORMATS, GEOTIFF, TEXT, XLSX, format_by_content, format_of
 from .layout import drop_non_data
 from .location import exact_crs
-from .replacing import not_whole
 from .request import RawTable, ReadOptions
 from .writers import XLSX_LIMITS
 
@@ -201,7 +200,6 @@ def write_parts(
     first, stream = next(rest), format_of(path).stream
     if stream is not None and len(first) < len(labels):
         stream(itertools.chain([first], rest), path, labels)
-        _read_back(path, len(labels))
     else:
         whole = require("pandas", "cli").concat([first, *rest])
         write_table(whole, path, coords=coords, crs=crs)
@@ -226,17 +224,3 @@ def write_table(
             frame = frame.set_crs(code, allow_override=True) if named else frame.to_crs(4326)
     assert kind.write is not None
     kind.write(frame, path)
-    _read_back(path, len(frame))
-
-
-def _read_back(path: Path, n_rows: int) -> None:
-    """Raise unless the file that was just written is whole. Each library has errors of its own."""
-    check = format_of(path).check
-    try:
-        whole = check is not None and check(path, n_rows)
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise not_whole(error) from error
-    if not whole:
-        raise not_whole("a part is missing")

@@ -5,35 +5,29 @@ from a sample of the lines, and pandas parses the rows.
 """
 
 import bz2
-import codecs
-import contextlib
 import csv
 import gzip
 import io
 import itertools
 import lzma
 import math
-import mmap
 import re
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spbss_ext._base.checks import listing, require, whole_number
-from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import EAST, NORTH, direction
 from spbss_ext._input.nodata import SAMPLE_ROWS
 
 from . import cells as cells
 from .layout import Row, find_header, headings_of
 from .request import RawTable, ReadOptions, inflation_limit, too_inflated
-from .typed import read_as_sampled
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,9 +35,8 @@ if TYPE_CHECKING:
 COMPRESSED: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 _CHUNK = 2**24
 SAMPLE_BYTES = 1 << 20
-# What other scripts become in Windows-1252, and Western words seldom hold: four letters or signs
-# beyond ASCII in a row, or two Japanese characters, each of which starts with a punctuation mark.
-_GARBLED = re.compile(r"([^\0-\xa0])(?!\1{3})[^\0-\xa0]{3,}|(?:[‚ƒ„†‡ˆ‰‹‘’“”•˜™›][^\0-?]){2,}")
+# Among all code pages, a table with few words is more often misread than not.
+NARROW, WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def _decompress(path: Path) -> bytes:
@@ -62,53 +55,31 @@ def _decompress(path: Path) -> bytes:
 
 def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
     """Return a text file as UTF-8 with plain line ends, and its encoding if that is a guess."""
-    assumed = None
     raw = _decompress(path) if path.suffix.lower() in COMPRESSED else path.read_bytes()
-    if encoding or not raw.isascii() or b"\0" in raw[:1000]:
-        try:
-            text, assumed = _decode(raw, encoding)
-            raw = text.lstrip("\ufeff").encode()
-        except (UnicodeError, LookupError) as error:
-            if not encoding and re.search(rb"[\0-\x08]", raw[:4096]):
-                raise _not_text() from error
-            raise ValueError(f"its text cannot be decoded ({error}); give encoding=") from error
-    raw = raw.rstrip(b"\0\x1a")
+    try:
+        text, assumed = (raw.decode(encoding), None) if encoding else _decoded(raw)
+        raw = text.lstrip("\ufeff").rstrip("\0\x1a").encode()
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(f"its text cannot be decoded ({error}); give encoding=") from error
     if b"\0" in raw:
-        raise _not_text()
+        raise ValueError("it is not a text table; the formats are told by the file's suffix")
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if assumed and (garbled := _GARBLED.search(text)):
-        warn(
-            f"{path.name} is not UTF-8, so {assumed} was assumed, which gives words such as "
-            f"{garbled[0][:20]!r}; name the right one, such as with encoding='cp1251'",
-            DataWarning,
-        )
     return raw, assumed
 
 
-def _not_text() -> ValueError:
-    return ValueError("it is not a text table; the formats are told by the file's suffix")
+def _decoded(raw: bytes) -> tuple[str, str | None]:
+    """Decode with charset_normalizer, whose measure of mess is made for prose and not for tables.
 
-
-def _decode(raw: bytes, encoding: str | None) -> tuple[str, str | None]:
-    """Decode by the given encoding, or else by the byte order mark or the pattern of zero bytes.
-
-    Text with neither is UTF-8 if it can be, and Windows-1252 otherwise. The name of that guess is
-    returned too.
+    So no match is refused for its mess, and UTF-8 comes first: the library alone would garble a
+    heading such as δ18O. In a wide encoding, the line ends have zero bytes.
     """
-    if encoding:
-        return raw.decode(encoding), None
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32"), None
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16"), None
-    even, odd = raw[:1000:2].count(0), raw[1:1000:2].count(0)
-    if max(even, odd) > len(raw[:1000]) / 4:
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le"), None
-    try:
-        return raw.decode("utf-8"), None
-    except UnicodeDecodeError:
-        return raw.decode("cp1252"), "Windows-1252"
+    is_wide = re.search(rb"\0[\r\n]|[\r\n]\0", raw[:SAMPLE_BYTES].rstrip(b"\0"))
+    detect = require("charset_normalizer", "cli").from_bytes
+    matches = detect(raw, cp_isolation=WIDE if is_wide else NARROW, threshold=math.inf)
+    if (match := max(matches, key=lambda each: each.encoding == "utf_8", default=None)) is None:
+        raise UnicodeError("it is not a text table in UTF-8, UTF-16 or Windows-1252")
+    return str(match), "Windows-1252" if match.encoding == "cp1252" else None
 
 
 @dataclass(frozen=True)
@@ -207,46 +178,28 @@ def _separator(lines: list[str]) -> str:
 
 
 def read_text(path: Path, request: ReadOptions) -> RawTable:
-    """Parse a file. pandas reads a large one that needs no decoding faster from its path."""
-    if (
-        not request.encoding
-        and path.suffix.lower() not in COMPRESSED
-        and path.stat().st_size > SAMPLE_BYTES
-    ):
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            head = data[: 2 * SAMPLE_BYTES].replace(b"\r\n", b"\n")[: SAMPLE_BYTES + 1]
-            plain = data.find(b"\0") < 0 and b"\r" not in head and data[-1:] != b"\x1a"
-        if plain and not head.startswith(codecs.BOM_UTF8):
-            with contextlib.suppress(UnicodeDecodeError):
-                codecs.utf_8_decode(head, "strict", False)
-                return parse(head, request, path)
     raw, assumed = read_utf8(path, request.encoding)
     return replace(parse(raw, request), assumed_encoding=assumed)
 
 
 @dataclass(frozen=True)
 class _Body:
-    """This class locates the rows below the header, which may have to be parsed twice.
+    """This class locates the rows below the header, which may have to be parsed twice."""
 
-    The `source` is the text itself, or the path of a file that needs no decoding. It is `padded` if
-    spaces follow the separators.
-    """
-
-    source: bytes | Path
+    raw: bytes
     skip: int  # lines
     sep: str
     names: list[str]
-    padded: bool
+    padded: bool  # whether spaces follow the separators
     first_width: int  # no less than the number of fields in the first row
 
-    def read(self, decimal: str | None, types: dict[int, Any], verbatim: list[int]) -> "DataFrame":
-        """Parse the rows, as the given `types` and otherwise as whatever pandas finds.
+    def read(self, decimal: str | None, as_text: Iterable[int], verbatim: list[int]) -> "DataFrame":
+        """Parse the rows, and leave some columns `as_text`. pandas finds the types of the rest.
 
         In `verbatim` columns, words such as NA are text like any other.
         """
         pd = require("pandas", "cli")
-        direct = isinstance(self.source, Path)
-        stream = io.BytesIO(b"" if isinstance(self.source, Path) else self.source)
+        stream = io.BytesIO(self.raw)
         for _ in range(self.skip):
             stream.readline()
         width = len(self.names)
@@ -254,15 +207,13 @@ class _Body:
             # pandas would warn of a first row that is too long, and of a column whose parts differ
             # in type. Filters of warnings belong to the whole process, so neither may happen.
             frame = pd.read_csv(
-                self.source if direct else stream,
-                skiprows=self.skip if direct else None,
-                compression=None,
+                stream,
                 sep=r"\s+" if self.sep == " " else self.sep,
                 names=range(max(width, self.first_width)),
                 index_col=False,
-                low_memory=len(types) >= max(width, self.first_width),
+                low_memory=False,
                 decimal=decimal or ".",
-                dtype=dict.fromkeys(verbatim, str) | types,
+                dtype=dict.fromkeys([*verbatim, *as_text], str),
                 na_values={
                     j: cells.MISSING if j < width and j not in verbatim else [""]
                     for j in range(max(width, self.first_width))
@@ -276,7 +227,7 @@ class _Body:
                 frame = frame.drop(columns=frame.columns[width:])
         except pd.errors.ParserError as error:
             at = re.search(r"line (\d+)", str(error))
-            where = f"line {int(at[1]) + (0 if direct else self.skip)}" if at else "a row"
+            where = f"line {int(at[1]) + self.skip}" if at else "a row"
             raise ValueError(
                 f"{where} does not have the {width} fields of the header, split at "
                 f"{self.sep!r}; look for a stray separator or quote, or give sep="
@@ -285,10 +236,10 @@ class _Body:
         return frame
 
 
-def parse(raw: bytes, request: ReadOptions, path: Path | None = None) -> RawTable:
-    """Return the table in UTF-8 text. With a `path`, `raw` is only the start of that file."""
+def parse(raw: bytes, request: ReadOptions) -> RawTable:
+    """Return the table in UTF-8 text."""
     lines = [f"{line}\n" for line in raw[:SAMPLE_BYTES].decode(errors="ignore").split("\n")]
-    lines = lines[:-1] if len(lines) > 1 and (path or len(raw) > SAMPLE_BYTES) else lines
+    lines = lines[:-1] if len(lines) > 1 and len(raw) > SAMPLE_BYTES else lines
     declared = re.fullmatch(r'"?sep=([^\w\s"]|\t)"?\s*', lines[0])
     header: Row | None
     skipped: list[str] = []
@@ -311,14 +262,10 @@ def parse(raw: bytes, request: ReadOptions, path: Path | None = None) -> RawTabl
 
     width = max(len(header or rows[0]), *(len(row) for row in rows if not row[-1]), 0)
     names = headings_of(header, width)
-    source: bytes | Path = raw
-    if path is not None:
-        quoted = any(line.count('"') % 2 for line in lines[:skip])
-        source = read_utf8(path, None)[0] if quoted else path
     padded = any(f"{sep} " in line for line in lines[skip : skip + SAMPLE_ROWS])
     first_line = next((line for line in lines[skip:] if line.strip(" \n")), "")
     first_width = max(len(rows[0]), len(first_line.split(None if sep == " " else sep)))
-    table = _with_decimal_mark(_Body(source, skip, sep, names, padded, first_width), rows, request)
+    table = _with_decimal_mark(_Body(raw, skip, sep, names, padded, first_width), rows, request)
     table = replace(table, skipped=skipped)
     return gslib.placed(table, request.grid_shape) if gslib else table
 
@@ -339,18 +286,11 @@ def _with_decimal_mark(body: _Body, rows: list[Row], request: ReadOptions) -> Ra
         ambiguous = [
             j for j, column in sample.items() if marks or cells.may_group_thousands(column)
         ]
-    frame = None
-    if isinstance(body.source, Path) and not ambiguous:
-        identifiers = [j for j in verbatim if not request.is_named_text(body.names[j])]
-        frame = read_as_sampled(
-            partial(body.read, decimal, verbatim=verbatim), columns, verbatim, identifiers
-        )
-    if frame is None:
-        frame = body.read(decimal, dict.fromkeys(ambiguous, str), verbatim)
+    frame = body.read(decimal, ambiguous, verbatim)
     if not marks and decimal is None:  # the evidence may come after the sample
         texts = (frame.iloc[:, j] for j in sample if frame.dtypes.iloc[j].kind == "O")
         if "," in cells.decimal_marks(map(cells.distinct_texts, texts)):
-            frame = body.read(None, dict.fromkeys(sample, str), verbatim)
+            frame = body.read(None, sample, verbatim)
             marks = cells.decimal_marks(cells.distinct_texts(frame.iloc[:, j]) for j in sample)
             decimal = cells.prevailing_mark(marks)
     return RawTable(frame, decimal, ambiguous_points=decimal is None and bool(marks))

@@ -1,7 +1,7 @@
-"""This module holds the writer of each format of tables, and the check that reads its file back.
+"""This module holds the writer of each format of tables.
 
 Text is escaped wherever a spreadsheet could take it for a formula. Delimited text and Parquet can
-be written a part at a time. A check returns whether the file is whole, or raises.
+be written a part at a time. GDAL does not report every failed write, so its files are read back.
 """
 
 import csv
@@ -10,15 +10,15 @@ import math
 import numbers
 import os
 import re
-import zipfile
 from collections.abc import Iterable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spbss_ext._base.checks import require
 
 from .binary import plain_path
+from .replacing import not_whole
 from .text import COMPRESSED
 
 if TYPE_CHECKING:
@@ -29,7 +29,6 @@ XLSX_LIMITS = (2**20 - 1, 2**14)
 _CONTROL = re.compile(r"_(?=x[0-9a-fA-F]{4}_)|[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 _FEATURE = re.compile(rb'\{ ?"type": ?"Feature",')
-CHUNK_BYTES = 2**22
 
 
 def _escape_formula(cell: object) -> object:
@@ -68,16 +67,6 @@ def stream_text(parts: Iterable["DataFrame"], path: Path, labels: "DataFrame") -
         write_text(part, path, append=i > 0)
 
 
-def check_text(path: Path, n_rows: int) -> bool:
-    """Count the lines, of which a quoted cell may add some."""
-    lines, last = 0, b""
-    packing = COMPRESSED.get(path.suffix.lower())
-    with packing.open(path) if packing else path.open("rb") as file:
-        while chunk := file.read(CHUNK_BYTES):
-            lines, last = lines + chunk.count(b"\n"), chunk
-    return lines > n_rows and last.endswith(b"\n")
-
-
 def _is_native(value: object) -> bool:
     """Say whether an Excel cell holds a value without loss. It has 15 digits, and no time zone."""
     if isinstance(value, numbers.Real):
@@ -107,17 +96,6 @@ def write_xlsx(frame: "DataFrame", path: Path) -> None:
     for row in safe.itertuples(index=False):
         sheet.append(list(map(cell, row)))
     book.save(path)
-
-
-def check_xlsx(path: Path, n_rows: int) -> bool:
-    with zipfile.ZipFile(path) as archive:
-        return archive.testzip() is None and "[Content_Types].xml" in archive.namelist()
-
-
-def check_parquet(path: Path, n_rows: int) -> bool:
-    with require("pyarrow.parquet", "cli").ParquetFile(path) as file:
-        counts = (file.read_row_group(i).num_rows for i in range(file.num_row_groups))
-        return sum(counts) == n_rows
 
 
 def write_parquet(frame: "DataFrame", path: Path) -> None:
@@ -155,9 +133,12 @@ def write_points(frame: "DataFrame", path: Path) -> None:
             _one_type_each(frame).to_file(plain, layer="spbss", index=False, **options)
     except RuntimeError as error:  # the base of pyogrio's errors
         raise ValueError(f"the points cannot be written as {path.suffix} ({error})") from error
+    is_whole = _is_whole_geopackage if options else _is_whole_geojson
+    if not is_whole(path, len(frame)):
+        raise not_whole("a part is missing")
 
 
-def check_geopackage(path: Path, n_rows: int) -> bool:
+def _is_whole_geopackage(path: Path, n_rows: int) -> bool:
     """GDAL builds the spatial index as it closes the file, and says nothing if that fails."""
     import sqlite3
 
@@ -167,11 +148,12 @@ def check_geopackage(path: Path, n_rows: int) -> bool:
         "SELECT count(*) FROM gpkg_extensions WHERE extension_name = 'gpkg_rtree_index'",
         "SELECT count(*) > 0 FROM sqlite_master WHERE name GLOB 'rtree_spbss_*_insert'",
     )
-    with closing(sqlite3.connect(path)) as database:
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as database:
         return [database.execute(query).fetchone()[0] for query in queries] == ["ok", n_rows, 1, 1]
+    return False
 
 
-def check_geojson(path: Path, n_rows: int) -> bool:
+def _is_whole_geojson(path: Path, n_rows: int) -> bool:
     """GDAL writes a line for each feature, and would itself read a file that ends too soon."""
     with path.open("rb") as file:
         count = sum(bool(_FEATURE.match(line)) for line in file)

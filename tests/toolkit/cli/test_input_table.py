@@ -76,5 +76,5 @@ def test_text_in_a_column_that_is_no_variable_is_passed_over(run):
 def test_an_assumed_encoding_is_named(run):
     printed = run("fit cp1251.csv --coords x y --no-stability").err
     assert "Windows-1252 is assumed" in printed
-    assert "such as with --encoding cp1251" in printed
+    assert "if not, give --encoding" in printed
     assert "1252" not in run("fit cp1251.csv --coords x y --no-stability --encoding cp1251").err

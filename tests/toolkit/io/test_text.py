@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from dialects import random_table
-from spbss_ext import DataWarning
 from spbss_ext.io import read_table
 from toolkit.io.helpers import BODY, CLEAN, HEAD, TABLE, assert_same
 
@@ -51,10 +50,9 @@ def test_ordinary_savings(read, saving):
         ("시료", "cp949"),
     ],
 )
-def test_another_code_page_is_pointed_out(read, word, encoding):
+def test_an_assumed_code_page_is_named_and_another_can_be_given(read, word, encoding):
     raw = f"x,y,rock\n1,2,{word}\n3,4,{word}\n".encode(encoding)
-    with pytest.warns(DataWarning, match="Windows-1252 was assumed"):
-        read(raw)
+    assert read(raw).attrs["encoding"] == "Windows-1252"
     assert list(read(raw, encoding=encoding)["rock"]) == [word] * 2
 
 
@@ -74,6 +72,20 @@ def test_files_larger_than_the_sample(read, saving, title, monkeypatch):
         read(raw if saving == "bom" else title.encode() + raw),
         pd.concat([TABLE] * 10, ignore_index=True),
     )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("n", [2, 30, 3000])
+def test_unicode_headings_stay_as_they_are(read, encoding, n):
+    names = ["x", "δ18O", "δ13C", "δ2H", "€5", "Проба"]
+    frame = read((";".join(names) + "\n1,5;2,25;-3;4;5;6" * n).encode(encoding))
+    assert (list(frame), frame.attrs) == (names, {})
+
+
+def test_a_late_label_in_another_encoding(read):
+    rows = [f"{i / 4:.2f},{i % 9},{'grès' if i == 7000 else 'gneiss'}\n" for i in range(9000)]
+    frame = read("".join(["x,count,rock\n", *rows]).encode("cp1252"))
+    assert frame["rock"][6999:7002].tolist() == ["gneiss", "grès", "gneiss"]
 
 
 def test_gslib_grids(read):
