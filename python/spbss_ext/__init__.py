@@ -24,34 +24,20 @@ from ._base.runtime import build_config
 from ._base.warnings import ConvergenceWarning, DataWarning, KernelWarning, RankWarning, SBSSWarning
 from ._kernels import Ball, Custom, Gauss, Kernel, Ring, Weights, rings
 from ._result import SBSSResult, load
-from ._sbss import jd_sbss, local_covariances
-from ._steps.diagonalize import JointDiagonalization, joint_diagonalize
+from ._sbss import jd_sbss
+from ._steps.diagonalize import JointDiagonalization
 
 # The submodules, and the names that `spbss_toolkit` defines, are imported on first use.
 _SUBMODULES = ("compositions", "distributed", "io", "outliers", "plot", "reference", "sklearn")
 _TOOLKIT = {
-    "Asymptotics": "theory",
-    "CrossValidation": "prediction",
-    "FieldModel": "prediction",
-    "KernelSelection": "theory",
-    "Matern": "fields",
-    "NoiseTest": "estimators",
-    "Prediction": "prediction",
-    "Stability": "stability",
-    "asymptotics": "theory",
-    "estimate_n_signals": "estimators",
-    "factor_sbss": "estimators",
-    "fit_field": "prediction",
-    "jd_sbss_grid": "estimators",
+    "estimators": "NoiseTest estimate_n_signals factor_sbss jd_sbss_grid noise_test "
+    "nonstationary_sbss robust_sbss",
+    "fields": "Matern ordinary_kriging simulate",
     "mdi": "mdi",
-    "noise_test": "estimators",
-    "nonstationary_sbss": "estimators",
-    "ordinary_kriging": "fields",
-    "robust_sbss": "estimators",
-    "select_kernels": "theory",
-    "simulate": "fields",
-    "stability": "stability",
-    "standard_errors": "theory",
+    "prediction": "CrossValidation FieldModel Prediction fit_field",
+    "single_steps": "joint_diagonalize local_covariances",
+    "stability": "Stability stability",
+    "theory": "Asymptotics KernelSelection asymptotics select_kernels standard_errors",
 }
 
 if TYPE_CHECKING:  # editors and type checkers see what `__getattr__` finds
@@ -67,6 +53,7 @@ if TYPE_CHECKING:  # editors and type checkers see what `__getattr__` finds
     from spbss_toolkit.fields import Matern, ordinary_kriging, simulate
     from spbss_toolkit.mdi import mdi
     from spbss_toolkit.prediction import CrossValidation, FieldModel, Prediction, fit_field
+    from spbss_toolkit.single_steps import joint_diagonalize, local_covariances
     from spbss_toolkit.stability import Stability, stability
     from spbss_toolkit.theory import (
         Asymptotics,
@@ -88,8 +75,9 @@ else:
     def __getattr__(name: str) -> Any:
         if name in _SUBMODULES:
             return importlib.import_module(f"{__name__}.{name}")
-        if name in _TOOLKIT:
-            return getattr(importlib.import_module(f"spbss_toolkit.{_TOOLKIT[name]}"), name)
+        for module, names in _TOOLKIT.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"spbss_toolkit.{module}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -76,9 +76,7 @@ class Metadata:
     transform: Transform = IDENTITY
     untransformed: Table | None = None  # some of the rows as they were given, if it changed them
     used_columns: Mask | None = None  # which of the input's variables are held; None for all
-    axes: PrincipalAxes | None = (
-        None  # if given, the sample holds the principal components along them
-    )
+    axes: PrincipalAxes | None = None  # if given, the sample holds the components along them
     split_by: tuple[str, ...] = ()  # "groups" and "time", if they divide the rows into parts
     largest_part: int | None = None  # the most rows in one of those parts
 

@@ -16,7 +16,6 @@ from ._base.pickling import public
 from ._base.types import (
     MAX_SWEEPS,
     TOL,
-    Array,
     Data,
     Metric,
     NanPolicy,
@@ -33,12 +32,11 @@ from ._result import SBSSResult
 from ._sample import Sample
 from ._steps.diagonalize import diagonalize, subspace_size
 from ._steps.pipeline import Problem, build_result, check_components, keep_leading
-from ._steps.scatter import check_kernel_count, local_scatter, resolve_kernels, whitened_scatter
+from ._steps.scatter import check_kernel_count, resolve_kernels, whitened_scatter
 from ._steps.whitening import (
     RANK_FLOOR,
     TREND_RANK_FLOOR,
     Whitening,
-    mean_and_covariance,
     square_roots,
     whiten,
 )
@@ -191,42 +189,3 @@ def _whiten_by_kernel(sample: Sample, kernel: Kernel, scatter: str, white: White
         f"the {scatter} matrix of whitening={kernel} is not positive definite, so it cannot "
         "whiten; use a short-range kernel with scatter='difference', or leave whitening out"
     )
-
-
-@public()
-def local_covariances(
-    coords: Data,
-    X: Data,
-    kernels: Kernels,
-    *,
-    scatter: Scatter = "covariance",
-    center: bool = True,
-    metric: Metric = "euclidean",
-    time: Data = None,
-    groups: Data = None,
-    nan_policy: NanPolicy = "raise",
-    n_threads: int | None = None,
-    progress: bool = False,
-) -> Array:
-    """Sum how the variables covary over the pairs of locations that each kernel holds.
-
-    For ``scatter="covariance"`` that is ``sum(f(s[i] - s[j]) * outer(x[i], x[j])) / n`` over all
-    i and j, and its transpose, averaged.
-
-    Args:
-        coords, X, kernels, scatter, center: as for `jd_sbss`.
-        metric, time, groups, nan_policy, n_threads, progress: likewise.
-
-    Returns:
-        A (k, p, p) array, with one symmetric matrix for each kernel.
-
-    Example:
-        >>> sb.local_covariances([0, 1, 2, 3], [1, -1, 1, -1], "rings:0,1,2").ravel().tolist()
-        [-1.5, 1.0]
-    """
-    survey = Survey.of(coords, X, Options.among(locals()), time, groups)
-    chosen = resolve_kernels(kernels, survey)
-    mean, covariance = mean_and_covariance(survey, center or scatter == "difference")
-    return local_scatter(
-        survey, chosen, scatter=scatter, centre=mean, matrix=None, second_moments=covariance
-    ).matrices

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._base.types import EPS, Array
+from ._input.log_ratios import closed_exponentials, clr, ilr_basis, zeros_as_gaps
 from ._input.tables import Table
-from .compositions import closed_exponentials, clr, ilr_basis, zeros_as_gaps
 
 MAX_KNOTS = 2048
 TAIL_KNOTS = np.linspace(0.5, 4, 8)  # how far beyond the most extreme sample they lie, in scores

@@ -9,7 +9,7 @@ import xarray
 from spbss_ext._base.types import Array, Data
 from spbss_ext._result import SBSSResult
 
-from .xarrays import bands_last, decoded
+from .xarrays.dimensions import bands_last, decoded
 
 
 class LazySources(xarray.DataArray):  # type: ignore[no-untyped-call]

@@ -77,15 +77,11 @@ def _blank(name: str) -> object:
 
 
 def restore_old_paths() -> None:
-    """Add the stand-ins, and the names that have left modules which still exist."""
+    """Add the stand-ins, and the one function that such pickles call."""
     for home, paths in _VANISHED.items():
         for path, names in paths.items():
             _stand_in(path, dict.fromkeys(names.split(), home))
     for package in ("_estimators", "_fields", "_grid", "_pipeline", "_prediction", "_theory"):
         _stand_in(package, {})
     _stand_in("_storage", {"load": "spbss_ext", "unsaved_function": "spbss_ext._kernels"})
-    composition = sys.modules["spbss_ext._transforms"].Composition
-    vars(sys.modules["spbss_ext.compositions"]).update(
-        Composition=composition, _Composition=composition
-    )
     vars(sys.modules["spbss_ext"]).update(_blank=_blank)

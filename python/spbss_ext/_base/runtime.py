@@ -5,13 +5,12 @@ import math
 import os
 import platform
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,8 +22,6 @@ from .pickling import public
 
 MAX_THREADS = 1024
 
-T = TypeVar("T")
-U = TypeVar("U")
 
 if TYPE_CHECKING:
     cached_property = functools.cached_property  # noqa: TID251
@@ -91,14 +88,6 @@ def default_threads() -> int:
     return max(1, math.ceil(threads))
 
 
-def _pop(shared: list[T]) -> T | None:
-    """Take the last item of a list that other threads take from too, if there is one."""
-    try:
-        return shared.pop()
-    except IndexError:
-        return None
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Runtime:
     """The checked options `n_threads` and `progress`, which travel with the data of one call."""
@@ -111,42 +100,6 @@ class Runtime:
         if n_threads is None:
             return cls(default_threads(), bool(progress))
         return cls(whole_number("n_threads", n_threads, 1, MAX_THREADS), bool(progress))
-
-    def map(self, task: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
-        """Yield the results in order. The tasks should spend their time outside the GIL."""
-        if self.threads == 1:
-            yield from map(task, items)
-            return
-        for begin in range(0, len(items), step := 4 * self.threads):  # so that few results wait
-            yield from self._map_at_once(task, items[begin : begin + step])
-
-    def _map_at_once(self, task: Callable[[T], U], items: Sequence[T]) -> list[U]:
-        """The caller works too, and does so alone if no thread can be started."""
-        pending, failures = list(enumerate(items))[::-1], list[BaseException]()
-        results: dict[int, U] = {}
-
-        def work() -> None:
-            try:
-                while taken := _pop(pending):
-                    results[taken[0]] = task(taken[1])
-            except BaseException as error:
-                pending.clear()
-                failures.append(error)
-
-        helpers = []
-        try:
-            with suppress(RuntimeError):  # no thread to spare, or the interpreter is exiting
-                for _ in range(min(self.threads, len(items)) - 1):
-                    (helper := threading.Thread(target=work)).start()
-                    helpers.append(helper)
-            work()
-        finally:
-            pending.clear()
-            for helper in helpers:
-                helper.join()
-        if failures:
-            raise failures[0]
-        return [results[i] for i in range(len(items))]
 
     @contextmanager
     def stage(self, label: str) -> Iterator[Callable[[float], None]]:

@@ -1,13 +1,13 @@
 """The door for point data: coordinates, values, groups and times, converted and aligned."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.checks import check_size, listing, one_of
 from .._base.types import NAN_POLICIES, Data, Integers, Mask, RowLabels
-from .coords import Space, as_coords, as_targets
+from .coords import Space, as_coords
 from .labels import Times, as_labels, as_times
 from .nodata import warn_of_codes
 from .sparse import SparseTable, is_sparse
@@ -68,29 +68,27 @@ class CheckedInput:
         coords: Data,
         X: Data,
         *,
-        space: Space | str,
+        metric: str,
         gaps: GapPolicy,
         time: Data = None,
         groups: Data = None,
         name: str = "X",
         columns: Sequence[str] | None = None,
         wide: bool = False,
+        locate: Callable[[Data], Table] | None = None,
     ) -> "CheckedInput":
         """Convert and check all rows. Those that `gaps` leaves out are only marked, in `kept`.
 
-        `space` is a metric, or the space of an earlier fit. `name` stands for X in messages, and
-        `columns` are picked from it by name. A `wide` X is about to be reduced to its principal
-        components, so it may be sparse, and have any number of columns.
+        `name` stands for X in messages, and `columns` are picked from it by name. A `wide` X is
+        about to be reduced to its principal components, so it may be sparse and of any width.
+        `locate` converts the coordinates instead, if they must match those of an earlier fit.
         """
         # Convert each argument.
         if any(hasattr(type(data), "to_delayed") for data in (coords, X, time, groups)):
             from spbss_toolkit.pairing import compute_together
 
             coords, X, time, groups = compute_together(coords, X, time, groups)
-        if isinstance(space, Space):
-            places, metric = as_targets("coords", coords, space), space.metric
-        else:
-            places, metric = as_coords("coords", coords, space), space
+        places = locate(coords) if locate else as_coords("coords", coords, metric)
         table = SparseTable.of(name, X) if wide and is_sparse(X) else as_table(name, X, columns)
         n, p = table.shape
 

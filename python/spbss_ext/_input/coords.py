@@ -1,15 +1,14 @@
 """Coordinates are converted here, and checked against their headings, their CRS and the metric."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.checks import listing, one_of
 from .._base.types import METRICS, Data
 from .._base.warnings import DataWarning, warn
-from .arrays import as_numbers, check_array_like, is_lazy_frame
-from .tables import Table, as_table, column_names, is_mapping, is_vector, row_labels
+from .tables import Table, as_table
 
 POINT_AXES = ("x", "y", "z")
 DEGREE_LIMITS = (360, 90)
@@ -55,77 +54,13 @@ def as_coords(name: str, coords: Data, metric: str) -> Table:
     """Convert coordinates, which may be GeoPandas points, and check them against the metric."""
     one_of("metric", metric, METRICS)
     if has_points(coords):
-        table = _from_points(name, coords.geometry, metric, None)
+        table = from_points(name, coords.geometry, metric, None)
     else:
         table = as_table(name, coords)
-    return _checked_for_metric(table, metric)
+    return checked_for_metric(table, metric)
 
 
-def as_targets(name: str, at: Data, space: Space) -> Table:
-    """Convert locations that must lie in a known space: reprojected, and matched by name."""
-    d = space.dimensions
-    if is_lazy_frame(at):
-        at = at.compute()
-    if not (isinstance(at, Table) or is_mapping(at)):
-        check_array_like(name, at)
-    if has_points(at):
-        points = at.geometry
-        if space.crs and points.crs:
-            points = points.to_crs(space.crs)
-        table = _from_points(name, points, space.metric, d)
-        if north_first(space.names):
-            table = table.pick([1, 0, *range(2, table.values.shape[1])])
-        return _checked_in_space(replace(table, columns=None), space)
-    if isinstance(at, Table) or d == 1 or not is_vector(at) or len(at) != d:
-        names = column_names(at)
-        table = as_table(name, at, matching_headings(name, names, space))
-    else:  # one location
-        labels = row_labels(at)
-        names = None if labels is None else tuple(map(str, labels))
-        one = Table(name, as_numbers(name, at)[None], columns=names)
-        table = as_table(name, one, matching_headings(name, names, space))
-    flat = table.values.shape[1] == 3 and np.ptp(table.values[:, 2]) == 0
-    if flat and space.names == POINT_AXES[:2]:  # the samples' constant Z was dropped too
-        table = table.pick([0, 1])
-    return _checked_in_space(table, space)
-
-
-def _checked_in_space(table: Table, space: Space) -> Table:
-    if table.values.shape[1] != space.dimensions:
-        raise ValueError(
-            f"{table.name} has shape {table.values.shape}, but needs a row for each location and "
-            f"{space.dimensions} columns, like the coords of the fit"
-        )
-    if space.metric == "haversine":
-        return _checked_for_metric(table, space.metric)
-    return (
-        table
-        if any(map(names_degrees, space.names or ()))
-        else _checked_for_metric(table, space.metric)
-    )
-
-
-def matching_headings(name: str, names: tuple[str, ...] | None, space: Space) -> list[str] | None:
-    """Return the headings that stand for the space's axes, or None to go by position."""
-    if names is None or space.names is None:
-        return None
-    if names == space.names:
-        return list(names)
-    for key in (str, str.casefold, direction):
-        matches = [[n for n in names if key(n) == key(axis) is not None] for axis in space.names]
-        chosen = [each[0] for each in matches if len(each) == 1]
-        if len(set(chosen)) == len(space.names):
-            return chosen
-    for position, label in enumerate(names):
-        if label in space.names and space.names.index(label) != position:
-            raise ValueError(
-                f"{name} has the columns {listing(names)}, but the fit's coordinates are "
-                f"{listing(space.names)}; rename them, or pass an array in that order"
-            )
-    return None
-
-
-def _from_points(name: str, points: Data, metric: str, dimensions: int | None) -> Table:
+def from_points(name: str, points: Data, metric: str, dimensions: int | None) -> Table:
     """Convert GeoPandas points. Unless `dimensions` is given, Z counts only if all have one and it
     varies.
     """
@@ -163,7 +98,7 @@ def check_crs(name: str, geographic: bool, metric: str) -> None:
         raise ValueError(f"{name} has a projected CRS; use metric='euclidean'")
 
 
-def _checked_for_metric(table: Table, metric: str) -> Table:
+def checked_for_metric(table: Table, metric: str) -> Table:
     """Check the values against the metric, and the metric against the headings."""
     names = (table.columns or ())[:2]
     in_degrees = len(names) == 2 and all(map(names_degrees, names))

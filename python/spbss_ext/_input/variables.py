@@ -28,7 +28,7 @@ def as_variables(
     if is_lazy_frame(data):
         data = data.compute()
     if is_xarray(data) and len(data.sizes) > 1:
-        from spbss_toolkit.xarrays import bands_last
+        from spbss_toolkit.xarrays.dimensions import bands_last
 
         data = bands_last(name, data, columns)
     elif columns is not None and _is_one_row(data, columns):

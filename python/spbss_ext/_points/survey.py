@@ -66,7 +66,7 @@ class Survey:
         """Check and convert the data of a call, as its options say."""
         gaps, wide = GapPolicy.of(options.nan_policy), options.pca is not None
         given = CheckedInput.of(
-            coords, X, space=options.metric, gaps=gaps, time=time, groups=groups, wide=wide
+            coords, X, metric=options.metric, gaps=gaps, time=time, groups=groups, wide=wide
         )
         return cls.from_input(given, options)
 

@@ -189,10 +189,10 @@ def parts_of(fit: FitAttributes) -> tuple[tuple[str, ...] | None, int | None]:
     return fit._split_by, fit._largest_part
 
 
-def space_of(fit: FitAttributes) -> Space | str:
-    """Return the space that later coordinates must lie in, or the metric if no more is known."""
+def space_of(fit: FitAttributes) -> Space | None:
+    """Return the space of the coordinates, or None for a model of format version 1."""
     if fit._dimensions is None:
-        return fit.metric
+        return None
     return Space(fit.metric, fit._dimensions, fit._coord_names, fit.crs)
 
 

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 from spbss_ext._base import __version__
 from spbss_ext._base.types import METRICS, NAN_POLICIES, SCATTERS, TRANSFORMS
-from spbss_ext.compositions import ZERO_FRACTION
 
+from ..compositions import ZERO_FRACTION
 from ..estimators import ESTIMATORS
 from ..estimators.nonstationary import VARIANTS
 from ..estimators.robust import RADIALS

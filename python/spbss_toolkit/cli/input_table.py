@@ -17,10 +17,11 @@ from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, silenced, warn
 from spbss_ext._input.checked import PARTIAL, CheckedInput, GapPolicy, describe_gaps
 from spbss_ext._input.coords import EAST, NORTH, direction, names_place
+from spbss_ext._input.log_ratios import zeros_as_gaps
 from spbss_ext._input.tables import Table, as_table
 from spbss_ext._steps.whitening import MIN_ROWS_PER_VARIABLE
-from spbss_ext.compositions import ZERO_FRACTION, least_positive, zeros_as_gaps
 
+from ..compositions import ZERO_FRACTION, least_positive
 from ..io.cells import (
     distinct_texts,
     find_column,
@@ -216,7 +217,7 @@ class InputTable:
         rows = CheckedInput.of(
             self.coords,
             self.X,
-            space=args.metric,
+            metric=args.metric,
             gaps=GapPolicy("omit"),
             time=self.time,
             groups=self.groups,

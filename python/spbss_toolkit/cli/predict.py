@@ -164,7 +164,7 @@ def _field(args: Namespace, data: InputTable) -> FieldModel:
         anisotropy=anisotropy,
     )
     gaps = GapPolicy(args.nan_policy)
-    given = CheckedInput.of(data.coords, data.X, space=args.metric, gaps=gaps, wide=bool(args.pca))
+    given = CheckedInput.of(data.coords, data.X, metric=args.metric, gaps=gaps, wide=bool(args.pca))
     return build_field(
         given, data.covariates, recipe, options_from(args), gaps=gaps, kriged=not args.idw
     )

@@ -19,13 +19,7 @@ from spbss_ext._base.checks import listing, number, require
 from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.coords import (
-    POINT_AXES,
-    Space,
-    as_targets,
-    has_points,
-    matching_headings,
-)
+from spbss_ext._input.coords import POINT_AXES, Space, has_points
 from spbss_ext._input.tables import Table, row_name
 from spbss_ext._points.artefacts import warn_of_remote_sites
 from spbss_ext._points.sites import embed, from_chord
@@ -34,6 +28,7 @@ from ..fields.lines import find_lines
 from ..fields.neighbors import spatial_order
 from ..fields.repeats import originals
 from ..io.cells import find_column, same_heading
+from ..locations import as_targets, matching_headings
 from ..types import Placement
 from .input_table import InputTable
 from .mask import Polygons

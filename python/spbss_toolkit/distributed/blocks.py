@@ -103,7 +103,7 @@ class Block:
                 check_labels_prove(coords, X)
             check_same_labels(coords, X)
             with recorded(quiet=True) as warnings:
-                given = CheckedInput.of(coords, X, space=options.metric, gaps=options.gaps)
+                given = CheckedInput.of(coords, X, metric=options.metric, gaps=options.gaps)
         except ValueError as error:
             raise ValueError(f"in block {number}, {error}") from None
         rows = given.complete()

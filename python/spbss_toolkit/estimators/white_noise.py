@@ -37,6 +37,7 @@ from spbss_ext._steps.scatter import scale_sums
 from spbss_ext._steps.whitening import square_roots
 
 from ..fields.repeats import point_out_copies
+from ..threads import in_threads
 from ..types import ALPHA, N_BOOT, RandomState
 from .white_noise_kernels import why_overlapping, why_unsuitable
 
@@ -110,7 +111,8 @@ class Bootstrap:
         The replicates of a batch lie side by side as columns, so that they share one search for
         pairs. Each has its own seed, so the result depends on neither the batches nor the threads.
         """
-        survey = replace(self.survey, runtime=Runtime(self.survey.runtime.threads))
+        threads = self.survey.runtime.threads
+        survey = replace(self.survey, runtime=Runtime(threads))
         sources = survey.gather(fit.sources)
         n, r = sources.shape
         kernels = fit.kernels
@@ -140,12 +142,12 @@ class Bootstrap:
                 batch = seeds[begin : begin + batch_size]
                 side_by_side = np.zeros((n, len(batch) * padded_width))
                 pairs = list(zip(batch, np.hsplit(side_by_side, len(batch)), strict=True))
-                whitenings = list(survey.runtime.map(lambda pair: redraw(*pair), pairs))
+                whitenings = list(in_threads(lambda pair: redraw(*pair), pairs, threads))
                 request = SumRequest(np.zeros(side_by_side.shape[1]), n_sets=len(batch))
                 sums = survey.with_values(side_by_side).pair_sums(kernels, request)
                 matrices = scale_sums(sums, kernels, "normalized", np.zeros((1, 1)), survey)
                 replicates = list(zip(whitenings, matrices.swapaxes(0, 1), strict=True))
-                statistics += survey.runtime.map(lambda pair: refit(*pair), replicates)
+                statistics += in_threads(lambda pair: refit(*pair), replicates, threads)
                 progress(len(statistics) / self.n_boot)
         return np.array(statistics)
 

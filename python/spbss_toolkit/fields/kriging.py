@@ -25,10 +25,10 @@ from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing, number, whole_number
 from spbss_ext._base.types import Array, Data, Ids, Integers, Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.coords import as_targets
 from spbss_ext._points.sites import embed, from_chord, to_chord
 from spbss_ext._points.survey import Survey
 
+from ..locations import as_targets
 from . import neighbors
 from .covariances import STEP_OPERATIONS, cholesky, for_core
 from .matern import Matern, by_anisotropy, stretched

@@ -50,7 +50,7 @@ def ordinary_kriging(
         ([15.0, 20.0], [0.32, 0.0])
     """
     gaps = GapPolicy.of(nan_policy)
-    given = CheckedInput.of(coords, values, space=metric, gaps=gaps, name="values")
+    given = CheckedInput.of(coords, values, metric=metric, gaps=gaps, name="values")
     survey = Survey.from_input(given, Options(n_threads=n_threads, progress=progress))
     models, p = as_models(model, "model"), survey.values.shape[1]
     if len(models) not in (1, p):

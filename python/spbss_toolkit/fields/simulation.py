@@ -13,6 +13,7 @@ from spbss_ext._input.arrays import as_matrix
 from spbss_ext._input.coords import Space
 from spbss_ext._points.sites import Sites
 
+from ..threads import in_threads
 from ..types import RandomState
 from .covariances import cholesky, for_core
 from .kriging import KrigingOptions, KrigingSites
@@ -170,7 +171,11 @@ class ConditionalSimulation:
         n, numbers = len(nuggets), range(len(streams))
         smooth: Array = np.zeros((len(streams), size))
         if model.partial_sill:
-            list(runtime.map(lambda r: streams[r].standard_normal(out=smooth[r]), numbers))
+            list(
+                in_threads(
+                    lambda r: streams[r].standard_normal(out=smooth[r]), numbers, runtime.threads
+                )
+            )
             smooth = self.sequence.smooth_part(model, smooth)
         deviations = np.sqrt(np.r_[nuggets, np.full(size - n, model.nugget)])
 
@@ -179,7 +184,7 @@ class ConditionalSimulation:
             sampled[r] = noisy[:n]
             fields[r] = np.take(noisy if self.options.noise else smooth[r], self.nodes)
 
-        list(runtime.map(add_nugget, numbers))
+        list(in_threads(add_nugget, numbers, runtime.threads))
 
     def draw(self, streams: Sequence[np.random.Generator], changes: Array | float = 0) -> Array:
         """Return (m, q, realisations) fields, one from each stream, which share their weights.

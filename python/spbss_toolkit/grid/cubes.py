@@ -14,17 +14,17 @@ import numpy as np
 
 from spbss_ext._base.checks import check_size, number
 from spbss_ext._base.types import EPS, Array, Data, Integers, Mask
-from spbss_ext._input.arrays import (
-    Encoding,
-    as_numbers,
-    check_array_like,
-    is_xarray,
-    precision,
-    unwrap,
-)
+from spbss_ext._input.arrays import as_numbers, check_array_like, is_xarray, precision, unwrap
 from spbss_ext._input.tables import Table, column_names
 
-from ..xarrays import axis_number, band_dimension, crs_of, data_variables, stack_variables
+from ..xarrays.dimensions import (
+    axis_number,
+    band_dimension,
+    crs_of,
+    data_variables,
+    stack_variables,
+)
+from ..xarrays.encoding import Encoding
 from .georeferencing import in_degrees, labelled_steps, unpacked_axes
 
 MASK_CELLS = "mask those pixels, or set them to NaN and pass nan_policy='omit'"

@@ -7,11 +7,12 @@ import numpy as np
 
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Array, Data
-from spbss_ext._input.arrays import Encoding, precision
+from spbss_ext._input.arrays import precision
 from spbss_ext._input.coords import EAST, NORTH, names_degrees
 
 from ..types import Placement
-from ..xarrays import crs_of, dimension_direction, grid_mapping
+from ..xarrays.dimensions import crs_of, dimension_direction, grid_mapping
+from ..xarrays.encoding import Encoding
 
 
 def unpacked_axes(array: Data) -> Data:

@@ -27,9 +27,7 @@ class Lattice:
     space: Space
     timed: bool = False
     resolution: float = 0.0
-    scattered: Sites | None = (
-        None  # the pixels in use as points, if they are too far apart to touch
-    )
+    scattered: Sites | None = None  # the pixels in use as points, if no two of them touch
 
     def __post_init__(self) -> None:
         self.corner = (np.array(self.shape) - 1) @ np.abs(self.steps)

@@ -24,6 +24,7 @@ from spbss_ext._points.artefacts import Artefact, screen_values
 from spbss_ext._points.sites import Sites
 from spbss_ext._sample import PREVIEW_ROWS, Metadata, PairSums, SumRequest, component_names
 
+from ..threads import in_threads
 from .cubes import Cube, Tile
 from .lattice import Lattice
 from .pixels import PixelCounts, PixelSelection, warn_of_fill
@@ -231,7 +232,7 @@ class Raster:
         with self.runtime.stage("averaging") as progress:
             for begin in range(0, len(tiles), width):
                 pieces = list(filter(None, map(read, tiles[begin : begin + width])))
-                result = add_all(result, *Runtime(width).map(task, pieces))
+                result = add_all(result, *in_threads(task, pieces, width))
                 progress(min(1, (begin + width) / len(tiles)))
         return cast(T, result)
 

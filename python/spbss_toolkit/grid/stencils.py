@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._kernels import Kernel
 from spbss_ext._sample import SumRequest
 
+from ..threads import in_threads
 from .cubes import Tile
 from .lattice import Lattice
 
@@ -185,7 +185,7 @@ class Stencils:
             def fill(j: int) -> None:
                 transforms[j] = _spectrum(pixels[..., j], sizes)
 
-            list(Runtime(threads).map(fill, range(len(transforms))))
+            list(in_threads(fill, range(len(transforms)), threads))
             return transforms.reshape(len(transforms), -1)
 
         whole = spectra(y)

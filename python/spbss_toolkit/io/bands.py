@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.types import Array, Mask
-from spbss_ext._input.arrays import Encoding
 
+from ..xarrays.encoding import Encoding
 from .cells import find_column
 from .location import Location
 

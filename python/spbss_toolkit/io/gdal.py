@@ -13,10 +13,10 @@ import numpy as np
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.arrays import Encoding
 from spbss_ext._input.nodata import matches
 
 from ..grid.georeferencing import affine_steps
+from ..xarrays.encoding import Encoding
 from .bands import Band, RasterFile
 from .location import Location
 from .netcdf import AUXILIARY, choose_variables

@@ -22,11 +22,11 @@ import numpy as np
 from spbss_ext._base.checks import listing, require
 from spbss_ext._base.types import Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.arrays import Encoding
 from spbss_ext._input.coords import EAST, NORTH
 
 from ..grid.georeferencing import in_degrees, labelled_steps, unpacked_axes
-from ..xarrays import dimension_direction, mapping_name
+from ..xarrays.dimensions import dimension_direction, mapping_name
+from ..xarrays.encoding import Encoding
 from .bands import Band, RasterFile
 from .projection import locate
 

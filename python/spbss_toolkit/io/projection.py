@@ -7,7 +7,7 @@ from spbss_ext._base.checks import require
 from spbss_ext._base.warnings import DataWarning, warn
 
 from ..grid.georeferencing import placement
-from ..xarrays import grid_mapping, mapping_name
+from ..xarrays.dimensions import grid_mapping, mapping_name
 from .location import UNPLACED, Location, exact_crs
 
 _UNIT = re.compile(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*?)s?")  # as in "100 metres"

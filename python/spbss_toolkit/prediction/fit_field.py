@@ -129,7 +129,7 @@ def fit_field(
     given = CheckedInput.of(
         coords,
         X,
-        space=separation.metric if separation else metric or "euclidean",
+        metric=separation.metric if separation else metric or "euclidean",
         gaps=policy,
         columns=separation.columns if separation else None,
         wide=wide,

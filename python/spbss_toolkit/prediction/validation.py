@@ -9,10 +9,10 @@ import numpy as np
 from spbss_ext._base.pickling import PublicClass
 from spbss_ext._base.types import Array, Integers, Mask
 from spbss_ext._base.warnings import silenced
+from spbss_ext._input.log_ratios import closed_exponentials
 from spbss_ext._input.tables import Table
 from spbss_ext._result import transform_of
 from spbss_ext._transforms import IDENTITY, Composition, Marginal, Transform
-from spbss_ext.compositions import closed_exponentials
 
 from ..estimators import estimator_of
 from ..estimators.alike import separate_again

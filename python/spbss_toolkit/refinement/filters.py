@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.runtime import Runtime, cached_property
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Ids, Integers
 from spbss_ext._points.sites import Sites
 
 from ..fields.matern import Matern
 from ..fields.neighbors import nearest_others, snapping_grid
 from ..fields.vecchia import ConditioningSets, Ordering
+from ..threads import in_threads
 
 FILTER_NEIGHBORS = 12  # that a filter predicts from
 SCALE_NEIGHBORS = 8
@@ -129,7 +130,9 @@ def sum_over_patches(ordering: Ordering, size: int, term: Callable[[Patch], Arra
     """Add up a term over patches that cover the sites. A thread holds one at a time."""
     neighbors = ordering.all_neighbors(FILTER_NEIGHBORS)
     parts = np.array_split(ordering.spatial, -(-len(neighbors) // size))
-    terms = Runtime(ordering.threads).map(
-        lambda targets: term(Patch(ordering, targets, neighbors[targets], threads=1)), parts
+    terms = in_threads(
+        lambda targets: term(Patch(ordering, targets, neighbors[targets], threads=1)),
+        parts,
+        ordering.threads,
     )
     return np.asarray(sum(terms))

@@ -17,6 +17,7 @@ from ..fields.covariances import for_core
 from ..fields.matern import Matern
 from ..fields.neighbors import nearest_others
 from ..fields.vecchia import Ordering
+from ..threads import in_threads
 
 OUTLIER_NEIGHBORS = 8
 MIN_ROWS = 30
@@ -54,7 +55,9 @@ class _Residuals:
             whitened = core.project(errors, np.zeros(len(forward)), forward, 1)
             return np.sqrt(np.einsum("ij,ij->i", whitened, whitened)) / self.allowance[rows]
 
-        return np.concatenate(list(runtime.map(of_chunk, range(0, len(self.values), step))))
+        return np.concatenate(
+            list(in_threads(of_chunk, range(0, len(self.values), step), runtime.threads))
+        )
 
 
 def can_adapt(n: int, p: int) -> bool:

@@ -12,15 +12,16 @@ from spbss_ext._base.pickling import PublicClass, public
 from spbss_ext._base.runtime import Runtime
 from spbss_ext._base.types import Array, Data
 from spbss_ext._base.warnings import silenced
-from spbss_ext._input.checked import CheckedInput, GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.tables import Table
-from spbss_ext._result import SBSSResult, has_factors, is_reduced, options_of, space_of
+from spbss_ext._result import SBSSResult, has_factors, is_reduced, options_of
 from spbss_ext._result.summary import TRAIT_HEADINGS, Traits, traits_of
 from spbss_ext._sample import component_names
 from spbss_ext._steps.diagonalize import EXACT_LIMIT
 
 from ..estimators import GAPPED, estimator_of
 from ..grid.cubes import Cube
+from ..locations import input_like
 from ..types import RandomState
 from .agreement import STABLE, Split, score, stable_subspaces
 from .halves import FittedRows
@@ -230,10 +231,10 @@ def stability(
             rows = FittedRows.of_raster(fit, cube, limit, quiet)
         else:
             _refuse("points", band_axis=band_axis, spacing=spacing, mask=mask)
-            given = CheckedInput.of(
+            given = input_like(
+                fit,
                 coords,
                 X,
-                space=space_of(fit),
                 gaps=GapPolicy("partial" if estimator is GAPPED else "omit"),
                 time=time,
                 groups=groups,

@@ -3,11 +3,13 @@
 import numpy as np
 
 from spbss_ext._base.types import Data
-from spbss_ext._input.checked import CheckedInput, GapPolicy
+from spbss_ext._input.checked import GapPolicy
 from spbss_ext._input.options import Options
 from spbss_ext._input.tables import Table
 from spbss_ext._points.survey import Survey
-from spbss_ext._result import SBSSResult, space_of, stored_sources
+from spbss_ext._result import SBSSResult, stored_sources
+
+from ..locations import input_like
 
 
 def survey_of_sources(
@@ -25,10 +27,10 @@ def survey_of_sources(
     coordinates must be complete in all the others.
     """
     sources = np.ascontiguousarray(stored_sources(fit), np.float64)
-    given = CheckedInput.of(
+    given = input_like(
+        fit,
         coords,
         Table("fit.sources", sources, index=fit.index),
-        space=space_of(fit),
         gaps=GapPolicy("omit"),
         time=time,
         groups=groups,

@@ -29,6 +29,7 @@ from spbss_ext._steps.scatter import check_applies
 
 from ..fields.covariances import for_core
 from ..fields.matern import Matern, check_dimensions, stretched, unit_variance
+from ..threads import in_threads
 
 MAX_ENTRIES = 2**30  # of the p covariance matrices together
 TILE = 128  # the side of the blocks in which n x n matrices are formed and multiplied
@@ -145,9 +146,9 @@ def scatter_moments(
 
     # tr(A B) is the sum of A * B', so all the traces form one Gram matrix, summed tile by tile.
     means, gram = np.zeros(p * k), np.zeros((p * k, p * k))
-    K = list(sites.runtime.map(covariance_columns, tiles))
+    K = list(in_threads(covariance_columns, tiles, sites.runtime.threads))
     pairs = list(itertools.combinations_with_replacement(range(len(tiles)), 2))
-    for diagonal, part in sites.runtime.map(tile_sums, pairs):
+    for diagonal, part in in_threads(tile_sums, pairs, sites.runtime.threads):
         means += diagonal
         gram += part
     covariances = gram.reshape(p, k, p, k).transpose(0, 2, 1, 3) * (1 + np.eye(p))[..., None, None]

@@ -10,10 +10,10 @@ import numpy as np
 from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array, Mask
 from spbss_ext._input.coords import north_first
+from spbss_ext._input.log_ratios import clr
 from spbss_ext._input.tables import with_nan_rows
 from spbss_ext._result import transform_of
 from spbss_ext._transforms import Composition
-from spbss_ext.compositions import clr
 
 from ...fields.matern import anisotropy_text
 from ...plot.drawing import Scale

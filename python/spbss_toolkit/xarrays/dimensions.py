@@ -11,13 +11,11 @@ from typing import Any
 from spbss_ext._base.checks import listing, whole_number
 from spbss_ext._base.types import Data
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.arrays import (
-    Encoding,
-    as_numbers,
-    is_lazy,
-)
+from spbss_ext._input.arrays import as_numbers, is_lazy
 from spbss_ext._input.coords import EAST, NORTH, UP, direction
 from spbss_ext._input.tables import find_columns, texts
+
+from .encoding import Encoding
 
 BAND_NAMES = ("band", "bands", "variable", "wavelength", "wavelengths", "channel", "component")
 _CF_AXES = {"X": EAST, "Y": NORTH, "Z": UP}

@@ -1,0 +1,1 @@
+"""What xarray objects say about their `dimensions`, and about the `encoding` of their values."""
