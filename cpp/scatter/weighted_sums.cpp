@@ -145,13 +145,13 @@ void WeightedSums::weigh_lags(const WeightedKernel& kernel, const Accumulator& a
     } else {
         for (Size k = 0; k < count; ++k) {
             const double x = lags_[2 * k], y = lags_[2 * k + 1];
-            const auto& wedge = kernel.shell.wedge;
-            const bool inside = !wedge || WedgeTest(*wedge).inside(Vec::all(x), Vec::all(y));
-            values_[k] = values_[count + k] =
-                inside ? std::exp(-kernel.decay * (x * x + y * y)) : 0.0;
+            values_[k] = values_[count + k] = std::exp(-kernel.decay * (x * x + y * y));
         }
     }
+    const auto& wedge = kernel.shell.wedge;
     for (Size k = 0; k < count; ++k) {
+        if (wedge && !WedgeTest(*wedge).inside(Vec::all(lags_[2 * k]), Vec::all(lags_[2 * k + 1])))
+            continue;
         const auto [i, j] = pairs_[k];
         const double forward = values_[k], backward = values_[count + k];
         weights_.row(i)[j] = (forward + backward) / 2;

@@ -1,8 +1,11 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import spbss_ext as sb
+from spbss_ext._kernels import Radial
 from support import assert_close, lattice, waves
 
 
@@ -110,3 +113,22 @@ def test_a_subclass_of_the_base_is_refused_with_the_remedy():
 
     with pytest.raises(TypeError, match="Tent is a subclass of Kernel.*Custom"):
         sb.jd_sbss(*waves(), [sb.Ball(1), Tent()])
+
+
+@pytest.mark.parametrize(("metric", "radius"), [("euclidean", 3), ("haversine", 300)])
+def test_a_new_radial_kernel_needs_only_its_reach_and_its_profile(metric, radius):
+    @dataclass(frozen=True, repr=False)
+    class Tent(Radial):
+        radius: float
+        _kind, _reach = "tent", property(lambda self: self.radius)
+
+        def _profile(self, lags):
+            return 1 - np.hypot(*lags.T) / self.radius
+
+    def by_hand(lags):
+        turn = (np.degrees(np.arctan2(*lags.T)) - 30 + 90) % 180 - 90
+        return (1 - np.hypot(*lags.T) / radius) * ((np.abs(turn) < 20) | ~lags.any(axis=1))
+
+    found = sb.local_covariances(*waves(), Tent(radius, azimuth=30, tolerance=20), metric=metric)
+    expected = sb.reference.local_covariances(*waves(), sb.Custom(by_hand, radius), metric=metric)
+    assert_close(found, expected)
