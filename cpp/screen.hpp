@@ -1,4 +1,4 @@
-// Declares the look at each column from which the screen for artefacts starts (see _artefacts.py).
+// Declares the look at each column from which the screen for artefacts starts (see artefacts.py).
 //
 // It runs before every fit, so it must cost next to nothing. It therefore sorts nothing, and reads
 // all its measures from a histogram of a sample of the rows, which includes the column's extremes.

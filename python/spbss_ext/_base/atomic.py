@@ -17,7 +17,7 @@ from typing import IO
 
 FilePath = str | os.PathLike[str]
 
-MAX_LINKS = 40  # in a row, as on Linux; more are a loop
+MAX_LINKS = 40  # a longer chain of symbolic links is taken for a loop, as on Linux
 
 
 def _descriptor(path: FilePath) -> int | None:

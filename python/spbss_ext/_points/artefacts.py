@@ -30,28 +30,28 @@ from .sites import rounding_slack
 from .survey import Survey
 
 NEIGHBORS, HISTOGRAM_ROWS = 8, 1024
-# Two populations hold this share of the variance between them, and lie so many widths of the larger
-# one apart. They may lie nearer if next to no rows lie between, as they do between land and water.
+# Rows form two populations if the split explains this share of the variance, and they lie so many
+# widths of the larger one apart. The second, nearer rule also needs almost no rows between them.
 FAR_SHARE, FAR_WIDTHS = 0.7, 10
 NEAR_SHARE, NEAR_WIDTHS, BETWEEN = 0.9, 4, 0.005
-MIN_VALUES = 10  # distinct ones in the larger population, without which it has no width to go by
+MIN_VALUES = 10  # the larger population needs so many distinct values to have a width
 MIN_RESOLVED = 1000  # the least size of a survey, in rounding errors of its distances
-SCATTERED = 0.25  # the share of their neighbours that are like them, below which rows lie alone
-# A limit is held by this share of the rows, and by so many times as many as any measured value.
+SCATTERED = 0.25  # odd rows lie alone if less than this share of their neighbours are odd too
+# A detection limit fills this share of a column, and is so many times commoner than other values.
 LIMIT_SHARE, LIMIT_CONTRAST = 0.05, 4
 MIN_LIMIT_ROWS, MAX_LIMITS, MIN_ABOVE = 10, 4, 3
-MIXED = 0.25  # of how often chance makes neighbours differ, above which two values are intermixed
+MIXED = 0.25  # two values are intermixed if neighbours differ this often, relative to chance
 MOSTLY = 0.5  # of a variable's rows, or of a component's variance
 LEVEL_SHARE = 0.4  # of the variance of some combination of the variables
 
 
 class Artefact(NamedTuple):
-    """Some rows as they were given, in classes that a component should not follow."""
+    """Some of the user's rows, sorted into classes that a component should not merely map."""
 
     name: str
     rows: Table
     classes: Integers
-    unsaid: str = ""  # a warning that is due only if a component does follow them
+    unsaid: str = ""  # a warning that is given only if a component does map the classes
 
 
 def screen(
@@ -76,7 +76,7 @@ def screen(
 def screen_values(
     given: Table, points: Array | None, survey: Survey | None = None, *, resistant: bool = False
 ) -> list[Artefact]:
-    """Screen the rows of a survey or, without one, a sample of rows. Pixels have no `points`."""
+    """Screen the values of a survey, or a sample of larger data. For pixels, `points` is None."""
     threads = survey.runtime.threads if survey else 1
     spike = max(LIMIT_SHARE, MIN_LIMIT_ROWS / given.shape[0])
     splits = core.split_columns(given.cells, HISTOGRAM_ROWS, True, spike, threads)
@@ -88,7 +88,7 @@ def screen_values(
             few = _smaller_population(column, cut)
             if few is None or (resistant and _are_scattered(points, few)):
                 pass
-            elif not (by_ranks and np.ptp(column[few]) == 0):  # one limit, which ranks allow for
+            elif not (by_ranks and np.ptp(column[few]) == 0):  # ranks allow for one limit
                 name = (
                     f"the two levels of {'band' if points is None else 'column'} {given.column(j)}"
                 )
@@ -149,9 +149,9 @@ def _lie_apart(share: float, distance: float, width: float, between: float) -> b
 
 
 def _smaller_population(column: Array, cut: float) -> Mask | None:
-    """Mark the fewer of the values on either side of a cut.
+    """Mark the values on the side of a cut that has fewer of them.
 
-    Return None if the others are classes, or mostly one value such as a detection limit.
+    Return None if the other side holds a few classes, or mostly one value such as a detection limit.
     """
     few, most = sorted((column > cut, column <= cut), key=np.count_nonzero)
     others = column[most]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.types import Array, Integers, Mask
 
-SITES_PER_CELL = (2, 3, 4, 6, 8)  # if they were evenly spread; the weights of all are averaged
+SITES_PER_CELL = (2, 3, 4, 6, 8)  # each cell size would hold so many evenly spread sites
 CLUSTERED = 2  # the variance of the cells' counts over their mean, which is 1 for random sites
 
 

@@ -22,7 +22,7 @@ class Segments:
     """A division of the rows into segments, numbered by group and then by time."""
 
     labels: Integers | None  # by row; None if there is one segment
-    keys: Integers  # by segment, ascending: group * len(times) + the number of its time
+    keys: Integers  # for each segment, in rising order: group * len(times) + the time's number
     times: NDArray[Any] | None = None  # the distinct times, ascending
     slack: float = 0
 

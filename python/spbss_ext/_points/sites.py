@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 AUTO_NEIGHBORS = (4, 12, 24, 48)  # how many neighbours a typical site has within each edge
 AUTO_BUDGET = 400  # the mean number of neighbours that the rings may hold
-# A cluster is tight if hardly a site lies between these multiples of its neighbours' reach.
+# Clusters are tight if hardly any pair has a distance between these multiples of the rings' reach.
 CLUSTER_WIDTH, CLUSTER_GAP = 4, 16
 RADIUS_STEP = 2**0.25
 
@@ -78,8 +78,8 @@ def rounding_slack(bounds: Array, metric: str, eps: float = EPS) -> float:
 def edge_precision(coords: Array, eps: float) -> float:
     """Return the precision by which a distance is judged to lie on the edge of a kernel.
 
-    It is the stored one for a lattice that was rounded, such as float32 multiples of 0.1, where
-    whole classes of pairs would else fall on either side. Other coordinates count as exact.
+    On a rounded lattice, such as float32 multiples of 0.1, equal distances would fall on both sides
+    of an edge, so the stored precision is used. Other coordinates count as exact.
     """
     if eps <= EPS:
         return EPS
@@ -223,7 +223,7 @@ class Sites:
         return distances[auto_ranks(len(distances))]
 
     def for_neighbors(self, count: int) -> "Sites":
-        """Check that there are neighbours to compare. Drop the times if none is simultaneous."""
+        """Check that sites have neighbours. If no two rows share a time, ignore the times."""
         for by_time in dict.fromkeys((self.timed, False)):
             if len(distances := self._neighbor_distances(range(count), by_time, n_samples=64)):
                 self._warn_of_clusters(distances[-1], by_time)

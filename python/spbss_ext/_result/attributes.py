@@ -204,7 +204,7 @@ def stored_sources(fit: FitAttributes) -> Array:
 
 
 def mixing_of(fit: FitAttributes, kept: Integers) -> Array:
-    """Return the way back from some components. Only factors correlate enough to change it."""
+    """Return the mixing matrix for some components. Factors correlate, so they need regression."""
     if has_factors(fit) and fit._covariance is not None:
         return regression(fit.mixing, fit._covariance, kept)
     return fit.mixing[:, kept]

@@ -22,32 +22,32 @@ from .shares import (
 MIN_ROWS, SAMPLE_ROWS = 3, 64
 MIN_CONSTANT_ROWS = 10  # fewer rounded values may be equal by chance
 FAR = 6  # standard deviations
-FAR_RATIO = 150  # of a median to the fit's geometric mean, which is far for any logarithm's spread
-COLLAPSED = 0.05  # of a variable's mean in the fit: real ground nearly always has a greater value
+FAR_RATIO = 150  # a batch's median is far off if it is so many times the fit's geometric mean
+COLLAPSED = 0.05  # a variable has collapsed if no value reaches this share of its fitted mean
 
 
 @dataclass(frozen=True)
 class BatchCheck:
     """What a fit expects of each variable. It uses only what every release stored.
 
-    Each variable is judged alone, and given the other variables of its row. The second is far
-    keener, but a fit that leaves components out sees only what reaches its sources.
+    A value is compared with the variable's mean, and with what the rest of its row predicts. The
+    second test is far keener, but it misses errors in the components that a reduced fit leaves out.
     """
 
     names: list[str]
     mean: Array
     unmixing: Array
     varied: Mask  # which variables were not constant or left out
-    of_sources: Array  # (r, p): takes a row of sources to the distances given the others
-    of_values: Array  # (p,): takes a centred row of values to the distances alone
+    of_sources: Array  # (r, p): turns a row of sources into the distances of the second test
+    of_values: Array  # (p,): turns a centred row of values into the distances of the first test
     reduced: bool
-    # For variables without and with negative values, the size below which all of them have
-    # collapsed. It is None if the fit is of logarithms, which show that as a shift.
+    # The size below which each variable has collapsed: one row for batches without negative values,
+    # and one for those with. It is None under logarithms, which show a collapse as a shift.
     least_sizes: Array | None
 
     @classmethod
     def of(cls, fit: FitAttributes) -> "BatchCheck":
-        """If the sources' scale is not known, no distance counts as far."""
+        """Prepare the check. If an old model lacks the sources' scale, no value counts as far."""
         scores, std = np.zeros_like(fit.unmixing), np.zeros(len(fit.mean))
         if (covariance := _second_moments(fit)) is not None:
             scores = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ fit.unmixing
@@ -157,7 +157,7 @@ class BatchCheck:
 
 
 def _second_moments(fit: FitAttributes) -> Array | None:
-    """Return those of the sources about 0, or None if an old model does not let them be known."""
+    """Return the sources' second moments about 0, or None if an old model cannot give them."""
     moments = fit._covariance if fit.center else None
     if moments is None and fit.whitening is None:
         moments = np.eye(len(fit.unmixing))
@@ -170,7 +170,7 @@ def _second_moments(fit: FitAttributes) -> Array | None:
 
 
 def _may_be_far(distances: Array) -> bool:
-    """A far median takes a far cell in half the rows, which a count as a rule disproves."""
+    """Rule out most batches quickly: a median can only be far if half the rows have a far cell."""
     return bool(2 * np.count_nonzero(np.abs(distances) > FAR) >= len(distances))
 
 

@@ -23,7 +23,7 @@ def is_closed(mixing: Array) -> bool:
 
 
 def variable_std(mixing: Array, covariance: Array, spread: Array | None) -> Array:
-    """Return the `spread` of a reduced fit. Any other fit's sources give the variables whole."""
+    """Return the variables' standard deviations, which a full fit's matrices imply."""
     if spread is not None:
         return spread
     return np.sqrt(np.maximum(np.sum(mixing @ covariance * mixing, axis=1), 0))
@@ -44,7 +44,7 @@ def variance_shares(mixing: Array, covariance: Array, spread: Array | None) -> A
 
 
 def order_by_share(mixing: Array, covariance: Array, spread: Array | None) -> Integers:
-    """Put last the component without which the others explain the most, and so on backward.
+    """Order the components by taking away, again and again, the one that is missed least.
 
     A field then comes before the blurred copies and blends of it that weak axes give.
     """

@@ -1,10 +1,10 @@
 """The entries that a fit has in the model file: its arrays, transform, kernels and row labels.
 
-The keys are the stored format, which is described below, so they cannot be renamed. An
+The keys are part of the stored format, so they cannot be renamed. An
 entry that an earlier format lacks is read as the attribute's default.
 
 Beside `format_version`, a file has a JSON `header`: the settings, the names of columns and
-coordinates, the CRS, the kernels as strings, the transform, the estimator's own options, the level
+coordinates, the CRS, the kernels as strings, the transform, the further options, the level
 that refinement used, any artefact that a component follows, whether groups or times were given,
 and the warnings. Its arrays are:
 

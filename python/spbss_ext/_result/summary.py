@@ -22,10 +22,10 @@ from .shares import (
     variance_shares,
 )
 
-ONE_VARIABLE = 2 / 3  # of a component's effect on the standardised variables
+ONE_VARIABLE = 2 / 3  # a component is trivial if one variable takes this share of its effect
 REPEATS = 0.9  # the correlation from which a component is a copy of others
 DISTORTED = 0.1  # the change of a loading from which it misleads
-CHANGED = 0.9  # the agreement up to which an aligned component is not the one that it was
+CHANGED = 0.9  # an aligned component has changed if its agreement is no more than this
 # The recorded options that are not stored under their keywords. None marks an estimator's choice.
 _KEYWORDS = {"counts": "blocks", "n_axes": None, "depth": None, "n_refined": None}
 TRAIT_HEADINGS = f"{'share':>5}  {'highest correlation':<19}"
@@ -35,11 +35,11 @@ class Traits(NamedTuple):
     """What a reader should know of one component before interpreting it."""
 
     share: float  # see `variance_shares`
-    lone_variable: str | None  # the one that it is little more than, if there is one
+    lone_variable: str | None  # the variable that the component merely repeats, if there is one
     closest: str | None  # the component that it correlates with most; None if none, or not known
     correlation: float
     original: str | None  # the earlier component or components that it nearly repeats, if any
-    artefact: str = ""  # the one that it mostly follows, if any
+    artefact: str = ""  # the artefact that it mostly follows, if any
 
     @property
     def share_text(self) -> str:

@@ -16,12 +16,12 @@ from .._base.types import Array
 from .._base.warnings import ConvergenceWarning, warn
 from .._input.options import Options
 
-EXACT_LIMIT = 64  # components up to which the whole problem is solved
+EXACT_LIMIT = 64  # up to so many components, n_components only cuts the full fit short
 MIN_MARGIN = 10
 SUBSPACE_ROUNDS = 8
 SUBSPACE_TOLERANCE = 1e-3  # radians
 ROUGH = Options(tol=1e-4, max_sweeps=100)  # for the sweeps within each of those rounds
-EQUAL_ENTRIES = 1e-6  # the relative difference that rounding may give, as to columns q and 1 - q
+EQUAL_ENTRIES = 1e-6  # entries that differ by less than this share count as equally large
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -227,7 +227,7 @@ def _with_unused_columns(metadata: Metadata, rows: Array) -> Array:
 
 
 def _standard_deviations(metadata: Metadata, problem: Problem) -> Array | None:
-    """Return those of the variables, if the fit leaves components out and so cannot give them."""
+    """Return the variables' standard deviations if the fit leaves components out, or else None."""
     if metadata.axes:
         return _with_unused_columns(metadata, metadata.axes.std)
     if problem.full_whitening is None:

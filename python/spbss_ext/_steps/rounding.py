@@ -11,8 +11,8 @@ from .._input.tables import Table
 from .._sample import Sample
 
 DIGITS = np.arange(9)
-# A derived column leaves a combination of standardised columns with less than this standard
-# deviation, and with this many times less than any that is real.
+# If a column is derived from others, some combination of the standardised columns has a standard
+# deviation below FAINT, which is also APART times smaller than that of any real combination.
 FAINT, APART = 0.03, 5
 
 
@@ -48,8 +48,8 @@ def closure_rounding(table: Table, covariance: Array, size: Array) -> Array | No
 def derived_directions(sample: Sample, directions: Array, deviations: Array) -> Mask:
     """Mark the combinations of the columns that vary only by the rounding of their digits.
 
-    They must be at most half, and stand apart from the rest. A quiet scene in whole numbers also
-    has many directions at that level, but they fade into the real ones, and no band is derived.
+    They may be at most half of all, and must be far fainter than the rest. A quiet scene in whole
+    numbers also has many faint directions, but no gap parts them from the real ones.
     """
     ascending, metadata = np.sort(deviations), sample.metadata
     faint = ascending[: len(ascending) // 2]

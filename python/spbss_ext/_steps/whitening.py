@@ -15,8 +15,8 @@ from .._base.warnings import DataWarning, RankWarning, warn
 from .._sample import Sample
 from .rounding import closure_rounding, derived_directions
 
-# Combinations of standardised columns that vary less than this count as constant. Differences
-# are for data under a trend, which may dwarf the rest, so they keep all that is not rounding.
+# Combinations of standardised columns that vary less than this count as constant. A trend may dwarf
+# all other variation, so fits by differences, which are meant for trends, have a lower floor.
 RANK_FLOOR = 1e-7
 TREND_RANK_FLOOR = 1e-13
 # An approximate whitening is good to this relative error, down to this ratio of eigenvalues.
@@ -100,7 +100,7 @@ def whiten(
     closure = closure_rounding(table, covariance, size) if center else None
     rounding = rounding if closure is None else np.maximum(rounding, closure)
 
-    # Find the principal directions of their correlation matrix, and do the same for those.
+    # Find the principal directions of their correlation matrix, and test those in the same way.
     standardise = np.zeros((n_varying, p))
     standardise[np.arange(n_varying), varying] = 1 / scales[varying]
     values, vectors = np.linalg.eigh(standardise @ covariance @ standardise.T)

@@ -48,7 +48,7 @@ MAX_AXES = 64  # each block's matrix is held, so memory grows with the square of
 NOISE_FLOOR, PRIOR, RIDGE = 3.0, 0.15, 0.5
 USUAL_SITES, MANY_SITES = 1000, 2000
 SMALL_LOADING = 0.35
-APART = 3  # the ratio of variances between two directions in a row; ten real surveys stay below it
+APART = 3  # in ten real surveys, no direction has this many times the variance of the next
 MAX_DENSE = 500  # variables, beyond which a whole decomposition would be deaf to Ctrl-C for long
 TOLERANCE, MAX_STEPS = 0.01, 200
 

@@ -20,7 +20,7 @@ FEW_INCOMPLETE = 0.02  # as a share of the rows
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Complete data are the case with no NaN, no column in the design, no lines and no bounds."""
+    """A survey with its covariates, its drillholes and its censored cells, if it has any."""
 
     survey: Survey  # the sites and their cells, with NaN at a gap
     design: Array  # (n, k): the mean is a constant, plus a combination of these columns

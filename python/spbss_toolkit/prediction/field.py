@@ -65,17 +65,17 @@ class FieldModel(PlainParts):
     crs: str | None = None
     warnings: tuple[SBSSWarning, ...] = ()
     _coord_names: tuple[str, ...] | None = None
-    _values: Any = None  # of the samples, if the sources do not make up all of them
+    _values: Any = None  # the samples' values, which a reduced fit cannot rebuild from its sources
     _gaps: Gaps | None = None
     _size: Size | None = None
     _search: Search = "nearest"
     _kept: Mask | None = None  # which of the input's rows were used; None for all
-    _index: RowLabels = None  # of all those
+    _index: RowLabels = None  # the labels of all the input's rows
     _covariates: Covariates | None = None
     _drift: Drift | None = None
     _ties: Ties | None = None
-    _by_headings: bool = False  # whether angles follow the headings, as from format 5 on
-    _steady: bool = False  # that of its neighbourhoods, as from format 6 on
+    _by_headings: bool = False  # angles are compass directions; False for files before format 5
+    _steady: bool = False  # see `Neighborhood.steady`; False for files before format 6
 
     _PARTS: ClassVar[dict[str, Any]] = {
         "_gaps": Gaps,

@@ -72,10 +72,9 @@ def check_kriged_means(latent: LatentFields, search: Search, *, models_given: bo
 def warn_of_biased_means(latent: LatentFields, predictor: Predictor, remedy: str) -> None:
     """Warn if the way back from a transform gives means that are far from those of the samples.
 
-    Samples are held out and predicted, since the targets may lie in rich or in poor ground. Those
-    along lines are held out line by line. Both means are declustered. The plain ones must differ
-    too: with any transform or none, rich clusters raise the predictions for the sparse ground
-    around.
+    The targets may lie in rich or in poor ground, so the test predicts held-out samples instead.
+    Drillholes are held out whole. The means must differ both with declustering and without it,
+    because rich clusters raise the predictions for the sparse ground around them in any case.
     """
     fit = latent.fit
     if transform_of(fit).name is None or latent.survey.n < MIN_ROWS:
@@ -158,7 +157,7 @@ def warn_of_gross_errors(latent: LatentFields) -> None:
 
 
 def _count_outstanding(distances: Array) -> int:
-    """Return how many of these falling distances stand apart from the rest, and outweigh them."""
+    """Given distances in falling order, count the first few that outweigh all the rest."""
     most = max(2, int(MAX_GROSS_SHARE * len(distances)))
     apart = distances[:most] > GROSS_RATIO * distances[1 : most + 1]
     heavy = np.cumsum(distances[:most] ** 2) > GROSS_VARIANCE * np.sum(distances**2)
@@ -169,7 +168,7 @@ def _count_outstanding(distances: Array) -> int:
 class RangeCheck:
     """Counts results, over one or more maps, that the samples make implausible.
 
-    Without a transform those are negative ones. Under the logarithm they lie above all samples.
+    Without a transform it counts negative results. Under logarithms it counts very high ones.
     """
 
     def __init__(self, latent: LatentFields, known: Known | None) -> None:

@@ -34,7 +34,7 @@ from .newton import Solution, newton_step, normalised, separable
 
 N_BLOCKS, MIN_BLOCK_SITES = 32, 16
 PROBE_ENTRIES = 2**16  # of the random signs from which traces are estimated
-WIDEST = 0.5  # of the prior: the variance of N, relative to the most that its square can be
+WIDEST = 0.5  # the greatest width of the prior, as the variance of N over the most that N^2 can be
 PRIOR_WIDTHS = np.geomspace(1e-3, WIDEST, 20)
 NOISE_EVIDENCE = 2.0  # the gain in log-likelihood that a width above 0 must show
 PLAUSIBLE_WIDTH = 0.1  # for innovations that are all noise, whose correlation is about 0.3
@@ -50,8 +50,8 @@ class NoiseEquations:
     curvature: Array  # of the two usual equations, summed over the sites
     traces: Array  # tr(H_s) in row s
     coefficients: Array  # k, which is also how far E[s, t] moves with N[s, t]
-    estimates: Array  # of N, which are U over its slope
-    variances: Array  # of those
+    estimates: Array  # of N: each is U divided by its slope
+    variances: Array  # of those estimates
     limits: Array  # the most that the square of each N can be
     width: float  # of the prior, which is 0 if there is no sign of noise
     evidence: float  # the gain in log-likelihood from the likeliest width

@@ -24,7 +24,7 @@ MIN_ROWS = 30
 FALSE_ALARMS = 1e-4  # the share of Gaussian rows that may be taken for outliers
 # The covariance of the residuals is measured from at most the greater of these many rows.
 SAMPLE_ROWS, SAMPLE_ROWS_PER_VARIABLE = 8192, 200
-ISOLATION = 2  # times as far off as its neighbours are, or it is part of a rough patch
+ISOLATION = 2  # an outlier is so many times as far off as its neighbours, unlike a rough patch
 CHUNK_ENTRIES = 2**16
 
 
@@ -61,7 +61,7 @@ class _Residuals:
 
 
 def can_adapt(n: int, p: int) -> bool:
-    """Say whether there are rows enough to judge any of them, or their tails."""
+    """Say whether there are enough rows to find outliers, and to estimate the tails."""
     return n >= max(MIN_ROWS, MIN_ROWS_PER_VARIABLE * p)
 
 

@@ -49,7 +49,7 @@ class Descent:
     """What was found on the way down the pyramid."""
 
     best: LevelFit
-    judge: LevelFit  # the finest fit with so little noise that its own errors can be believed
+    judge: LevelFit  # the fit of the finest level whose noise is too weak to bias its errors
     noisy: bool  # whether any level showed noise
 
 
