@@ -151,7 +151,7 @@ def _lie_apart(share: float, distance: float, width: float, between: float) -> b
 def _smaller_population(column: Array, cut: float) -> Mask | None:
     """Mark the values on the side of a cut that has fewer of them.
 
-    Return None if the other side holds a few classes, or mostly one value such as a detection limit.
+    Return None if the other side holds a few classes, or mostly one value, like a detection limit.
     """
     few, most = sorted((column > cut, column <= cut), key=np.count_nonzero)
     others = column[most]

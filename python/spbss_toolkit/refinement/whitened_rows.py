@@ -31,7 +31,7 @@ class WhitenedRows:
         return len(self.white)
 
     def sample(self) -> "WhitenedRows":
-        """Return the rows on which a search makes its choices. Large data are thinned to patches."""
+        """Return the rows on which a search makes its choices, which are patches of large data."""
         outside = self.ordering.outside_sample(PATCH_SITES, SAMPLE_RUN)
         outside[:COARSE_SITES] = False
         if not outside.any():
