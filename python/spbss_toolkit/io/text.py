@@ -26,6 +26,7 @@ from spbss_ext._input.coords import EAST, NORTH, direction
 from spbss_ext._input.nodata import SAMPLE_ROWS
 
 from . import cells as cells
+from .aligned import has_typed_tabs, with_tabs
 from .layout import Row, find_header, headings_of
 from .request import RawTable, ReadOptions, inflation_limit, too_inflated
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 COMPRESSED: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 _CHUNK = 2**24
 SAMPLE_BYTES = 1 << 20
+_NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
 # Among all code pages, a table with few words is more often misread than not.
 NARROW, WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
@@ -174,7 +176,9 @@ def _separator(lines: list[str]) -> str:
         # Commas also stand in numbers and spaces in text, so those need better evidence.
         return share * count / len(rows) * (1 + headed) * {",": 0.9, " ": 0.5}.get(sep, 1)
 
-    return max("\t;|, ", key=score)
+    best = max("\t;|, ", key=score)
+    is_typed = best == "\t" and has_typed_tabs([row for _, row in _split(lines, best)])
+    return " " if is_typed else best
 
 
 def read_text(path: Path, request: ReadOptions) -> RawTable:
@@ -243,6 +247,7 @@ def parse(raw: bytes, request: ReadOptions) -> RawTable:
     declared = re.fullmatch(r'"?sep=([^\w\s"]|\t)"?\s*', lines[0])
     header: Row | None
     skipped: list[str] = []
+    header_line = None
     if gslib := GslibHeader.of(lines):
         header, skip, sep = gslib.names, gslib.length, " "
         rows = [row for _, row in _split(lines[skip:], sep)]
@@ -250,6 +255,8 @@ def parse(raw: bytes, request: ReadOptions) -> RawTable:
         raise ValueError("grid_shape= is for GSLIB files, and this is not one")
     else:
         sep = request.sep or (declared[1] if declared else _separator(lines))
+        if sep == " " and 2 * _NO_BREAK_SPACE in raw[:SAMPLE_BYTES]:  # as copied from a web page
+            return parse(raw.replace(_NO_BREAK_SPACE, b" "), request)
         numbered = [row for row in _split(lines, sep) if row[0] > 1 or not declared]
         if not numbered:
             raise ValueError("it is empty")
@@ -257,11 +264,14 @@ def parse(raw: bytes, request: ReadOptions) -> RawTable:
         header, first, skipped = top.headings, top.first_data_row, top.skipped
         skip = numbered[first - 1][0] if first else int(bool(declared))
         rows = [row for _, row in numbered[first:]]
+        header_line = next((end - 1 for end, row in numbered if row is header), None)
     if not rows:
         raise ValueError("it has headings but no rows of numbers")
 
     width = max(len(header or rows[0]), *(len(row) for row in rows if not row[-1]), 0)
     names = headings_of(header, width)
+    if sep == " " and (tabbed := with_tabs(raw.decode().split("\n"), skip, width, header_line)):
+        return replace(parse(tabbed.encode(), replace(request, sep="\t")), skipped=skipped)
     padded = any(f"{sep} " in line for line in lines[skip : skip + SAMPLE_ROWS])
     first_line = next((line for line in lines[skip:] if line.strip(" \n")), "")
     first_width = max(len(rows[0]), len(first_line.split(None if sep == " " else sep)))
