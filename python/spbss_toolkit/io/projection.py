@@ -8,6 +8,7 @@ from spbss_ext._base.warnings import DataWarning, warn
 
 from ..grid.georeferencing import placement
 from ..xarrays.dimensions import grid_mapping, mapping_name
+from .grid_mappings import crs_from_cf
 from .location import UNPLACED, Location, exact_crs
 
 _UNIT = re.compile(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*?)s?")  # as in "100 metres"
@@ -41,13 +42,19 @@ def _units(name: str, grid: Any) -> str | None:
 def _crs(name: str, grid: Any, metres: float | None) -> Any:
     """Return the grid mapping as a CRS, or None."""
     pyproj, mapping = require("pyproj", "geo"), dict(grid_mapping(grid))
-    for key in {"false_easting", "false_northing"} & set(mapping):
-        mapping[key] = mapping[key] * (metres or 1)  # CF gives them in the units of the axes
     try:
-        return pyproj.CRS.from_cf(mapping) if mapping or mapping_name(grid) else None
-    except (pyproj.exceptions.CRSError, KeyError) as error:
-        reason = error if mapping else f"it has no variable {mapping_name(grid)!r}"
-        warn(f"the grid mapping of {name} is not understood ({reason})", DataWarning)
+        if not mapping and mapping_name(grid):
+            raise ValueError(f"it has no variable {mapping_name(grid)!r}")
+        if not mapping:
+            return pyproj.CRS(grid.attrs["crs"]) if "crs" in grid.attrs else None
+        for key in {"false_easting", "false_northing"} & set(mapping):
+            mapping[key] = float(mapping[key]) * (metres or 1)  # they have the units of the axes
+        return crs_from_cf(mapping)
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+        warn(
+            f"the grid mapping of {name} is not understood ({error}), so the output has no CRS",
+            DataWarning,
+        )
         return None
 
 
