@@ -8,7 +8,6 @@ import errno
 import io
 import os
 import re
-import stat
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -48,12 +47,18 @@ def open_stream(path: FilePath) -> IO[bytes]:
 
 
 def take_over(draft: Path, target: Path) -> None:
-    """Give a draft the owner and the group of the old file, as far as allowed, and its mode."""
+    """Give a draft the old file's mode, ACL, group and owner, as far as the system allows."""
+    import shutil
+
     old = target.stat()
+    with suppress(OSError):
+        try:
+            shutil.copystat(target, draft)
+        finally:
+            os.utime(draft)
     for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
         with suppress(AttributeError, OSError):
             os.chown(draft, owner, group)
-    draft.chmod(stat.S_IMODE(old.st_mode))
 
 
 def new_hidden_folder(parent: Path, path: FilePath) -> Path:

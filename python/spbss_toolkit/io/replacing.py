@@ -31,14 +31,23 @@ def not_whole(detail: object) -> OSError:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Keep other runs from replacing files in a folder meanwhile, where the system has locks."""
+    """Keep other runs from replacing files in a folder meanwhile, where the system has locks.
+
+    The lock is on a file of our own, since the user's `flock` may hold one on the folder.
+    """
+    path = folder / ".spbss-lock"
     with ExitStack() as stack:
         with suppress(ImportError, OSError):
             import fcntl
 
-            stack.callback(os.close, number := os.open(folder, os.O_RDONLY))
-            fcntl.flock(number, fcntl.LOCK_EX)
-            stack.callback(fcntl.flock, number, fcntl.LOCK_UN)  # a forked child shares the lock
+            while True:
+                stack.callback(os.close, number := os.open(path, os.O_RDONLY | os.O_CREAT, 0o666))
+                fcntl.flock(number, fcntl.LOCK_EX)
+                stack.callback(fcntl.flock, number, fcntl.LOCK_UN)  # a forked child shares the lock
+                with suppress(FileNotFoundError):  # the run before this one has removed the file
+                    if os.path.samestat(os.fstat(number), path.stat()):
+                        break
+            stack.callback(path.unlink, missing_ok=True)
         yield
 
 
