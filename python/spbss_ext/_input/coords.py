@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.checks import listing, one_of
-from .._base.types import METRICS, Data
+from .._base.types import METRICS, Array, Data
 from .._base.warnings import DataWarning, warn
 from .tables import Table, as_table
 
@@ -60,15 +60,25 @@ def as_coords(name: str, coords: Data, metric: str) -> Table:
     return checked_for_metric(table, metric)
 
 
+def point_coordinates(shapes: Data) -> Array | None:
+    """Return x, y and z, or None unless all shapes are points. A MultiPoint of one point is one."""
+    if (single := (shapes.geom_type == "MultiPoint") & (shapes.count_geometries() <= 1)).any():
+        shapes = shapes.get_geometry(0).where(single, shapes)
+    if set(shapes.geom_type.dropna()) - {"Point"}:
+        return None
+    values = np.column_stack([shapes.x, shapes.y, shapes.z])
+    return np.where(values < -1e308, np.nan, values)  # which is how ESRI writes an empty point
+
+
 def from_points(name: str, points: Data, metric: str, dimensions: int | None) -> Table:
     """Convert GeoPandas points. Unless `dimensions` is given, Z counts only if all have one and it
     varies.
     """
-    if others := set(points.geom_type.dropna()) - {"Point"}:
-        raise ValueError(f"{name} holds {min(others)} shapes; pass points, such as .centroid")
+    if (values := point_coordinates(points)) is None:
+        other = min(set(points.geom_type.dropna()) - {"Point"})
+        raise ValueError(f"{name} holds {other} shapes; pass points, such as .centroid")
     if points.crs is not None:
         check_crs(name, points.crs.is_geographic, metric)
-    values = np.column_stack([points.x, points.y, points.z])
     heights = values[np.isfinite(values[:, 0]), 2]
     known = heights[np.isfinite(heights)]
     varies = metric == "euclidean" and len(known) > 0 and np.ptp(known) > 0

@@ -65,8 +65,19 @@ def _add_survey_options(command: argparse.ArgumentParser) -> None:
     """Add the options that turn a file into coordinates and variables."""
     add = command.add_argument
     add("--coords", nargs="+", metavar="NAME", help="coordinate columns, unless FILE has points")
-    add("--columns", nargs="+", metavar="NAME", help="variables (default: all measurements)")
-    add("--exclude", nargs="+", action="extend", metavar="NAME", help="columns to leave out")
+    add(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="variables, by name or by a pattern such as '*_ppm' (default: all measurements)",
+    )
+    add(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="columns to leave out, likewise",
+    )
     add("--crs", help="what the coordinates are in, such as EPSG:32635, if FILE does not say")
     add(
         "--transform",

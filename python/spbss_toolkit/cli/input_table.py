@@ -25,6 +25,7 @@ from ..compositions import ZERO_FRACTION, least_positive
 from ..io.cells import (
     distinct_texts,
     find_column,
+    find_columns_like,
     is_text,
     is_word,
     names_date,
@@ -147,12 +148,12 @@ class InputTable:
         # Choose the variables among the columns that have no other role.
         roles = {key: find_column(name, frame) for key, name in given.items() if name}
         ids = [find_column(name, frame) for name in args.id or []]
-        excluded = [find_column(name, frame) for name in args.exclude or []]
+        excluded = find_columns_like(args.exclude or [], fields(frame))
         covariates = [find_column(name, frame) for name in args.covariates or []]
         taken = (*axes, *roles.values(), *ids, *covariates)
         rest = [name for name in fields(frame) if name not in taken]
         if args.columns:
-            columns = [find_column(name, frame) for name in args.columns]
+            columns = find_columns_like(args.columns, fields(frame), unless=taken)
         else:
             filled = (name for name in rest if frame[name].notna().any())
             measured = (name for name in filled if not is_label(name, frame[name]))

@@ -12,7 +12,14 @@ import numpy as np
 from spbss_ext._base.checks import listing, require
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.coords import DEGREE_LIMITS, as_coords, check_crs, has_points, names_degrees
+from spbss_ext._input.coords import (
+    DEGREE_LIMITS,
+    as_coords,
+    check_crs,
+    has_points,
+    names_degrees,
+    point_coordinates,
+)
 from spbss_ext._input.tables import Table, as_table
 
 from ..io import read_table
@@ -115,11 +122,10 @@ def locations(frame: "DataFrame", names: Sequence[str] | None, metric: str) -> T
 
 def _crs_of_columns(frame: "DataFrame", places: Table) -> str | None:
     """Return the CRS of the frame's points if the coordinate columns repeat them, and else None."""
-    if not has_points(frame) or not frame.crs or set(frame.geom_type.dropna()) != {"Point"}:
+    located = has_points(frame) and frame.crs and places.values.shape[1] >= 2
+    if not located or (points := point_coordinates(frame.geometry)) is None:
         return None
-    points = np.column_stack([frame.geometry.x, frame.geometry.y])
-    if places.values.shape[1] < 2:
-        return None
+    points = points[:, :2]
     tolerance = 1e-3 * (np.nanmax(points, axis=0) - np.nanmin(points, axis=0)).max()
     same = not (np.abs(places.values[:, :2] - points) > tolerance).any()
     return frame.crs.to_string() if same else None
@@ -197,6 +203,7 @@ def read_scene(
         exclude=exclude,
         na_values=declared_codes(args),
         variable=args.sheet,
+        of_model=args.command == "transform",
     ) as scene:
         cube = scene.cube
         if vars(args).get("crs"):

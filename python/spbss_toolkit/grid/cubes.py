@@ -25,7 +25,7 @@ from ..xarrays.dimensions import (
     stack_variables,
 )
 from ..xarrays.encoding import Encoding
-from .georeferencing import in_degrees, labelled_steps, unpacked_axes
+from .georeferencing import check_gridded, in_degrees, labelled_steps, unpacked_axes
 
 MASK_CELLS = "mask those pixels, or set them to NaN and pass nan_policy='omit'"
 
@@ -149,6 +149,8 @@ class Cube:
         _check_shape(array.shape)
         array = array.transpose(..., band_dimension("cube", array, band_axis))
         check_size(array.shape[-1])
+        if spacing is None:
+            check_gridded("cube", array.isel({array.dims[-1]: 0}, drop=True))
         lengths = None if spacing is None else _pixel_sizes(spacing, array.ndim - 1)
         return cls(
             data=array.data,

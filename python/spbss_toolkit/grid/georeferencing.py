@@ -14,16 +14,38 @@ from ..types import Placement
 from ..xarrays.dimensions import crs_of, dimension_direction, grid_mapping
 from ..xarrays.encoding import Encoding
 
+_FEATURES = re.compile("point|timeSeries|trajectory|profile", re.IGNORECASE)  # of CF's chapter 9
+
 
 def unpacked_axes(array: Data) -> Data:
-    """Apply the scale and the offset of any axis that is stored packed, as those of GOES are."""
+    """Apply the scale and the offset of any axis that is stored packed, as those of GOES are.
+
+    Longitudes that jump at 180 or 360 degrees are counted on through the jump.
+    """
     for dim in set(array.dims) & set(array.coords):
         axis = array[dim]
         if {"scale_factor", "add_offset"} & set(axis.attrs) and (encoding := Encoding.of([axis])):
             attrs = {k: v for k, v in axis.attrs.items() if k in ("axis", "standard_name", "units")}
             values = encoding.decode(axis.values[:, None] * 1.0)[0][:, 0]
             array = array.assign_coords({dim: (dim, values, attrs)})
+        degrees = names_degrees(dim) or str(axis.attrs.get("units")).startswith("degree")
+        if degrees and axis.dtype.kind in "iuf" and (np.abs(np.diff(array[dim] * 1.0)) > 180).any():
+            values = np.unwrap(array[dim].values * 1.0, period=360)
+            values -= 360 * (values.max() > 360)
+            array = array.assign_coords({dim: (dim, values, array[dim].attrs)})
     return array
+
+
+def check_gridded(name: str, array: Data) -> None:
+    """Refuse stations, tracks and meshes, whose neighbours in the file are not those in space."""
+    lists = [key for key, each in array.coords.items() if each.ndim == 1]
+    along = {(array[key].dims, dimension_direction(array, key)) for key in lists}
+    listed = any((dims, NORTH) in along for dims, way in along if way == EAST)
+    if listed or "mesh" in array.attrs or _FEATURES.match(str(array.attrs.get("featureType"))):
+        raise ValueError(
+            f"{name} holds stations, tracks or a mesh, and not a grid; make a table of it, as "
+            "xarray's to_dataframe() does, and fit that by its coordinates"
+        )
 
 
 def in_degrees(array: Data) -> bool:

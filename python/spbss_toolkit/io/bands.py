@@ -1,7 +1,7 @@
 """This module says what a reader of raster files provides, and finds a band by its name."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from spbss_ext._base.types import Array, Mask
 
 from ..xarrays.encoding import Encoding
-from .cells import find_column
+from .cells import find_column, find_columns_like, is_pattern
 from .location import Location
 
 _WAVELENGTH = re.compile(r"(?:.*\()?(\d+\.?\d*) *(nm|nano|[uµμ]m|micro)\w*\)?", re.IGNORECASE)
@@ -42,6 +42,7 @@ class RasterFile:
     # For some bands and rows: each band's stored numbers, and the cells that the file masks.
     read: Callable[[Sequence[int], range], tuple[list[Any], list[Mask]]]
     encoding: Callable[[Sequence[int]], Encoding | None]  # of some bands
+    labels: Sequence[str] | None = None  # that a fit from Python gives the bands, through xarray
 
 
 def _nanometres(name: str) -> float:
@@ -61,8 +62,14 @@ def find_band(name: str, names: list[str]) -> int:
     """Find a band by its name, its number from 1, or its wavelength however that is written."""
     if name in names:
         return names.index(name)
-    number = name.lower().removeprefix("band")
+    number = name.lower().removeprefix("band").removeprefix("_")
     if number.isdecimal() and 1 <= int(number) <= len(names):
         return int(number) - 1
     same = np.isclose(list(map(_nanometres, names)), _nanometres(name), rtol=1e-6)
     return int(same.argmax()) if same.sum() == 1 else names.index(find_column(name, names))
+
+
+def find_bands(wanted: Iterable[str], names: list[str]) -> list[int]:
+    """Find bands as `find_band` does, or by patterns."""
+    patterns = (find_columns_like([w], names) if is_pattern(w, names) else [w] for w in wanted)
+    return [find_band(name, names) for each in patterns for name in each]

@@ -4,6 +4,7 @@ The hard case is a number such as 1.504, whose mark may start the decimals or gr
 It is called ambiguous here, and other numbers in its column or file must settle it.
 """
 
+import fnmatch
 import itertools
 import re
 from collections import Counter
@@ -173,3 +174,26 @@ def find_column(name: str, columns: Iterable[Any]) -> str:
             f"the column {name!r} {problem} {listing(map(repr, candidates or headings), 40)}"
         )
     return candidates[0]
+
+
+def matches(heading: str, pattern: str) -> bool:
+    """Compare in any case, with * and ? as wildcards. Brackets, as in "Cu [ppm]", are plain."""
+    literal_brackets = tidy(pattern).casefold().replace("[", "[[]")
+    return fnmatch.fnmatchcase(tidy(heading).casefold(), literal_brackets)
+
+
+def is_pattern(name: str, headings: Iterable[Any]) -> bool:
+    return bool({"*", "?"} & set(name)) and not any(same_heading(str(h), name) for h in headings)
+
+
+def find_columns_like(
+    names: Iterable[str], columns: Iterable[Any], unless: Sequence[str] = ()
+) -> list[str]:
+    """Return the headings that names or patterns mean. A pattern passes over those in `unless`."""
+    headings, found = list(columns), []
+    for name in names:
+        matched = [h for h in headings if matches(h, name)] if is_pattern(name, headings) else []
+        found += (
+            [h for h in matched if h not in unless] if matched else [find_column(name, headings)]
+        )
+    return list(dict.fromkeys(found))

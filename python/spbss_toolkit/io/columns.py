@@ -43,6 +43,8 @@ class ColumnProblems:
     replaced: dict[str, int] = field(default_factory=dict)  # by column
     guessed: dict[str, float] = field(default_factory=dict)  # where no limit is written
     overstated: list[str] = field(default_factory=list)  # columns with values below a limit
+    coded: dict[str, float] = field(default_factory=dict)  # a declared code that a variable holds
+    coded_places: dict[str, float] = field(default_factory=dict)  # one amid a coordinate's values
     suspects: dict[str, SuspectedCodes] = field(default_factory=dict)  # by column
 
     def report(self, frame: "DataFrame") -> None:
@@ -79,6 +81,14 @@ class ColumnProblems:
                     "as high; use censored='half', or raise all its low values to one limit"
                 )
             warn(message, DataWarning)
+        for name, code in self.coded_places.items():
+            pairs = self.coded.items() or [("NAME", code)]
+            by_column = {key: [f"{each:.12g}"] for key, each in pairs}
+            warn(
+                f"the code {code:.7g} lies within the range of the coordinate {name!r}, so real "
+                f"sites may be lost; declare it only for the variables, with na_values={by_column}",
+                DataWarning,
+            )
         self._warn_of_suspects()
         flags = [name for name in frame if cells.is_text(frame[name]) and _only_flags(frame[name])]
         if flags:
@@ -320,7 +330,12 @@ class ColumnConverter:
         """
         codes = self._numeric_codes(name)
         if codes and (coded := matches(_numbers_of(column), codes)).any():
-            column = column.mask(coded)
+            code, column = float(column[coded].iloc[0]), column.mask(coded)
+            rest = _numbers_of(column.dropna())
+            if not is_place:
+                self.problems.coded[name] = code
+            elif name not in self.codes and len(rest) and _is_amid(code, rest):
+                self.problems.coded_places[name] = code
         values = _numbers_of(column)
         suspected = find_codes(values)
         if suspected and not (suspected.limits and (is_place or self.negative_limits)):
@@ -349,6 +364,12 @@ class ColumnConverter:
         self.problems.replaced[name] = self.problems.replaced.get(name, 0) + int(negative.sum())
         self.problems.check_order(name, np.abs(values * 1.0), negative)
         return column.astype(float).mask(negative, -values * _SHARE_OF_LIMIT[self.censored])
+
+
+def _is_amid(code: float, values: Any) -> bool:
+    """Say whether a code lies within the range of a coordinate, or just beyond its ends."""
+    margin = np.ptp(values) / 10
+    return bool(values.min() - margin <= code <= values.max() + margin)
 
 
 def _is_stored_number(cell: object) -> bool:

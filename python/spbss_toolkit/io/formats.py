@@ -13,6 +13,7 @@ from .binary import read_arrow, read_layer, read_parquet, read_xls, read_xlsx
 from .request import RawTable, ReadOptions
 from .text import COMPRESSED, read_text
 from .writers import (
+    OLE,
     stream_parquet,
     stream_text,
     write_parquet,
@@ -56,11 +57,12 @@ _ZIP = b"PK\x03\x04"
 
 TEXT = Format("text", "", read=read_text, write=write_text, stream=stream_text)
 XLSX = Format("Excel", ".xlsx", (), read_xlsx, write_xlsx, ("openpyxl", "cli"))
-XLS = Format("Excel 97", ".xls", (b"\xd0\xcf\x11\xe0",), read_xls)
+XLS = Format("Excel 97", ".xls", (OLE,), read_xls)
 GEOTIFF = Format(
     "GeoTIFF", ".tif .tiff", (b"II*\0", b"MM\0*", b"II+\0"), located=True, gridded=True
 )
 NETCDF = Format("NetCDF", ".nc .nc4 .cdf", (b"CDF\x01", b"CDF\x02", b"CDF\x05"), gridded=True)
+ZARR = Format("Zarr", ".zarr", gridded=True)
 FORMATS = (
     XLSX,
     XLS,
@@ -83,6 +85,7 @@ FORMATS = (
     Format("Shapefile", ".shp .dbf", (b"\0\0\x27\x0a",), read_layer),
     Format("FlatGeobuf", ".fgb", (b"fgb\x03",), read_layer),
     NETCDF,
+    ZARR,
     Format("HDF", ".h5 .hdf .hdf5 .he5", (b"\x89HDF", b"\x0e\x03\x13\x01"), gridded=True),
     Format("AnnData", ".h5ad"),
     Format("NumPy", ".npy .npz", (b"\x93NUMPY",)),
@@ -102,9 +105,7 @@ FORMATS = (
         (b"\x89PNG", b"\xff\xd8\xff", b"GIF89a"),
         gridded=True,
     ),
-    Format(
-        "raster", ".img .bil .bip .bsq .ers .grb .grib .grib2 .vrt .zarr .hdr .envi", gridded=True
-    ),
+    Format("raster", ".img .bil .bip .bsq .ers .grb .grib .grib2 .vrt .hdr .envi", gridded=True),
     Format("point cloud", ".laz", (b"LASF\0",)),
     Format("KML", ".kml .kmz"),
     Format("zip", ".zip", (_ZIP,)),
@@ -124,6 +125,10 @@ def format_of(path: Path) -> Format:
 def format_by_content(path: Path) -> Format:
     """Tell a format by the suffix, unless the file's first bytes say that it is another."""
     named = format_of(path)
+    if path.is_dir() and any(
+        (path / name).exists() for name in (".zgroup", ".zarray", "zarr.json")
+    ):
+        return ZARR
     if not path.is_file() or named not in (TEXT, XLS) or path.suffix.lower() in COMPRESSED:
         return named
     with path.open("rb") as file:

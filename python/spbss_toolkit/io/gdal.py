@@ -13,13 +13,14 @@ import numpy as np
 from spbss_ext._base.checks import require
 from spbss_ext._base.types import Mask
 from spbss_ext._base.warnings import DataWarning, warn
+from spbss_ext._input.coords import EAST, NORTH, direction
 from spbss_ext._input.nodata import matches
 
 from ..grid.georeferencing import affine_steps
 from ..xarrays.encoding import Encoding
 from .bands import Band, RasterFile
 from .location import Location
-from .netcdf import AUXILIARY, choose_variables
+from .netcdf import AUXILIARY, SPATIAL, choose_variables
 
 HDF4 = b"\x0e\x03\x13\x01"
 RAW_DRIVERS = ("ENVI", "EHdr", "ERS", "GenBin", "PAux", "RRASTER", "RST", "SAGA")
@@ -30,6 +31,8 @@ def open_dataset(path: Path, stack: ExitStack) -> Any:
     try:
         return stack.enter_context(require("rasterio", "geo").open(path))
     except OSError:
+        if path.is_dir():
+            raise
         with path.open("rb") as file:
             if file.read(4) != HDF4:
                 raise
@@ -46,6 +49,8 @@ def open_gdal(file: Any, variable: str | None, stack: ExitStack) -> RasterFile:
         files = dict(_subdatasets(file, variable, stack).items())
     elif variable is not None:
         raise ValueError(f"{file.name} holds a single raster, so leave out sheet={variable!r}")
+    else:
+        _check_one_page(file)
     bands, sources, scales = [], [], []
     for name, dataset in files.items():
         header = {key.lower(): text for key, text in dataset.tags(ns="ENVI").items()}
@@ -66,6 +71,17 @@ def open_gdal(file: Any, variable: str | None, stack: ExitStack) -> RasterFile:
         partial(_read, sources),
         lambda chosen: Encoding.of_scale(*np.vstack(scales)[list(chosen)].T),
     )
+
+
+def _check_one_page(file: Any) -> None:
+    """GDAL reads only the first page of a TIFF. That is right if the others are mere previews."""
+    for page in file.subdatasets[1:] if file.driver in ("GTiff", "NITF") else ():
+        with require("rasterio", "geo").open(page) as other:
+            if other.width * other.height >= file.width * file.height:
+                raise ValueError(
+                    f"{file.name} has {len(file.subdatasets)} pages; save them as the bands of one "
+                    "image, or read them in Python and pass the array to jd_sbss_grid"
+                )
 
 
 def _flags(file: Any) -> list[set[str]]:
@@ -124,6 +140,10 @@ def _bands(file: Any, variable: str | None, header: dict[str, str]) -> list[Band
             f"{file.height} rows and {file.width} columns; transpose it if they are not",
             DataWarning,
         )
+    stacked = re.findall(r"\bDIM_(\S+)_INDEX", " ".join(file.tags(1)))  # what GDAL takes for bands
+    spatial = (direction(dim) in (EAST, NORTH) or SPATIAL.search(dim) for dim in stacked)
+    if file.driver == "Zarr" and any(spatial):
+        raise ValueError("its last two dimensions are not the rows and columns")
     names = [variable] if variable and file.count == 1 else _names(file)
     good, widths = (_listed(file, header, key) for key in ("bbl", "fwhm"))
     bands = []

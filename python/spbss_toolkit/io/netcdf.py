@@ -5,6 +5,7 @@ is to choose the variables, to tell the grid's dimensions from those of the band
 at the top.
 """
 
+import itertools
 import math
 import mmap
 import posixpath
@@ -22,11 +23,12 @@ import numpy as np
 from spbss_ext._base.checks import listing, require
 from spbss_ext._base.types import Mask
 from spbss_ext._base.warnings import DataWarning, warn
-from spbss_ext._input.coords import EAST, NORTH
+from spbss_ext._input.coords import EAST, NORTH, names_degrees
+from spbss_ext._input.tables import column_names
 
-from ..grid.georeferencing import in_degrees, labelled_steps, unpacked_axes
-from ..xarrays.dimensions import dimension_direction, mapping_name
-from ..xarrays.encoding import Encoding
+from ..grid.georeferencing import check_gridded, in_degrees, labelled_steps, unpacked_axes
+from ..xarrays.dimensions import band_labels, dimension_direction, mapping_name
+from ..xarrays.encoding import Encoding, is_unsigned
 from .bands import Band, RasterFile
 from .projection import locate
 
@@ -94,6 +96,7 @@ def open_netcdf(path: Path, variable: str | None, stack: ExitStack) -> RasterFil
 
     chosen = choose_variables(str(path), list(arrays), data, variable, opened)
     first = next(iter(chosen.values()))
+    check_gridded(path.name, first)
     chosen = {name: each for name, each in chosen.items() if _on_grid_of(each, first)}
     if first.size > math.prod(first.shape[:2]) and not _names_its_axes(first):
         warn(
@@ -114,6 +117,7 @@ def open_netcdf(path: Path, variable: str | None, stack: ExitStack) -> RasterFil
         degrees,
         partial(_read, sources),
         lambda bands: Encoding.of([sources[j][0] for j in bands]),
+        column_names(first) if first.ndim == 3 else None,
     )
 
 
@@ -138,7 +142,10 @@ def _variables(path: Path, stack: ExitStack) -> dict[str, Any]:
     arrays = {}
     for group, dataset in groups.items():
         for name in (name for name in flat[group] if name in dataset.data_vars):
-            array = unpacked_axes(_with_references(dataset[name], PurePosixPath(group), groups))
+            array = _with_references(_with_axes(dataset, name), PurePosixPath(group), groups)
+            inherited = groups["/"].attrs | dataset.attrs
+            facts = {key: inherited[key] for key in ("crs", "featureType") if key in inherited}
+            array = unpacked_axes(array).assign_attrs(facts | array.attrs)
             if array.dtype.itemsize > 1:  # cells that were never written hold the library's code
                 array.attrs.setdefault("_FillValue", netcdf.default_fillvals[array.dtype.str[1:]])
             arrays[f"{group}/{name}".strip("/")] = array
@@ -160,6 +167,27 @@ def _with_subgroups(group: Any) -> list[Any]:
 def _is_image(variable: Any) -> bool:
     distinct = len(set(variable.dims)) == variable.ndim  # which a covariance matrix's are not
     return distinct and variable.ndim > 1 and variable.dtype.kind in "iuf" and variable.size > 0
+
+
+def _with_axes(dataset: Any, name: str) -> Any:
+    """Return a variable, with axes such as lat(y) for dimensions that only count their cells."""
+    array = dataset[name]
+    for dim in array.dims:
+        along = [
+            key for key, each in dataset.variables.items() if each.dims == (dim,) and key != dim
+        ]
+        ways = {key: dimension_direction(dataset, key) for key in along}
+        axes = {key: dataset.variables[key] for key in along if ways[key] in (EAST, NORTH)}
+        own = array[dim].variable
+        counts = own.dtype.kind in "iuf" and not own.attrs.get("units") and own.values[0] in (0, 1)
+        if len({ways[key] for key in axes}) > 1:  # stations, for `check_gridded` to refuse
+            array = array.assign_coords(axes)
+        elif axes and counts and (np.diff(own.values) == 1).all():
+            key, axis = next(iter(axes.items()))
+            attrs = {"units": "degrees"} if names_degrees(key) else {}
+            attrs |= axis.attrs | {"axis": "XY"[ways[key] == NORTH]}
+            array = array.assign_coords({dim: (dim, axis.values, attrs)})
+    return array
 
 
 def _with_references(array: Any, group: PurePosixPath, groups: dict[str, Any]) -> Any:
@@ -250,13 +278,8 @@ def _on_grid_of(array: Any, other: Any) -> bool:
 
 def _band_names(array: Any) -> list[str]:
     """Name each band by its dimensions and its coordinates there, or else by its number from 1."""
-
-    def label(dim: Hashable, i: int) -> str:
-        value = array[dim].values[i] if dim in array.coords else np.int64(i + 1)
-        digits = {"float32": ".8g", "float64": ".16g"}.get(str(np.asarray(value).dtype), "")
-        return f"{dim} {value:{digits}}" if digits else f"{dim} {value}"
-
-    names = [" ".join(map(label, array.dims[2:], at)) for at in np.ndindex(array.shape[2:])]
+    labels = (band_labels(array, dim) for dim in array.dims[2:])
+    names = list(map(" ".join, itertools.product(*labels)))
     return names if len(set(names)) == len(names) else [f"band{j + 1}" for j in range(len(names))]
 
 
@@ -274,4 +297,7 @@ def _read(
         if id(array) not in windows:
             windows[id(array)] = window.values
         stored.append(windows[id(array)][(..., *at)])
+    for i, (array, _) in enumerate(sources[j] for j in chosen):
+        if is_unsigned(array.attrs, array.dtype):  # so that the user's codes for no data match
+            stored[i] = stored[i].view(stored[i].dtype.str.replace("i", "u"))
     return stored, [np.isnan(values) for values in stored]

@@ -21,6 +21,7 @@ class ReadOptions:
     """These are the options of `read_table` that the reader of a format needs."""
 
     numbers: Sequence[str] = ()  # columns that must be numbers
+    all_numbers: bool = True  # whether any other column of numbers is a variable too
     text: Sequence[str] = ()  # columns that must stay as written
     sep: str | None = None
     decimal: str | None = None
@@ -28,12 +29,9 @@ class ReadOptions:
     sheet: str | None = None
     grid_shape: Sequence[int] | None = None
 
-    def is_named_text(self, heading: str) -> bool:
-        return any(cells.same_heading(heading, name) for name in self.text)
-
     def keeps_text(self, heading: str) -> bool:
         """Say whether a reader must hand a column over as it was written."""
-        if self.is_named_text(heading):
+        if any(cells.matches(heading, name) for name in self.text):
             return True
         is_number = any(cells.same_heading(heading, name) for name in self.numbers)
         return not is_number and cells.names_identifier(heading)

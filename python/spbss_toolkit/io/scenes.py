@@ -19,8 +19,8 @@ from spbss_ext._input.arrays import precision
 from spbss_ext._input.nodata import matches
 
 from ..grid.cubes import Cube, FileRows
-from .bands import Band, RasterFile, find_band
-from .formats import NETCDF, envi_data, format_by_content
+from .bands import Band, RasterFile, find_band, find_bands
+from .formats import NETCDF, ZARR, envi_data, format_by_content
 from .gdal import open_dataset, open_gdal
 from .location import Location
 from .netcdf import open_netcdf
@@ -42,7 +42,15 @@ class Scene:
 def _open(path: Path, variable: str | None, stack: ExitStack) -> RasterFile:
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
-    if format_by_content(path) is not NETCDF:
+    if (kind := format_by_content(path)) is ZARR:
+        try:
+            return open_gdal(open_dataset(path, stack), variable, stack)
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"{path} is a Zarr store that GDAL does not read ({error}); open it in Python "
+                "with xarray.open_zarr, and pass that to jd_sbss_grid"
+            ) from None
+    if kind is not NETCDF:
         dataset = open_dataset(envi_data(path) or path, stack)
         if dataset.driver != "netCDF":
             return open_gdal(dataset, variable, stack)
@@ -58,17 +66,20 @@ def open_scene(
     exclude: Sequence[str],
     na_values: Mapping[str, Sequence[str]],
     variable: str | None,
+    of_model: bool = False,
 ) -> Iterator[Scene]:
     """Take the bands in `columns`, by default all but bad ones and an alpha band, which masks.
 
-    `na_values` gives further codes for no data by band, with "*" for all.
+    `na_values` gives further codes for no data by band, with "*" for all. The columns `of_model`
+    may be the labels of a fit from Python, in which "2" need not mean the second band.
     """
     with ExitStack() as stack:
         file = _open(path, variable, stack)
         bands, names = file.bands, [band.name for band in file.bands]
-        dropped = {find_band(name, names) for name in exclude}
+        dropped = set(find_bands(exclude, names))
         usual = [j for j, band in enumerate(bands) if not (band.is_alpha or band.is_bad)]
-        named = [find_band(name, names) for name in columns or ()]
+        labelled = of_model and file.labels and set(columns or ()) <= set(file.labels)
+        named = find_bands(columns or (), list(file.labels or ()) if labelled else names)
         if not (chosen := [j for j in named or usual if j not in dropped]):
             raise ValueError(f"no band of {path} is left")
         check_size(len(chosen))

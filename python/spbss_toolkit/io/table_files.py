@@ -15,11 +15,11 @@ from spbss_ext._base.pickling import public
 
 from . import cells as cells
 from .columns import CENSORED, Codes, ColumnConverter
-from .formats import FORMATS, GEOTIFF, TEXT, XLSX, format_by_content, format_of
+from .formats import FORMATS, GEOTIFF, TEXT, XLSX, ZARR, format_by_content, format_of
 from .layout import drop_non_data
 from .location import exact_crs
 from .request import RawTable, ReadOptions
-from .writers import XLSX_LIMITS
+from .writers import XLSX_LIMITS, other_layers, other_sheets
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -53,7 +53,8 @@ def read_table(
     Args:
         path: the file.
         columns: the columns that must be numbers, in any letter case. The others are returned as
-            they are. By default all columns of numbers are checked.
+            they are. By default all columns of numbers are checked. A name that no column has may
+            be a pattern with ``*`` or ``?``, here and in `text`.
         coords: columns that must be numbers too, but are locations and so never limits.
         text: columns to return as they are written, as those headed like identifiers are.
         na_values: codes for no data, or a mapping from columns to their codes (``"*"`` for all).
@@ -82,6 +83,7 @@ def read_table(
     coords = [] if coords is None else list(coords)
     request = ReadOptions(
         numbers=[*(columns or ()), *coords],
+        all_numbers=columns is None,
         text=[] if text is None else list(text),
         sep=sep,
         decimal=decimal,
@@ -93,9 +95,10 @@ def read_table(
         raw = _read(Path(path), request)
         frame = raw.frame
 
-        def named(names: Sequence[str]) -> list[str]:
-            return [cells.find_column(name, frame) for name in names]
-
+        as_text, variables = cells.find_columns_like(request.text, frame), None
+        axes = [*(cells.find_column(name, frame) for name in coords), *(raw.coords or ())]
+        if columns is not None:
+            variables = cells.find_columns_like(columns, frame, unless=as_text)
         converter = ColumnConverter(
             raw,
             censored=censored,
@@ -104,10 +107,7 @@ def read_table(
             decimal_is_given=decimal is not None,
         )
         frame = converter.convert(
-            drop_non_data(frame),
-            variables=None if columns is None else named(columns),
-            coords=[*named(coords), *(raw.coords or ())],
-            text=named(request.text),
+            drop_non_data(frame), variables=variables, coords=axes, text=as_text
         )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
@@ -123,12 +123,12 @@ def read_table(
 
 def _read(path: Path, request: ReadOptions) -> RawTable:
     """Return a file's table from the reader of its format, with tidy and distinct headings."""
-    if not path.is_fifo():
-        path.open("rb").close()  # the same error for a missing file, whatever the format
     kind = format_by_content(path)
+    if not path.is_fifo() and kind is not ZARR:
+        path.open("rb").close()  # the same error for a missing file, whatever the format
     if kind.read is None:
         remedy = "save the table as CSV, xlsx or Parquet"
-        if kind is GEOTIFF:
+        if kind in (GEOTIFF, ZARR):
             remedy = "a raster is for spbss fit or jd_sbss_grid"
         elif "compressed" in kind.name or kind.name in ("zip", "archive"):
             remedy = "unpack it first"
@@ -138,9 +138,15 @@ def _read(path: Path, request: ReadOptions) -> RawTable:
     raw = kind.read(path, request)
     frame = raw.frame
     frame.columns = [cells.tidy(str(name)) for name in frame.columns]
-    if frame.columns.has_duplicates:
-        twice = listing(map(repr, frame.columns[frame.columns.duplicated()].unique()))
-        raise ValueError(f"several columns are named {twice}; rename them")
+    if repeated := list(frame.columns[frame.columns.duplicated()].unique()):
+        named = [*request.numbers, *request.text]
+        if request.all_numbers or any(cells.matches(h, name) for h in repeated for name in named):
+            raise ValueError(
+                f"several columns are named {listing(map(repr, repeated))}; rename them, or name "
+                "only others with columns="
+            )
+        # Their positions tell them apart. Neither keeps the name, since either might be meant.
+        frame.columns = [f"{h} ({j + 1})" if h in repeated else h for j, h in enumerate(frame)]
     return raw
 
 
@@ -185,6 +191,13 @@ def check_writable(
         )
     require(*kind.needs)
     check_folder(path)
+    if path.is_file() and (kind is XLSX or kind.name == "GeoPackage"):
+        noun, find = ("sheets", other_sheets) if kind is XLSX else ("layers", other_layers)
+        if others := find(path):
+            raise ValueError(
+                f"{path} holds other {noun} ({listing(others, 6)}), and writing would replace the "
+                "whole file; name a new file, and import it from there"
+            )
 
 
 def write_parts(

@@ -10,6 +10,7 @@ import math
 import numbers
 import os
 import re
+import zipfile
 from collections.abc import Iterable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+OLE = b"\xd0\xcf\x11\xe0"  # how the files of Excel 97 start
+SHEET, LAYER = "Sheet1", "spbss"
 XLSX_LIMITS = (2**20 - 1, 2**14)
 _CONTROL = re.compile(r"_(?=x[0-9a-fA-F]{4}_)|[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -78,7 +81,7 @@ def write_xlsx(frame: "DataFrame", path: Path) -> None:
     """Write a workbook of one sheet, with text for whatever Excel cannot store exactly."""
     openpyxl, pd = require("openpyxl", "cli"), require("pandas", "cli")
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("Sheet1")
+    sheet = book.create_sheet(SHEET)
 
     def cell(value: object) -> object:
         if value is None or pd.isna(value) is True:
@@ -96,6 +99,17 @@ def write_xlsx(frame: "DataFrame", path: Path) -> None:
     for row in safe.itertuples(index=False):
         sheet.append(list(map(cell, row)))
     book.save(path)
+
+
+def other_sheets(path: Path) -> list[str]:
+    """Name the sheets of an existing workbook that `write_xlsx` would not write again."""
+    with path.open("rb") as file:
+        if file.read(4) == OLE:  # an old or an encrypted workbook
+            return ["which cannot be listed"]
+        with suppress(zipfile.BadZipFile, KeyError):  # then it is no workbook
+            book = require("openpyxl", "cli").load_workbook(file, read_only=True)
+            return [repr(name) for name in book.sheetnames if name != SHEET]
+    return []
 
 
 def write_parquet(frame: "DataFrame", path: Path) -> None:
@@ -130,12 +144,28 @@ def write_points(frame: "DataFrame", path: Path) -> None:
         options["GEOMETRY_NAME"] = "spbss_geom"
     try:
         with plain_path(path) as plain:
-            _one_type_each(frame).to_file(plain, layer="spbss", index=False, **options)
+            _one_type_each(frame).to_file(plain, layer=LAYER, index=False, **options)
     except RuntimeError as error:  # the base of pyogrio's errors
         raise ValueError(f"the points cannot be written as {path.suffix} ({error})") from error
     is_whole = _is_whole_geopackage if options else _is_whole_geojson
     if not is_whole(path, len(frame)):
         raise not_whole("a part is missing")
+
+
+def other_layers(path: Path) -> list[str]:
+    """Name the tables of an existing GeoPackage that `write_points` would not write again."""
+    import sqlite3
+
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            query = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
+            names = [name for (name,) in database.execute(query)]
+    except sqlite3.OperationalError as error:  # another program holds a lock, for instance
+        raise OSError(f"cannot write {path}: {error}") from error
+    except sqlite3.DatabaseError:  # it is no database
+        return []
+    internal = ("gpkg_", "rtree_", "sqlite_")
+    return [repr(name) for name in names if name != LAYER and not name.startswith(internal)]
 
 
 def _is_whole_geopackage(path: Path, n_rows: int) -> bool:

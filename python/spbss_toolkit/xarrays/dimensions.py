@@ -5,8 +5,10 @@ The functions here bring both into one form, and find the CRS.
 """
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from spbss_ext._base.checks import listing, whole_number
 from spbss_ext._base.types import Data
@@ -36,7 +38,10 @@ def bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
     if not wanted or band not in array.coords:
         return array
     labels = texts(array[band].values)
-    if band in holding:
+    for spelling in (labels, *_labels_in_files(array, band)):
+        if wanted <= set(spelling):
+            return array.isel({band: find_columns(name, spelling, columns or ())})
+    if band in holding:  # some are missing, which the error names
         return array.isel({band: find_columns(name, labels, columns or ())})
     warn(
         f"{name} has the variables {listing(labels, 4)}, and the fit {listing(columns or (), 4)}; "
@@ -44,6 +49,24 @@ def bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
         DataWarning,
     )
     return array.drop_vars(band)
+
+
+def band_labels(array: Data, dim: Hashable) -> list[str]:
+    """Name the bands along a dimension as the command does: by it, and its values or 1, 2, ..."""
+    values = array[dim].values if dim in array.coords else np.arange(1, array.sizes[dim] + 1)
+    digits = {"float32": ".8g", "float64": ".16g"}.get(str(values.dtype))
+    return [f"{dim} {value:{digits}}" if digits else f"{dim} {value}" for value in values]
+
+
+def _labels_in_files(array: Data, band: Hashable) -> Iterator[list[str]]:
+    """Yield the names that the command gives these bands, in NetCDF and in a GeoTIFF."""
+    yield band_labels(array, band)
+    numbers, descriptions = array[band].values, array.attrs.get("long_name")
+    if numbers.dtype.kind in "iu":  # rioxarray numbers a file's bands from 1
+        yield [f"band{number}" for number in numbers]
+        count = len(descriptions) if isinstance(descriptions, tuple) else 0
+        if 0 < min(numbers) <= max(numbers) <= count:
+            yield [descriptions[number - 1] for number in numbers]
 
 
 def decoded(name: str, array: Data) -> Data:

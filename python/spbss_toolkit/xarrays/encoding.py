@@ -76,10 +76,17 @@ def _numbers(value: Any) -> list[float]:
     return [float(item) for item in items if isinstance(item, int | float | np.number)]
 
 
+def is_unsigned(attributes: dict[str, Any], dtype: Any) -> bool:
+    """Say whether signed integers are declared to stand for unsigned ones."""
+    declared, kind = str(attributes.get("_Unsigned")).lower(), np.dtype(dtype).kind
+    if (declared, kind) == ("false", "u"):
+        raise ValueError("unsigned integers have _Unsigned='false'; store them as signed ones")
+    return (declared, kind) == ("true", "i")
+
+
 def _wrap(attributes: dict[str, Any], dtype: Any) -> float:
-    """Return 2^bits for signed integers that are declared to be unsigned, and else 0."""
-    unsigned = str(attributes.get("_Unsigned")).lower() == "true" and np.dtype(dtype).kind == "i"
-    return 256.0 ** np.dtype(dtype).itemsize if unsigned else 0.0
+    """Return what must be added to a negative number to give the unsigned one, or else 0."""
+    return 256.0 ** np.dtype(dtype).itemsize if is_unsigned(attributes, dtype) else 0.0
 
 
 def _codes(variable: Data) -> list[float]:

@@ -1,6 +1,8 @@
 """Outputs that are no plain new file: streams, links, protected files and shared folders."""
 
+import errno
 import os
+import struct
 import subprocess
 import sys
 import threading
@@ -118,3 +120,57 @@ def test_columns_that_differ_only_in_case_are_refused_before_the_fit(run, suffix
     monkeypatch.setattr("spbss_toolkit.cli.predict._field", None)
     words = f"predict in.csv --coords x y --grid 200 --out o.{suffix}"
     assert "cannot tell the columns 'Co', 'CO'" in run(words, status=1).err
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "xlsx"])
+def test_a_projects_other_layers_and_sheets_are_not_lost(run, suffix, monkeypatch):
+    line, path = f"{MAP} o.{suffix} --crs EPSG:32635", Path(f"o.{suffix}")
+    run(line)
+    run(line)  # our own output may be replaced
+    if suffix == "gpkg":
+        geopandas.read_file(path).to_file(path, layer="faults")
+    else:
+        with pd.ExcelWriter(path, mode="a") as book:
+            PPM.to_excel(book, sheet_name="faults")
+    before = path.read_bytes()
+    monkeypatch.setattr("spbss_toolkit.cli.predict._field", None)
+    assert "('faults'), and writing would replace" in run(line, status=1).err
+    assert path.read_bytes() == before
+
+
+@linux
+def test_the_users_lock_on_the_folder_stops_nothing(tmp_path):
+    import fcntl
+
+    folder = os.open(tmp_path, os.O_RDONLY)
+    fcntl.flock(folder, fcntl.LOCK_EX)
+    words = ["fit", FAULTS / "ppm.csv", "--coords", "x", "y", "--no-stability", "--out", tmp_path]
+    subprocess.run([sys.executable, "-m", "spbss_ext", *words], check=True, timeout=120)
+    os.close(folder)
+    assert (tmp_path / "model.npz").is_file() and not list(tmp_path.glob(".*"))
+
+
+@linux
+def test_an_acl_is_kept(run):
+    # The kernel's form: a version, and a tag, the rights and an id for each entry.
+    entries = [(1, 6, -1), (2, 4, 1234), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    Path("o.csv").touch()
+    os.utime("o.csv", (0, 0))
+    try:
+        os.setxattr("o.csv", "system.posix_acl_access", acl)
+    except OSError:
+        pytest.skip("this file system has no ACLs")
+    run(f"{MAP} o.csv")
+    assert os.getxattr("o.csv", "system.posix_acl_access") == acl
+    assert Path("o.csv").stat().st_mtime > 0
+
+
+def test_a_file_system_that_refuses_chmod(run, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    Path("o.csv").touch()
+    monkeypatch.setattr(os, "chmod", refuse)
+    run(f"{MAP} o.csv")
+    assert "Cu" in pd.read_csv("o.csv")

@@ -269,3 +269,40 @@ def test_packed_axes_give_the_same_lags_however_xarray_opens_them():
         found = sb.jd_sbss_grid(packed, "ball:1e-4")
     with xr.open_dataset(FAULTS / "packed_axes.nc") as plain:
         assert_close(found.unmixing, sb.jd_sbss_grid(plain, "ball:1e-4").unmixing)
+
+
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [
+        ("albers_one_parallel", (-85.310, 40.921)),
+        ("lambert_one_parallel", (-92.404, 41.543)),
+        ("sphere_by_axis", (8.898, 44.966)),
+        ("polar", (-39.289, 71.599)),
+    ],
+)
+def test_the_first_pixel_is_where_the_conventions_put_it(run, name, place):
+    assert "not understood" not in run(f"fit {name}.nc --no-stability").err
+    with rasterio.open("sources.tif") as file:
+        crs, first = pyproj.CRS(file.crs.to_wkt()), file.xy(0, 0)
+    found = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(*first)
+    assert found == pytest.approx(place, abs=1e-3)
+
+
+def test_a_doubtful_mapping_gives_a_warning_and_no_crs(run):
+    data = xr.load_dataset(FAULTS / "albers_one_parallel.nc")
+    del data["crs"].attrs["latitude_of_projection_origin"]
+    data.to_netcdf("a.nc")
+    assert "so the output has no CRS" in run("fit a.nc --no-stability").err
+    with rasterio.open("sources.tif") as file:
+        assert not file.crs
+
+
+@pytest.mark.parametrize("owner", ["file", "variable"])
+@pytest.mark.parametrize("dims", [("y", "x"), ("j", "i")])
+def test_a_crs_attribute_and_axes_that_are_not_named_as_their_dimensions(run, owner, dims):
+    x, y = 5e5 + 30 * np.arange(40), 7e6 - 20 * np.arange(30)
+    variables = {"v": ((*dims, "band"), CUBE.astype("f4"))}
+    data = xr.Dataset(variables | {"northing": (dims[0], y), "easting": (dims[1], x)})
+    (data if owner == "file" else data["v"]).attrs["crs"] = "EPSG:32635"
+    data.to_netcdf("a.nc")
+    assert_found_at(run, "a.nc", x[COLUMNS], y[ROWS], 32635)

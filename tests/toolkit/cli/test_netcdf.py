@@ -161,3 +161,52 @@ def test_a_truncated_file_is_refused(run, tmp_path, kind, lost):
     dataset().to_netcdf("a.nc", format=kind)
     (tmp_path / "b.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:-lost])
     assert "b.nc is " in fit(run, "b.nc", status=1)
+
+
+def test_stations_and_meshes_are_no_image(run):
+    assert "to_dataframe()" in fit(run, "stations.nc", status=1)
+    mesh = dataset().drop_vars(["x", "y"]).rename(y="time", x="node")
+    mesh.assign_coords(lon=("node", AXES["x"] / 1e5), lat=("node", np.arange(40))).to_netcdf("a.nc")
+    assert "a mesh, and not a grid" in fit(run, "a.nc", status=1)
+    with xr.open_dataset("a.nc") as data, pytest.raises(ValueError, match="not a grid"):
+        sb.jd_sbss_grid(data)
+
+
+def test_longitudes_may_wrap_around(run):
+    fit(run, "wrapped_longitude.nc")
+    with rasterio.open("sources.tif") as file:
+        assert file.xy(0, 0) == pytest.approx((-10, 60))
+    data = xr.load_dataset(FAULTS / "wrapped_longitude.nc")
+    expected = sb.jd_sbss_grid(data.assign_coords(lon=-10 + np.arange(36) / 2))
+    assert_close(model().unmixing, expected.unmixing, 1e-6)
+    assert_close(sb.jd_sbss_grid(data).unmixing, expected.unmixing)
+
+
+def test_unsigned_bytes_and_a_code_among_them(run):
+    numbers = np.round((CUBE - CUBE.min()) / np.ptp(CUBE) * 200 + 20).astype("u1")
+    numbers[0, 0] = 254
+    data = dataset(numbers.view("i1"))
+    for band in data.values():
+        band.attrs["_Unsigned"] = "true"
+    data.to_netcdf("a.nc", format="NETCDF3_CLASSIC")
+    fit(run, "a.nc --na-values 254")
+    assert_close(model().mean, numbers.reshape(-1, 5)[1:].mean(axis=0))
+    data = dataset(numbers)
+    data["a"].attrs["_Unsigned"] = "false"
+    data.to_netcdf("b.nc")
+    assert "store them as signed" in fit(run, "b.nc", status=1)
+
+
+@pytest.mark.parametrize(
+    "bands", [None, [2, 3, 4, 5, 1], np.float32(400.1) + np.arange(5, dtype="f4"), list("vwxyz")]
+)
+def test_python_and_the_command_know_each_others_bands(run, bands):
+    cube = xr.DataArray(CUBE, AXES | ({} if bands is None else {"band": bands}), ("y", "x", "band"))
+    shuffled = cube if bands is None else cube.isel(band=[3, 0, 4, 1, 2])
+    cube.to_netcdf("a.nc")
+    shuffled.to_netcdf("b.nc")
+    (result := sb.jd_sbss_grid(cube)).save("m.npz")
+    assert "warning" not in run("transform m.npz b.nc --out o.tif").err
+    assert_close(read_bands("o.tif"), result.sources, 1e-6)
+    fit(run, "a.nc")
+    assert_close(np.asarray(model().transform(shuffled)), read_bands("sources.tif"), 1e-6)

@@ -3,6 +3,7 @@
 import json
 import re
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,3 +173,60 @@ def test_a_truncated_envi_file(spbss):
 def test_a_bad_band_list_of_the_wrong_length(spbss):
     write_envi("a.img", CUBE, bbl="{1, 0}")
     assert "2 entries for 5 bands" in spbss("fit", "a.img", "--out", "out", status=1).err
+
+
+def test_multipoints_of_one_point_and_esris_empty_point(run):
+    run("fit repeated_heading.csv --coords x y --columns Cu Ni Pb Zn --no-stability")
+    table = pd.read_csv(FAULTS / "repeated_heading.csv")
+    xy, X = table[["x", "y"]], table[["Cu", "Ni", "Pb", "Zn"]]
+    assert_close(model().unmixing, sb.jd_sbss(xy, X).unmixing)
+    points = geopandas.read_file(FAULTS / "multipoint.geojson")
+    run("fit multipoint.geojson --no-stability")
+    expected = sb.jd_sbss(points.centroid, points[list(X)])
+    assert_close(model().unmixing, expected.unmixing)
+    assert_close(sb.jd_sbss(points.geometry, points[list(X)]).unmixing, expected.unmixing)
+    points.loc[0, "geometry"] = points.geometry[:2].union_all()
+    with pytest.raises(ValueError, match="MultiPoint"):
+        sb.jd_sbss(points.geometry, points[list(X)])
+    run("fit null_point.geojson --no-stability", status=1)
+    run("fit null_point.geojson --nan-policy omit --no-stability")
+    assert model().n_samples == len(geopandas.read_file(FAULTS / "null_point.geojson")) - 1
+
+
+def test_a_repeated_heading_is_refused_only_where_it_is_used(run):
+    line = "fit repeated_heading.csv --coords x y --no-stability"
+    run(f"{line} --columns Cu Ni Pb Zn")
+    assert model().columns == ("Cu", "Ni", "Pb", "Zn")
+    for words in ("", "--columns Cu Lab", "--columns Cu L*", "--columns Cu Ni --id lab"):
+        assert "several columns are named 'Lab'" in run(f"{line} {words}", status=1).err
+
+
+def test_a_code_that_a_real_coordinate_may_hold(run):
+    line = f"fit code_as_coordinate.csv {XY} --nan-policy omit --no-stability --na-values"
+    printed, table = run(f"{line} -99").err, pd.read_csv(FAULTS / "code_as_coordinate.csv")
+    assert "within the range of the coordinate 'x'" in printed and "Cu=-99" in printed
+    assert "within the range" not in run(f"{line} Cu=-99").err
+    assert model().n_samples == (table["Cu"] != -99).sum()
+    table["x"] = table["x"].where(table["x"] == -99, table["x"] + 5e5)
+    table.to_csv("far.csv", index=False)
+    assert "within the" not in run(f"{line} -99".replace("code_as_coordinate", "far")).err
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--columns *_PPM", ("Cu_ppm", "Ni_ppm", "Zn_ppm")),
+        ("--columns Zn_ppm *[%] Cu*", ("Zn_ppm", "Fe [%]", "Cu_ppm")),
+        ("--columns * --exclude ??_ppm", ("Fe [%]", "Eu*")),
+        ("--exclude *%* e*", ("Cu_ppm", "Ni_ppm", "Zn_ppm")),
+        ("--columns Eu* Ni_ppm", ("Eu*", "Ni_ppm")),
+    ],
+)
+def test_patterns_choose_columns_and_bands(run, words, expected):
+    names = ("Cu_ppm", "Ni_ppm", "Zn_ppm", "Fe [%]", "Eu*")
+    pd.DataFrame(np.hstack(waves(200, 5)), columns=["x", "y", *names]).to_csv("a.csv", index=False)
+    write_tiff("a.tif", CUBE, descriptions=names)
+    for source in (f"a.csv {XY}", "a.tif"):
+        run(f"fit {source} --no-stability {words}")
+        assert model().columns == expected
+        assert "'*_ppb'" in run(f"fit {source} --exclude *_ppb", status=1).err
