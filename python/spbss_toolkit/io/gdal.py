@@ -161,7 +161,7 @@ def _names(file: Any) -> list[str]:
     """Return the bands' descriptions if they tell them apart, and else their numbers."""
     numbered = [f"band{i}" for i in file.indexes]
     names = [
-        text or (number if colour.name == "alpha" else "")
+        (text or "").strip() or (number if colour.name == "alpha" else "")
         for text, number, colour in zip(file.descriptions, numbered, file.colorinterp, strict=True)
     ]
     return names if all(names) and len(set(names)) == len(names) else numbered

@@ -230,3 +230,9 @@ def test_patterns_choose_columns_and_bands(run, words, expected):
         run(f"fit {source} --no-stability {words}")
         assert model().columns == expected
         assert "'*_ppb'" in run(f"fit {source} --exclude *_ppb", status=1).err
+
+
+def test_spaces_at_the_ends_of_a_headers_lines_are_no_part_of_the_bands_names(run):
+    write_envi("a.img", CUBE, wavelength="{1, 2, 3, 4, 5}", wavelength_units="Micrometers  ")
+    run("fit a.img --no-stability")
+    assert model().columns[0] == "1 Micrometers"
