@@ -91,6 +91,8 @@ def _flags(file: Any) -> list[set[str]]:
 
 def _subdatasets(file: Any, variable: str | None, stack: ExitStack) -> dict[str, Any]:
     parts = {name.rpartition(":")[2].strip("/"): name for name in file.subdatasets}
+    if file.driver == "Zarr" and any(map(str.isdecimal, parts)):  # as GDAL does before 3.8
+        raise ValueError("it gives slices of a cube, without saying along which dimension")
     data = [path for path in parts if not AUXILIARY.fullmatch(path.rpartition("/")[2])]
 
     def opened(path: str) -> tuple[Any, tuple[int, ...], int]:

@@ -8,6 +8,7 @@ import pytest
 import rasterio
 import rioxarray
 from PIL import Image
+from rasterio.env import GDALVersion
 from rasterio.rio.main import main_group as rio
 
 import spbss_ext as sb
@@ -42,8 +43,9 @@ def write_zarr(folder, dims, compressor=None):
 @pytest.mark.parametrize("suffix", [".zarr", ""])
 def test_a_zarr_store_is_read_or_refused_by_name(run, suffix):
     write_zarr(f"a{suffix}", ["band", "y", "x"])
-    run(f"fit a{suffix} --no-stability")
-    assert_close(model().mean, CUBE.mean(axis=(0, 1)))
+    if GDALVersion.runtime().at_least("3.8"):
+        run(f"fit a{suffix} --no-stability")
+        assert_close(model().mean, CUBE.mean(axis=(0, 1)))
     write_zarr(f"b{suffix}", ["y", "x", "band"])
     write_zarr(f"c{suffix}", ["x", "band", "y"])
     write_zarr(f"d{suffix}", ["band", "y", "x"], {"id": "unheard of"})
