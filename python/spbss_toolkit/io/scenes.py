@@ -71,15 +71,20 @@ def open_scene(
     """Take the bands in `columns`, by default all but bad ones and an alpha band, which masks.
 
     `na_values` gives further codes for no data by band, with "*" for all. The columns `of_model`
-    may be the labels of a fit from Python, in which "2" need not mean the second band.
+    are never patterns. They may be the labels of a fit from Python, in which "2" need not mean the
+    second band.
     """
     with ExitStack() as stack:
         file = _open(path, variable, stack)
         bands, names = file.bands, [band.name for band in file.bands]
         dropped = set(find_bands(exclude, names))
         usual = [j for j, band in enumerate(bands) if not (band.is_alpha or band.is_bad)]
-        labelled = of_model and file.labels and set(columns or ()) <= set(file.labels)
-        named = find_bands(columns or (), list(file.labels or ()) if labelled else names)
+        if of_model and columns:
+            labels = list(file.labels or ())
+            among = labels if set(columns) <= set(labels) else names
+            named = [find_band(name, among) for name in columns]
+        else:
+            named = find_bands(columns or (), names)
         if not (chosen := [j for j in named or usual if j not in dropped]):
             raise ValueError(f"no band of {path} is left")
         check_size(len(chosen))

@@ -236,3 +236,10 @@ def test_spaces_at_the_ends_of_a_headers_lines_are_no_part_of_the_bands_names(ru
     write_envi("a.img", CUBE, wavelength="{1, 2, 3, 4, 5}", wavelength_units="Micrometers  ")
     run("fit a.img --no-stability")
     assert model().columns[0] == "1 Micrometers"
+
+
+def test_a_models_band_is_no_pattern(run):
+    for name, last in (("a.tif", "Eu*"), ("b.tif", "Eu")):
+        write_tiff(name, CUBE[..., :3], descriptions=("Cu", "Ni", last))
+    run("fit a.tif --no-stability")
+    assert "'Eu*'" in run("transform model.npz b.tif --out o.tif", status=1).err
