@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spbss_ext._base.runtime import quantile
 from spbss_ext._base.types import Array, Data, Integers, Mask
 from spbss_ext._base.warnings import silenced
 from spbss_ext._input.arrays import is_lazy_frame, is_xarray
@@ -95,7 +96,7 @@ def _without_gross_rows(sources: Array) -> Array:
         return sources
     some = sources[:: len(sources) // SAMPLE_ROWS + 1]
     centre = np.median(some, axis=0)
-    spread = np.maximum(np.quantile(np.abs(some - centre), 0.75, axis=0), 1)
+    spread = np.maximum(quantile(np.abs(some - centre), 0.75), 1)
     limit = max(GROSS, math.sqrt(GROSS_SHARE * len(sources)))
     return sources[(np.abs(sources - centre) <= limit * spread).all(axis=1)]
 

@@ -48,6 +48,16 @@ def sorted_unique(values: ArrayLike) -> NDArray[Any]:
     return np.unique(values, return_counts=True)[0]
 
 
+def quantile(values: NDArray[Any], q: ArrayLike) -> Any:
+    """Return `np.quantile(values, q, axis=0)`, which in NumPy 2.4 uses that hash table too."""
+    place = (len(values) - 1) * np.asarray(q, float)
+    ends = np.array([np.floor(place), np.ceil(place)], int)
+    low, high = np.partition(values, ends.ravel(), axis=0)[ends]
+    t = (place % 1).reshape(place.shape + (1,) * (values.ndim - 1))
+    between = np.where(t < 0.5, low + (high - low) * t, high - (high - low) * (1 - t))
+    return np.where(np.isnan(values).any(axis=0), np.nan, between)[()]
+
+
 def cpu_quota(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> float:

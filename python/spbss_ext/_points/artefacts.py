@@ -20,7 +20,7 @@ import numpy as np
 
 from .._base.backend import core
 from .._base.checks import listing
-from .._base.runtime import sorted_unique
+from .._base.runtime import quantile, sorted_unique
 from .._base.types import Array, Ids, Integers, Mask
 from .._base.warnings import DataWarning, is_silenced, warn
 from .._input.nodata import SAMPLE_ROWS, is_code
@@ -224,7 +224,7 @@ def warn_of_remote_sites(
             f"the locations form two distant groups: {which} at about ({here}), and the others at "
             f"about ({there})"
         )
-        lower, upper = np.quantile(points[~few], [0.25, 0.75], axis=0)
+        lower, upper = quantile(points[~few], [0.25, 0.75])
         if 0 < (upper - lower).max() < MIN_RESOLVED * rounding_slack(points, "euclidean"):
             raise ValueError(
                 f"{finding}. At that size the distances among the others are lost in rounding; "

@@ -16,7 +16,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import listing, number, require
-from spbss_ext._base.runtime import sorted_unique
+from spbss_ext._base.runtime import quantile, sorted_unique
 from spbss_ext._base.types import Array
 from spbss_ext._base.warnings import DataWarning, warn
 from spbss_ext._input.coords import POINT_AXES, Space, has_points
@@ -205,7 +205,7 @@ def warn_of_far_nodes(
         spaced = points[spatial_order(points, threads)[:: len(points) // LINE_SITES + 1]]
     some_sites = spaced[:: len(spaced) // 5000 + 1]
     fourth = core.NearestSites(spaced).nearest(some_sites, min(5, len(spaced)), threads)[1][:, -1]
-    reach = np.quantile(fourth, 0.9)
+    reach = quantile(fourth, 0.9)
     some_nodes = embed(nodes[np.random.default_rng(0).permutation(len(nodes))[:20_000]], metric)
     share = np.mean(core.NearestSites(points).nearest(some_nodes, 1, threads)[1] > reach)
     if share > MAX_FAR_SHARE:

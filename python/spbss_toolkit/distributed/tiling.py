@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from spbss_ext._base.checks import require
+from spbss_ext._base.runtime import quantile
 from spbss_ext._base.types import Array, Integers
 
 from ..grid.streaming import Piece
@@ -43,7 +44,7 @@ def plan_tiles(sample: Array, count: int, first: int = 0) -> Split | int:
     if count == 1 or len(sample) < 2:
         return first
     axis, half = int(np.ptp(sample, axis=0).argmax()), count // 2
-    position = float(np.quantile(sample[:, axis], half / count))
+    position = float(quantile(sample[:, axis], half / count))
     below = sample[:, axis] < position
     low, high = (
         plan_tiles(sample[below], half, first),

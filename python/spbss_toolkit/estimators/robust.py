@@ -12,6 +12,7 @@ import numpy as np
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of
 from spbss_ext._base.pickling import public
+from spbss_ext._base.runtime import quantile
 from spbss_ext._base.types import MAX_SWEEPS, TOL, Array, Data, Metric, NanPolicy, TransformName
 from spbss_ext._base.warnings import ConvergenceWarning, keeps_warnings, warn
 from spbss_ext._input.options import Options
@@ -149,7 +150,7 @@ def robust_fit(survey: Survey, options: Options) -> SBSSResult:
     white = hettmansperger_randles(survey)
     rows = core.project(survey.values, white.mean, white.forward.T, survey.runtime.threads)
     norms, r = np.sqrt(np.einsum("ij,ij->i", rows, rows)), rows.shape[1]
-    if not (median_norm := np.median(norms)) > AT_CENTRE * np.quantile(norms, 0.99):
+    if not (median_norm := np.median(norms)) > AT_CENTRE * quantile(norms, 0.99):
         raise ValueError("more than half of the rows of X coincide, so there is no robust scale")
     # This scale gives the rows the median length of standard Gaussian ones.
     scale = np.sqrt(chdtri(r, 0.5)) / median_norm

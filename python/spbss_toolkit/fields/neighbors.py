@@ -7,6 +7,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, whole_number
+from spbss_ext._base.runtime import quantile
 from spbss_ext._base.types import Array, Ids, Integers, Mask
 
 from ..types import SEARCHES
@@ -40,7 +41,7 @@ class Neighborhood:
 
 def snapping_grid(points: Array) -> tuple[Array, float]:
     """Return the corner and the size of the survey, without any sites that lie very far from it."""
-    low, lower, upper, high = np.quantile(points, [0, 0.25, 0.75, 1], axis=0)
+    low, lower, upper, high = quantile(points, [0, 0.25, 0.75, 1])
     reach = REMOTE * (upper - lower).max() or np.inf
     low, high = np.maximum(low, lower - reach), np.minimum(high, upper + reach)
     return low, float((high - low).max() or 1)

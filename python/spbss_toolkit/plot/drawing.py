@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from spbss_ext._base.checks import require
-from spbss_ext._base.runtime import sorted_unique
+from spbss_ext._base.runtime import quantile, sorted_unique
 from spbss_ext._base.types import Array, Integers
 
 from ..fields.repeats import originals
@@ -69,7 +69,7 @@ def colour_scale(values: Array, scale: Scale) -> tuple[str, float, float, bool]:
     sample = known[:: max(1, len(known) // COLOUR_SAMPLE)]
     if scale == "probability" or len(sample) == 0:
         return "YlOrRd", 0, 1, False
-    low, high = np.quantile(np.r_[sample, -sample] if scale == "signed" else sample, [0.01, 0.99])
+    low, high = quantile(np.r_[sample, -sample] if scale == "signed" else sample, [0.01, 0.99])
     log = scale == "skewed" and 0 < 10 * low < high
     return "RdBu_r" if scale == "signed" else "viridis", low, high, bool(log)
 

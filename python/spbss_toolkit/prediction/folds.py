@@ -4,6 +4,7 @@ import numpy as np
 
 from spbss_ext._base.backend import core
 from spbss_ext._base.checks import one_of, whole_number
+from spbss_ext._base.runtime import sorted_unique
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._points.sites import from_chord
 
@@ -73,7 +74,7 @@ def assign_folds(
     from scipy.stats import wasserstein_distance
 
     wanted = distances_to(points, targets)
-    n_parts = np.unique(np.geomspace(count, len(places), N_SIZES).round().astype(int)).tolist()
+    n_parts = sorted_unique(np.geomspace(count, len(places), N_SIZES).round().astype(int)).tolist()
     trials = (rng.permutation(k)[compact_parts(places, k)][unit] % count for k in n_parts[::-1])
     return min(trials, key=lambda f: wasserstein_distance(held_out_distances(points, f), wanted))
 

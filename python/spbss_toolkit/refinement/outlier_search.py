@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spbss_ext._base.backend import core
-from spbss_ext._base.runtime import Runtime
+from spbss_ext._base.runtime import Runtime, quantile
 from spbss_ext._base.types import Array, Ids, Integers, Mask
 from spbss_ext._steps.whitening import MIN_ROWS_PER_VARIABLE
 
@@ -183,18 +183,18 @@ def _far(residuals: _Residuals, sampled: Integers, runtime: Runtime) -> tuple[Ma
     from scipy.special import chdtri, fdtri
 
     sample, n = residuals.at(sampled), len(residuals.values)
-    units = np.quantile(np.abs(sample), 0.75, axis=0)
+    units = quantile(np.abs(sample), 0.75)
     forward = np.diag(1 / np.where(units > 0, units, np.inf))
     for _ in range(3):  # the covariance of the nearest nine tenths
         rows = sample @ forward
         sizes = np.linalg.norm(rows, axis=1)
-        inner = rows[sizes <= np.quantile(sizes, 0.9)]
+        inner = rows[sizes <= quantile(sizes, 0.9)]
         variances, axes = np.linalg.eigh(inner.T @ inner / len(inner))
         real = variances > 1e-12 * variances[-1]
         if not real.any():
             return np.zeros(n, bool), np.zeros(n)
         forward = forward @ axes[:, real] / np.sqrt(variances[real])
-    middle, high = np.quantile(np.linalg.norm(sample @ forward, axis=1), [0.5, 0.9])
+    middle, high = quantile(np.linalg.norm(sample @ forward, axis=1), [0.5, 0.9])
     m, r = len(inner), forward.shape[1]
     gaussian = np.sqrt(r * fdtri(r, m - r, 1 - FALSE_ALARMS) * m / (m - r) / chdtri(r, 0.5))
     # The tail is continued at the rate that it has shown, so that heavy ones keep their rows.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spbss_ext._base.runtime import cached_property
+from spbss_ext._base.runtime import cached_property, quantile
 from spbss_ext._base.types import Array, Integers
 from spbss_ext._steps.whitening import square_roots
 
@@ -91,7 +91,7 @@ def _holds(splits: Sequence[Split], components: Sequence[int]) -> bool:
         agreements.append(split.agreement(components))
         if sum(each <= STABLE for each in agreements) > len(splits) / 4 + 1:
             return False  # whatever the other splits say
-    return bool(np.quantile(agreements, 0.25) > STABLE)
+    return bool(quantile(np.array(agreements), 0.25) > STABLE)
 
 
 def stable_subspaces(splits: Sequence[Split], scores: Array, rank: int) -> list[tuple[int, ...]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import spbss_ext as sb
-from spbss_ext._base.runtime import cpu_quota
+from spbss_ext._base.runtime import cpu_quota, quantile
 from support import SANITIZED, assert_close, run_python, waves
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's fork, affinity or limits")
@@ -354,3 +354,12 @@ def test_a_thread_that_outlives_the_main_one_can_test_for_noise():
         threading.Thread(target=work).start()
     """
     assert run(code) == "True"
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (101,), (58, 3)])
+@pytest.mark.parametrize("q", [0, 0.25, 0.99, [0, 0.25, 0.75, 1]])
+def test_quantiles_are_those_of_numpy(shape, q):
+    values = np.random.default_rng(0).normal(size=shape)
+    for first in (values.flat[0], np.nan):
+        values.flat[0] = first
+        np.testing.assert_array_equal(quantile(values, q), np.quantile(values, q, axis=0))
