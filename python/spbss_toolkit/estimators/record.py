@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
+from spbss_ext._base.runtime import cached_property
 from spbss_ext._base.types import Array
 from spbss_ext._input.options import NAMES, Options
 from spbss_ext._points.artefacts import screen, with_artefacts
@@ -34,7 +35,7 @@ class Estimator:
     on_rasters: bool = False  # `jd_sbss_grid` gives its results too
     has_standard_errors: bool = False
 
-    @property
+    @cached_property
     def defaults(self) -> dict[str, Any]:
         """The default of each argument, which is `inspect.Parameter.empty` if it must be given."""
         return {name: each.default for name, each in signature(self.function).parameters.items()}

@@ -331,10 +331,9 @@ class ColumnConverter:
         codes = self._numeric_codes(name)
         if codes and (coded := matches(_numbers_of(column), codes)).any():
             code, column = float(column[coded].iloc[0]), column.mask(coded)
-            rest = _numbers_of(column.dropna())
             if not is_place:
                 self.problems.coded[name] = code
-            elif name not in self.codes and len(rest) and _is_amid(code, rest):
+            elif name not in self.codes and _is_amid(code, _numbers_of(column.dropna())):
                 self.problems.coded_places[name] = code
         values = _numbers_of(column)
         suspected = find_codes(values)
@@ -368,6 +367,8 @@ class ColumnConverter:
 
 def _is_amid(code: float, values: Any) -> bool:
     """Say whether a code lies within the range of a coordinate, or just beyond its ends."""
+    if not len(values):
+        return False
     margin = np.ptp(values) / 10
     return bool(values.min() - margin <= code <= values.max() + margin)
 

@@ -141,10 +141,10 @@ def _variables(path: Path, stack: ExitStack) -> dict[str, Any]:
     _check_not_truncated(path)
     arrays = {}
     for group, dataset in groups.items():
+        inherited = groups["/"].attrs | dataset.attrs
+        facts = {key: inherited[key] for key in ("crs", "featureType") if key in inherited}
         for name in (name for name in flat[group] if name in dataset.data_vars):
             array = _with_references(_with_axes(dataset, name), PurePosixPath(group), groups)
-            inherited = groups["/"].attrs | dataset.attrs
-            facts = {key: inherited[key] for key in ("crs", "featureType") if key in inherited}
             array = unpacked_axes(array).assign_attrs(facts | array.attrs)
             if array.dtype.itemsize > 1:  # cells that were never written hold the library's code
                 array.attrs.setdefault("_FillValue", netcdf.default_fillvals[array.dtype.str[1:]])

@@ -4,6 +4,7 @@ A DataArray may keep its variables along any dimension, and a Dataset keeps them
 The functions here bring both into one form, and find the CRS.
 """
 
+import itertools
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
@@ -38,7 +39,7 @@ def bands_last(name: str, data: Data, columns: Sequence[str] | None) -> Data:
     if not wanted or band not in array.coords:
         return array
     labels = texts(array[band].values)
-    for spelling in (labels, *_labels_in_files(array, band)):
+    for spelling in itertools.chain([labels], _labels_in_files(array, band)):
         if wanted <= set(spelling):
             return array.isel({band: find_columns(name, spelling, columns or ())})
     if band in holding:  # some are missing, which the error names
